@@ -1,0 +1,33 @@
+"""The errors and warnings that distcomp raises on purpose."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class DistcompError(Exception):
+    """Base of every error whose message is meant for the user as it stands."""
+
+
+class InputError(DistcompError, ValueError):
+    """A file, array or option cannot be used as given."""
+
+
+class OracleError(DistcompError):
+    """A user's callable raised, or returned something unusable."""
+
+
+class ClusterError(DistcompError):
+    """Ray could not be reached, could not place the workers, or kept losing them."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended with a status other than "converged"."""
+
+
+def unknown_name(kind: str, name: object, valid: Iterable[object]) -> InputError:
+    """The error for a misspelt name: it lists what is valid and guesses what was meant."""
+    names = [str(each) for each in valid]
+    close = get_close_matches(str(name), names, n=1)
+    guess = f" (did you mean {close[0]!r}?)" if close else ""
+    listed = ", ".join(names[:40]) + (f" and {len(names) - 40} more" if len(names) > 40 else "")
+    return InputError(f"unknown {kind} {name!r}{guess}; choose from: {listed}")
