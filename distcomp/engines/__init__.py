@@ -1,0 +1,1 @@
+"""Where the rows live: exact results over all shards, and sampled rows."""

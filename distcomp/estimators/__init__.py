@@ -1,0 +1,1 @@
+"""Estimates of values, Jacobians and curvature from sampled rows."""

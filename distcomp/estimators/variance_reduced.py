@@ -1,0 +1,60 @@
+"""Estimates that correct a known value by a difference on a mini-batch.
+
+Anchored at an epoch's snapshot these are SVRG's estimators; anchored at the previous estimate they
+are the recursive ones of SARAH. The plain mini-batch estimate is the level's own oracle.
+"""
+
+from collections.abc import Sequence
+
+from distcomp.arrays import Matrix, Rows, Vector
+from distcomp.levels import NO_INPUT, Level, Linear, chain_gradient
+from distcomp.problem import Snapshot
+
+
+def corrected_value(level: Level, anchor: Linear, x: Vector, u: Vector, rows: Rows) -> Vector:
+    if not rows:
+        return level.value(x, u, rows)
+    return anchor.value + (level.value(x, u, rows) - level.value(anchor.x, anchor.u, rows))
+
+
+def corrected_jacobian(level: Level, anchor: Linear, x: Vector, u: Vector, rows: Rows) -> Matrix:
+    if not rows:
+        return level.jacobian(x, u, rows)
+    return anchor.jacobian + (level.jacobian(x, u, rows) - level.jacobian(anchor.x, anchor.u, rows))
+
+
+def chain_plan(levels: int, value: int, jacobian: int, outer: int) -> list[tuple[int, int]]:
+    """The batches of one step: a value and a Jacobian for each inner level, then the last's."""
+    inner = [(position, size) for position in range(levels - 1) for size in (value, jacobian)]
+    return [*inner, (levels - 1, outer)]
+
+
+def shared_batches(rows: Sequence[Rows]) -> list[Rows]:
+    """Batches in the order of `chain_plan` that use each level's rows for both of its oracles."""
+    return [each for each in rows for _ in range(2)][:-1]
+
+
+def corrected_inner(
+    levels: Sequence[Level], anchors: Sequence[Linear], x: Vector, batches: Sequence[Rows]
+) -> tuple[Vector, list[Matrix]]:
+    """The last level's input and the Jacobians before it, from the batches of `chain_plan`."""
+    u, jacobians = NO_INPUT, []
+    for position, level in enumerate(levels[:-1]):
+        anchor = anchors[position]
+        jacobians.append(corrected_jacobian(level, anchor, x, u, batches[2 * position + 1]))
+        u = corrected_value(level, anchor, x, u, batches[2 * position])
+    return u, jacobians
+
+
+def corrected_gradient(
+    levels: Sequence[Level], snapshot: Snapshot, x: Vector, batches: Sequence[Rows]
+) -> Vector:
+    """Equations (2) to (4) of Lin, Fan, Wang and Jordan's SCVRG, for any number of levels."""
+    last, anchor, rows = levels[-1], snapshot.levels[-1], batches[-1]
+    u, jacobians = corrected_inner(levels, snapshot.levels, x, batches)
+    now = chain_gradient([*jacobians, last.jacobian(x, u, rows)])
+    if not rows:
+        return now
+    exact = [each.jacobian for each in snapshot.levels[:-1]]
+    then = chain_gradient([*exact, last.jacobian(anchor.x, anchor.u, rows)])
+    return snapshot.gradient + (now - then)

@@ -1,0 +1,75 @@
+"""What the driver loop asks of a method."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Generic, TypeVar
+
+from distcomp.arrays import Vector
+from distcomp.problem import Problem, Snapshot
+from distcomp.run import Run
+
+
+@dataclass
+class State:
+    """All that a method carries between epochs.
+
+    Checkpoints store it, so its fields are numbers, text, None, NumPy arrays, and lists, dicts
+    and dataclasses of those.
+    """
+
+    # The point to check next.
+    x: Vector
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """How far a point is from optimal."""
+
+    # The estimated objective gap, relative to the objective.
+    stationarity: float
+    multipliers: Vector | None = None
+    # True where one more epoch is cheap and would gain many digits.
+    polish: bool = False
+
+
+class Stop(Exception):
+    """Raised by a method that cannot go on."""
+
+    def __init__(self, status: str, message: str) -> None:
+        super().__init__(message)
+        self.status, self.message = status, message
+
+
+StateT = TypeVar("StateT", bound=State)
+
+
+class Method(ABC, Generic[StateT]):
+    """A method is a frozen dataclass of its parameters; None means "estimate it from the data"."""
+
+    name: ClassVar[str]
+    default_passes: ClassVar[float] = 200.0
+
+    def objection(self, problem: Problem) -> str | None:
+        """Why this method does not apply to `problem`, worded to follow the method's name."""
+        if problem.constrained:
+            return "does not handle constraints"
+        return None if problem.smooth else "needs a smooth outer function"
+
+    def start(self, run: Run) -> Vector:
+        """Where to start when the user does not say."""
+        return run.problem.x0
+
+    @abstractmethod
+    def init(self, run: Run, at: Snapshot) -> StateT: ...
+
+    @abstractmethod
+    def epoch(self, run: Run, state: StateT, at: Snapshot) -> StateT:
+        """Move on from `state.x`, whose snapshot is `at`, reading at most `run.rows_left` rows."""
+
+    def verdict(self, run: Run, state: StateT, at: Snapshot) -> Verdict | None:
+        """The method's own copy of the stationarity test, if its steps yield one for free."""
+        return None
+
+    def paper_stationarity(self, run: Run, state: StateT, at: Snapshot) -> float | None:
+        """The measure of stationarity that the method's paper defines, if it defines one."""
+        return None
