@@ -1,0 +1,69 @@
+"""Split a line into cells, and say whether a cell is a value, a word or missing."""
+
+import csv
+import re
+
+from distcomp.errors import InputError
+from distcomp.io import limits
+from distcomp.io.date_text import looks_like_date
+
+WHITESPACE = " "
+MISSING = frozenset(
+    {"", "?", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "\\n"}
+    | {"#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!", "#n/a n/a", "#nv"}
+)
+# Among words these may be real categories.
+MISSING_AMONG_NUMBERS = MISSING | {"none", "-", "--", ".", "..", "n.a.", "\u2013", "\u2014"}
+
+# These patterns serve both Python and Arrow, so they keep to what RE2 supports.
+CURRENCY = "(?:R\\$|US\\$|[$\u20ac\u00a3\u00a5\u20b9\u20a9\u20bd])"
+GROUP_MARKS = " '\u2019\u00a0\u202f\u2009"
+
+
+def number_pattern(decimal: str) -> str:
+    """A number as a person or a spreadsheet writes it, with this decimal mark."""
+    point, group = re.escape(decimal), f"[{'.' if decimal == ',' else ','}{GROUP_MARKS}]"
+    whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d\d)*(?:{group}\d{{3}})+|\d+)"
+    digits = rf"(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
+    gap, minus = "[ \u00a0\u202f]?", "[-\u2212\u2013]"
+    sign = f"(?:{minus}|\\+)"
+    bare = f"(?:{CURRENCY}{gap})?{digits}(?:{gap}(?:%|{CURRENCY}))?"
+    return f"(?:{sign}?{bare}|{CURRENCY}{gap}{sign}{digits}|{CURRENCY}?\\({bare}\\)%?|{bare}-)"
+
+
+POINT_NUMBER = re.compile(number_pattern("."))
+COMMA_NUMBER = re.compile(number_pattern(","))
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell is a number or a date."""
+    return 0 < len(cell) <= 100 and bool(
+        POINT_NUMBER.fullmatch(cell) or COMMA_NUMBER.fullmatch(cell) or looks_like_date(cell)
+    )
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING_AMONG_NUMBERS
+
+
+def is_word(cell: str) -> bool:
+    return not is_missing(cell) and not is_value(cell)
+
+
+def split_cells(line: str, separator: str) -> list[str]:
+    if '"' not in line:
+        cells = line.split(None if separator == WHITESPACE else separator)
+    else:
+        if separator == WHITESPACE:
+            line = line.strip().replace("\t", " ")
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error as error:
+            raise InputError(f"a quoted cell cannot be read: {error}") from None
+    if len(cells) > limits.MAX_COLUMNS:
+        raise limits.too_large(f"a row of {len(cells):,} cells", limits.MAX_COLUMNS, "columns")
+    return [cell.strip() for cell in cells]
+
+
+def filled_positions(cells: list[str]) -> list[int]:
+    return [position for position, cell in enumerate(cells) if cell]

@@ -1,0 +1,92 @@
+"""Turn the bytes of a text file into lines."""
+
+import codecs
+import re
+
+from distcomp.errors import InputError
+from distcomp.io import limits
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
+_CODE_PAGES += ["cp932", "cp949", "cp950", "gb18030"]
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_NOT_TEXT = (
+    "this is binary data, not a table; the formats read are text (CSV, TSV, fixed width, LIBSVM), "
+    "zip, gzip, xlsx, Parquet, .npy and .npz"
+)
+
+
+def decode_lines(data: bytes, encoding: str | None) -> tuple[list[str], list[str]]:
+    """The lines, and a note if the encoding had to be guessed."""
+    notes = []
+    encoding = encoding or _marked_encoding(data)
+    if encoding is None:
+        try:
+            text = data.decode("utf-8")
+        except UnicodeDecodeError:
+            _refuse_binary(data[:65536].decode("latin-1"))
+            encoding = _guess_code_page(data)
+            notes.append(f"not UTF-8: read as {encoding}; if names look wrong, pass --encoding")
+    if encoding is not None:
+        text = _decode(data, encoding)
+    _refuse_binary(text)
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    if "\r" in text:
+        # Writing CSV in text mode on Windows doubles the carriage return.
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    lines = text.split("\n")
+    if max(map(len, lines)) > limits.MAX_LINE_LENGTH:
+        raise limits.too_large("the longest line", limits.MAX_LINE_LENGTH, "characters")
+    return lines, notes
+
+
+def _decode(data: bytes, encoding: str) -> str:
+    try:
+        return data.decode(encoding)
+    except LookupError:
+        raise InputError(
+            f"unknown encoding {encoding!r}; usual ones are utf-8, utf-16, cp1252 and cp1251"
+        ) from None
+    except UnicodeError as error:
+        raise InputError(
+            f"the file is cut short or is not {encoding} ({error}); name another with --encoding"
+        ) from None
+
+
+def _refuse_binary(text: str) -> None:
+    head = text[:65536]
+    if "\0" in text or len(_CONTROL.findall(head)) > 2 + len(head) // 100:
+        raise InputError(_NOT_TEXT)
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _guess_code_page(data: bytes) -> str:
+    # Detectors are thrown by digits, so they see only the words that need decoding.
+    words = [word for word in re.split(rb"[,;\t\r\n]", data[:1_000_000]) if not word.isascii()]
+    sample = b" ".join(words[:2000])
+    # Western accents come singly; on so few letters that is a better test than statistics.
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    if best is None:
+        raise InputError("the text is not UTF-8 and its code page is unclear; pass --encoding")
+    return best.encoding

@@ -1,0 +1,204 @@
+"""Open a file, unpack it, tell its format from its content, and choose one of its tables."""
+
+import gzip
+import io
+import os
+import sys
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+from distcomp.errors import InputError
+from distcomp.io import arrays, limits
+from distcomp.io.decoding import decode_lines
+from distcomp.io.libsvm import SparseRows, is_libsvm, parse_libsvm
+from distcomp.io.options import Spelling
+from distcomp.io.output import terminal_safe
+from distcomp.io.table import Candidate, Table, folded, listed, quoted
+from distcomp.io.text_files import text_tables
+from distcomp.io.workbooks import workbook_tables
+
+FilePath = str | os.PathLike[str]
+
+_MAX_NESTING = 2
+_UNREAD_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old .xls or password-protected workbook; save it as xlsx or CSV",
+    b"%PDF": "a PDF; export the table as CSV",
+    b"\xfd7zXZ": "an xz archive; unpack it first",
+    b"7z\xbc\xaf": "a 7z archive; unpack it first",
+    b"BZh9": "a bzip2 archive; unpack it first",
+    b"\x80\x04\x95": "a pickle, which is never loaded; save the data as Parquet, .npy or CSV",
+    b"\x80\x05\x95": "a pickle, which is never loaded; save the data as Parquet, .npy or CSV",
+}
+
+
+def source_name(path: FilePath) -> str:
+    return "standard input" if path == "-" else os.fspath(path)
+
+
+@contextmanager
+def naming_errors(path: FilePath) -> Iterator[None]:
+    """Make every refusal one harmless line that begins with the file's name."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected a file's path or '-', not a {type(path).__name__}")
+    try:
+        yield
+    except InputError as error:
+        raise InputError(terminal_safe(f"{source_name(path)}: {error}")) from error.__cause__
+
+
+def load(path: FilePath, table: int | str | None, spelling: Spelling) -> Table | SparseRows:
+    try:
+        with _open(path) as stream, _refusing_damage():
+            found = _contents(stream, spelling, depth=0)
+            return found if isinstance(found, SparseRows) else _load_chosen(found, table)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror or error}") from error
+
+
+def load_table(path: FilePath, table: int | str | None, spelling: Spelling) -> Table:
+    found = load(path, table, spelling)
+    if isinstance(found, SparseRows):
+        raise InputError("this is labelled data in LIBSVM's format, which is for `distcomp fit`")
+    return found
+
+
+def _open(path: FilePath) -> IO[bytes]:
+    if path == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise InputError("nothing is piped in")
+        return io.BytesIO(_read_limited(sys.stdin.buffer))
+    stream = Path(os.path.expanduser(path)).open("rb")  # noqa: SIM115
+    if stream.seekable():
+        return stream
+    with stream:
+        return io.BytesIO(_read_limited(stream))
+
+
+@contextmanager
+def _refusing_damage() -> Iterator[None]:
+    # Given a damaged file, zip, XML, NumPy and Arrow readers raise nearly every kind of error.
+    try:
+        yield
+    except InputError:
+        raise
+    except MemoryError as error:
+        raise InputError("the file is damaged, or too large for this machine's memory") from error
+    except Exception as error:
+        detail = " ".join(str(error).split())[:150] or type(error).__name__
+        raise InputError(f"the file is damaged or cut short ({detail})") from error
+
+
+def _read_limited(stream: IO[bytes] | gzip.GzipFile) -> bytes:
+    chunks, size = [], 0
+    while chunk := stream.read(2**24):
+        chunks.append(chunk)
+        _check_size(size := size + len(chunk))
+    return b"".join(chunks)
+
+
+def _check_size(size: int) -> None:
+    if size > limits.MAX_UNPACKED_BYTES:
+        raise limits.too_large("the unpacked size", limits.MAX_UNPACKED_BYTES, "bytes")
+
+
+def _contents(stream: IO[bytes], spelling: Spelling, depth: int) -> list[Candidate] | SparseRows:
+    size = stream.seek(0, os.SEEK_END)
+    stream.seek(0)
+    magic = stream.read(8)
+    stream.seek(0)
+    if size == 0:
+        raise InputError("the file is empty")
+    if depth > _MAX_NESTING:
+        raise InputError("archives are nested too deeply; unpack the file first")
+    if magic.startswith(b"\x93NUMPY"):
+        return arrays.npy_tables(stream)
+    if magic.startswith(b"PAR1") and not magic[4:].decode("latin-1").isprintable():
+        return arrays.parquet_tables(stream)
+    if magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _archive_contents(stream, spelling, depth)
+    if magic.startswith(b"\x1f\x8b"):
+        with gzip.GzipFile(fileobj=stream, mode="rb") as unpacked:
+            return _contents(io.BytesIO(_read_limited(unpacked)), spelling, depth + 1)
+    for start, description in _UNREAD_FORMATS.items():
+        if magic.startswith(start):
+            raise InputError(f"this is {description}")
+    _check_size(size)
+    lines, notes = decode_lines(stream.read(), spelling.get("encoding"))
+    return parse_libsvm(lines) if is_libsvm(lines) else text_tables(lines, spelling, notes)
+
+
+def _archive_contents(
+    stream: IO[bytes], spelling: Spelling, depth: int
+) -> list[Candidate] | SparseRows:
+    archive = zipfile.ZipFile(stream)
+    names = archive.namelist()
+    if names and all(name.endswith(".npy") for name in names):
+        return arrays.npz_tables(archive)
+    _check_size(sum(member.file_size for member in archive.infolist()))
+    if "xl/workbook.xml" in names:
+        return workbook_tables(stream, spelling)
+    if "content.xml" in names:
+        raise InputError("this is an OpenDocument file; save it as xlsx or CSV")
+    names = [name for name in names if _may_hold_data(name)]
+    if len(names) == 1:
+        return _contents(io.BytesIO(archive.read(names[0])), spelling, depth + 1)
+    candidates = []
+    for name in names:
+        # Archives inside an archive of several files could multiply the size limit.
+        inner_depth = _MAX_NESTING
+        try:
+            found = _contents(io.BytesIO(archive.read(name)), spelling, inner_depth)
+        except InputError as error:
+            raise InputError(f"{quoted(name)}: {error}; unpack the file you want") from error
+        if isinstance(found, SparseRows):
+            raise InputError(f"the archive holds {listed(names)}; unpack the file you want")
+        candidates += [replace(each, title=f"{name} {each.title}".strip()) for each in found]
+    return candidates
+
+
+def _may_hold_data(member: str) -> bool:
+    name = PurePosixPath(member.lower())
+    return not (
+        member.endswith("/")
+        or name.name.startswith((".", "readme", "license"))
+        or name.suffix in (".pdf", ".md", ".html", ".png", ".jpg", ".docx", ".names")
+    )
+
+
+def _load_chosen(candidates: list[Candidate], wanted: int | str | None) -> Table:
+    candidates = [each for each in candidates if each.has_numbers] or candidates
+    if not candidates:
+        raise InputError("found no table: the file has no rows of data")
+    position = _choose(candidates, wanted)
+    table = candidates[position].load()
+    title = f": {candidates[position].title[:100]}" if candidates[position].title else ""
+    if len(candidates) > 1:
+        hint = " (--table picks another)" if wanted is None else ""
+        table.notes.insert(0, f"table {position + 1} of {len(candidates)}{title}{hint}")
+    elif title:
+        table.notes.insert(0, f"table 1 of 1{title}")
+    if not table.has_header:
+        table.notes.append("no header: columns are named by their position, from 0")
+    return table
+
+
+def _choose(candidates: list[Candidate], wanted: int | str | None) -> int:
+    if wanted is None:
+        return 0
+    text = folded(str(wanted))
+    if text.isdecimal() and 1 <= int(text) <= len(candidates):
+        return int(text) - 1
+    titles = [folded(each.title) for each in candidates]
+    matches = [n for n, title in enumerate(titles) if text in (title, title.partition(":")[0])]
+    if not matches and not text.removeprefix("-").isdecimal():
+        matches = [n for n, title in enumerate(titles) if text in title]
+    if len(matches) == 1:
+        return matches[0]
+    shown = matches or range(len(candidates))
+    choices = listed((f"{n + 1} {quoted(candidates[n].title or 'untitled')}" for n in shown), 20)
+    problem = "several tables match" if matches else "there is no table"
+    raise InputError(f"{problem} {wanted!r}; choose by number or title from: {choices}")

@@ -1,0 +1,135 @@
+"""What every file format is turned into, and how its columns are named and chosen."""
+
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from distcomp.errors import InputError, unknown_name
+
+Columns = str | int | Sequence[str | int]
+
+
+@dataclass
+class Table:
+    """Numeric, text and date columns. The index says where each row is in the file."""
+
+    frame: pd.DataFrame
+    notes: list[str] = field(default_factory=list)
+    has_header: bool = True
+    unnamed: set[str] = field(default_factory=set)
+    # Under a header like yfinance's: column name -> (price field, ticker).
+    quotes: dict[str, tuple[str, str]] = field(default_factory=dict)
+    percent_columns: set[str] = field(default_factory=set)
+    partly_percent_columns: set[str] = field(default_factory=set)
+    # Text columns that hold some numbers: name -> (share of numbers, first row that is not one).
+    partly_numeric: dict[str, tuple[float, int]] = field(default_factory=dict)
+
+    def place(self, row: int) -> str:
+        return f"{self.frame.index.name} {self.frame.index[row]}"
+
+    def cell(self, row: int, column: str) -> str:
+        value = self.frame[column].iloc[row]
+        shown = quoted(value) if isinstance(value, str) else f"{value:.15g}"
+        return f"{self.place(row)}, column {quoted(column)} holds {shown}"
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A table that has been found in a file, and is parsed only if it is chosen."""
+
+    title: str
+    load: Callable[[], Table]
+    has_numbers: bool = True
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(items: Iterable[str], most: int = 12) -> str:
+    texts = list(items)
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def folded(name: str) -> str:
+    """The name without letter case, accents or padding."""
+    letters = unicodedata.normalize("NFKD", name.casefold())
+    return " ".join("".join(c for c in letters if not unicodedata.combining(c)).split())
+
+
+def name_columns(header: Sequence[str]) -> tuple[list[str], set[str], list[str]]:
+    """Distinct names, those among them that the file left blank, and notes on renaming."""
+    tidy = [" ".join(unicodedata.normalize("NFC", name).split()) for name in header]
+    tidy = ["" if name.startswith("Unnamed: ") else name for name in tidy]
+    taken, copies = set(tidy), dict[str, int]()
+    names, unnamed, renamed = [], set(), []
+    for position, given in enumerate(tidy):
+        name = stem = given or (str(position) if str(position) not in taken else "unnamed")
+        if stem in copies or (not given and stem in taken):
+            while name in taken:
+                copies[stem] = copies.get(stem, 0) + 1
+                name = f"{stem}.{copies[stem]}"
+        copies.setdefault(stem, 0)
+        taken.add(name)
+        names.append(name)
+        if not given:
+            unnamed.add(name)
+        elif name != given:
+            renamed.append(name)
+    return names, unnamed, [f"repeated names were numbered: {listed(renamed)}"] if renamed else []
+
+
+class ColumnFinder:
+    """Finds a column by exact name, then regardless of case and accents, then by position."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._names = list(names)
+        self._exact = set(self._names)
+        self._by_folded: dict[str, list[str]] = {}
+        for name in self._names:
+            self._by_folded.setdefault(folded(name), []).append(name)
+
+    def named(self, wanted: str) -> str | None:
+        if wanted in self._exact:
+            return wanted
+        matches = self._by_folded.get(folded(wanted), [])
+        return matches[0] if len(matches) == 1 else None
+
+    def find(self, wanted: str | int) -> str:
+        if isinstance(wanted, str):
+            name = self.named(wanted)
+            if name is not None:
+                return name
+            if not wanted.strip().removeprefix("-").isdecimal():
+                raise unknown_name("column", wanted, self._names)
+        count = len(self._names)
+        if not -count <= int(wanted) < count:
+            raise InputError(
+                f"there is no column {wanted}; give a position from 0 to {count - 1} "
+                f"(-1 is the last) or one of: {listed(self._names, 40)}"
+            )
+        return self._names[int(wanted)]
+
+    def find_all(self, wanted: Columns) -> list[str]:
+        return list(dict.fromkeys(self.find(each) for each in self.as_list(wanted)))
+
+    def as_list(self, wanted: Columns) -> list[str | int]:
+        """One entry a column. Commas separate names, unless a name contains them."""
+        entries: list[str | int] = []
+        for each in [wanted] if isinstance(wanted, str | int) else wanted:
+            is_several = isinstance(each, str) and self.named(each) is None
+            entries += filter(None, str(each).split(",")) if is_several else [each]
+        return entries
+
+
+def percent_note(names: Sequence[str], rule: str | None) -> list[str]:
+    if not names:
+        return []
+    meaning = "0.05" if rule == "fraction" else "5 (--percent fraction makes it 0.05)"
+    return [f"percent signs in {listed(names, 5)}: 5% is read as {meaning}"]
