@@ -7,7 +7,7 @@ are the recursive ones of SARAH. The plain mini-batch estimate is the level's ow
 from collections.abc import Sequence
 
 from distcomp.arrays import Matrix, Rows, Vector
-from distcomp.levels import NO_INPUT, Level, Linear, chain_gradient
+from distcomp.levels import NO_INPUT, Level, Linear, chain_jacobian
 from distcomp.problem import Snapshot
 
 
@@ -49,12 +49,21 @@ def corrected_inner(
 def corrected_gradient(
     levels: Sequence[Level], snapshot: Snapshot, x: Vector, batches: Sequence[Rows]
 ) -> Vector:
-    """Equations (2) to (4) of Lin, Fan, Wang and Jordan's SCVRG, for any number of levels."""
-    last, anchor, rows = levels[-1], snapshot.levels[-1], batches[-1]
-    u, jacobians = corrected_inner(levels, snapshot.levels, x, batches)
-    now = chain_gradient([*jacobians, last.jacobian(x, u, rows)])
-    if not rows:
-        return now
-    exact = [each.jacobian for each in snapshot.levels[:-1]]
-    then = chain_gradient([*exact, last.jacobian(anchor.x, anchor.u, rows)])
-    return snapshot.gradient + (now - then)
+    """Equations (B.7) to (B.9) of Xu and Xu, from the batches of `chain_plan`.
+
+    With two levels they are equations (2) to (4) of Lin, Fan, Wang and Jordan's SCVRG.
+    """
+    anchors, last = snapshot.levels, len(levels) - 1
+    # The Jacobian in x of the latest level's output: its estimate at x, and exact at the snapshot.
+    now = corrected_jacobian(levels[0], anchors[0], x, NO_INPUT, batches[1 if last else 0])
+    exact, u = anchors[0].jacobian, NO_INPUT
+    for k in range(1, last + 1):
+        u = corrected_value(levels[k - 1], anchors[k - 1], x, u, batches[2 * k - 2])
+        level, anchor, rows = levels[k], anchors[k], batches[2 * k + (k < last)]
+        now = chain_jacobian([now, level.jacobian(x, u, rows)])
+        before = exact
+        exact = chain_jacobian([before, anchor.jacobian]) if k < last else snapshot.gradient
+        if rows:
+            now = exact + (now - chain_jacobian([before, level.jacobian(anchor.x, anchor.u, rows)]))
+    gradient: Vector = now[0]
+    return gradient
