@@ -6,27 +6,30 @@ from typing import Any
 
 import pandas as pd
 
-from distcomp.io import read_returns
+from distcomp.io import Encoder, Labelled, read_labelled, read_new_rows, read_returns
 from distcomp.io.missing import MISSING_RULES
+from distcomp.io.new_rows import NEW_ROW_RULES
 from distcomp.io.options import PERCENT_RULES, Spelling
 
 
-def add_reading_options(parser: argparse.ArgumentParser, *, returns: bool) -> None:
-    """Add the options for `args.file`. Those about prices and dates come only with `returns`."""
+def add_reading_options(
+    parser: argparse.ArgumentParser, *, returns: bool, new_rows: bool = False
+) -> None:
+    """Add the options for reading `args.file`: returns, labelled rows, or a model's new rows."""
     add = parser.add_argument_group("reading the file").add_argument
     add("--table", metavar="N|TITLE", help="which of several tables, sheets or arrays (default: 1)")
     add(
         "--missing",
-        choices=MISSING_RULES,
+        choices=NEW_ROW_RULES if new_rows else MISSING_RULES,
         default="error",
         help="what to do about missing values (default: error)",
     )
-    add(
-        "--columns",
-        action="append",
-        metavar="A,B,...",
-        help="use only these columns: names, or positions from 0",
-    )
+    several: dict[str, Any] = {"action": "append", "metavar": "A,B,..."}
+    if not new_rows:
+        add("--columns", help="use only these columns: names, or positions from 0", **several)
+        add("--exclude", default=[], help="leave these columns out", **several)
+    if not new_rows and not returns:
+        add("--categorical", default=[], help="columns whose numbers are categories", **several)
     if returns:
         add("--prices", action="store_true", help="the file holds prices; take simple returns")
         add("--assume-returns", action="store_true", help="accept returns that look like prices")
@@ -54,6 +57,7 @@ def read_returns_from(args: argparse.Namespace) -> pd.DataFrame:
         args.prices,
         args.missing,
         columns=args.columns,
+        exclude=args.exclude,
         dates=args.dates,
         day_first=args.day_first,
         assume_returns=args.assume_returns,
@@ -61,6 +65,30 @@ def read_returns_from(args: argparse.Namespace) -> pd.DataFrame:
     )
     print(returns.attrs["summary"], file=sys.stderr)
     return returns
+
+
+def read_labelled_from(args: argparse.Namespace, group: str | int | None = None) -> Labelled:
+    """Read `args.file` to predict `args.target`, an option that the command adds itself."""
+    data = read_labelled(
+        args.file,
+        args.target,
+        args.table,
+        args.missing,
+        columns=args.columns,
+        exclude=args.exclude,
+        categorical=args.categorical,
+        group=group,
+        **_spelling(args),
+    )
+    print(data.summary, file=sys.stderr)
+    return data
+
+
+def read_new_rows_from(args: argparse.Namespace, encoder: Encoder) -> Labelled:
+    """Read `args.file` for a fitted model, with the options added by `new_rows=True`."""
+    data = read_new_rows(args.file, encoder, args.table, args.missing, **_spelling(args))
+    print(data.summary, file=sys.stderr)
+    return data
 
 
 def _spelling(args: argparse.Namespace) -> dict[str, Any]:

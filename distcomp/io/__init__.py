@@ -1,5 +1,9 @@
 """Turn the files that people save into tables, and write results safely."""
 
+from distcomp.io.encoder import Encoder
+from distcomp.io.frames import read_table
+from distcomp.io.labelled import Labelled, read_labelled
+from distcomp.io.new_rows import read_new_rows
 from distcomp.io.output import (
     atomic_path,
     check_writable,
@@ -11,11 +15,16 @@ from distcomp.io.output import (
 from distcomp.io.returns import read_returns
 
 __all__ = [
+    "Encoder",
+    "Labelled",
     "atomic_path",
     "check_writable",
     "csv_safe",
     "plot_safe",
+    "read_labelled",
+    "read_new_rows",
     "read_returns",
+    "read_table",
     "terminal_safe",
     "write_atomically",
 ]

@@ -1,6 +1,7 @@
 """Find the columns that say which row this is (dates, times, a saved index) and are not data."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.typing import NDArray
 
 from distcomp.errors import InputError
 from distcomp.io.date_text import CLOCK, DateParts, date_parts, iso_spelling
-from distcomp.io.table import Table, folded, listed, quoted
+from distcomp.io.table import Table, folded
+from distcomp.io.wording import listed, option, quoted
 
 Floats = NDArray[np.float64]
 
@@ -38,6 +40,17 @@ def is_saved_index(table: Table, name: str) -> bool:
         return False
     column = table.frame[name]
     return column.dtype.kind != "f" or _is_whole(column.to_numpy())
+
+
+def holds_dates(table: Table, name: str) -> bool:
+    """Whether the column is dates that are not written as plain numbers."""
+    if name in table.numeric:
+        return False
+    column = table.frame[name]
+    if column.dtype.kind == "M":
+        return True
+    sample = column.iloc[:_SAMPLE].dropna().tolist()
+    return 2 * sum(date_parts(text) is not None for text in sample) >= max(len(sample), 1)
 
 
 def find_row_labels(table: Table, day_first: bool | None, dates: str | bool | None) -> RowLabels:
@@ -95,7 +108,7 @@ def _refine(table: Table, labels: RowLabels, source: str, clock: str | None) -> 
     elif clock is not None:
         days = labels.dates.strftime("%Y-%m-%d")
         parsed = [date_parts(f"{d} {t}") for d, t in zip(days, table.frame[clock], strict=True)]
-        moments = _from_iso([each and iso_spelling(each, False) for each in parsed])
+        moments = _from_iso([iso_spelling(each, False) if each else None for each in parsed])
         if moments.hasnans:
             raise _bad_date(table, clock, int(moments.isna().argmax()))
         labels.dates, used = moments.rename(labels.dates.name), [clock]
@@ -108,7 +121,7 @@ def _bad_date(table: Table, name: str, row: int) -> InputError:
     return InputError(f"{table.cell(row, name)}, which is not a date like the others")
 
 
-def _from_iso(texts: list[str | None] | list[str] | list[object]) -> pd.DatetimeIndex:
+def _from_iso(texts: Sequence[str | None]) -> pd.DatetimeIndex:
     series = pd.Series(texts, dtype=object)
     moments = pd.DatetimeIndex(pd.to_datetime(series, format="ISO8601", utc=True, errors="coerce"))
     first = next((text for text in texts if isinstance(text, str)), "")
@@ -116,10 +129,10 @@ def _from_iso(texts: list[str | None] | list[str] | list[object]) -> pd.Datetime
 
 
 def _text_dates(table: Table, name: str, day_first: bool | None) -> pd.DatetimeIndex | None:
+    if not holds_dates(table, name):
+        return None
     texts = table.frame[name].tolist()
     sample = [text for text in texts[:_SAMPLE] if isinstance(text, str)]
-    if 2 * sum(date_parts(text) is not None for text in sample) < max(len(sample), 1):
-        return None
     if all(_ISO_DAY.match(text) for text in sample) and not (iso := _from_iso(texts)).hasnans:
         return iso
     parsed = [date_parts(text) if isinstance(text, str) else None for text in texts]
@@ -142,7 +155,7 @@ def _day_comes_first(table: Table, name: str, parsed: list[DateParts | None]) ->
         if first != second and mark != ".":
             raise InputError(
                 f"{table.cell(row, name)}, and no date shows whether the day or the month comes "
-                "first; pass --day-first or --month-first"
+                f"first; pass {option('day_first', True, False)}"
             )
     return True
 
@@ -204,7 +217,7 @@ def _numeric_dates(
 
 
 def _if_mostly_valid(dates: pd.DatetimeIndex, plausible: bool) -> pd.DatetimeIndex | None:
-    return dates if plausible and dates.isna().mean() < 0.5 else None
+    return dates if plausible and np.mean(dates.isna()) < 0.5 else None
 
 
 def _from_digits(values: Floats) -> pd.DatetimeIndex:
@@ -215,10 +228,16 @@ def _from_digits(values: Floats) -> pd.DatetimeIndex:
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
     valid &= (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
-    return pd.DatetimeIndex(days.astype("datetime64[us]")).where(valid)
+    return _where_valid(days, valid)
 
 
 def _from_seconds(seconds: Floats) -> pd.DatetimeIndex:
     valid = np.abs(seconds) < 8e9
     milliseconds = np.round(np.where(valid, seconds, 0) * 1000).astype(np.int64)
-    return pd.DatetimeIndex(milliseconds.astype("datetime64[ms]")).where(valid)
+    return _where_valid(milliseconds.astype("datetime64[ms]"), valid)
+
+
+def _where_valid(moments: NDArray[np.datetime64], valid: NDArray[np.bool_]) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(
+        np.where(valid, moments.astype("datetime64[us]"), np.datetime64("NaT", "us"))
+    )

@@ -5,6 +5,7 @@ import re
 
 from distcomp.errors import InputError
 from distcomp.io import limits
+from distcomp.io.wording import option
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -33,7 +34,9 @@ def decode_lines(data: bytes, encoding: str | None) -> tuple[list[str], list[str
         except UnicodeDecodeError:
             _refuse_binary(data[:65536].decode("latin-1"))
             encoding = _guess_code_page(data)
-            notes.append(f"not UTF-8: read as {encoding}; if names look wrong, pass --encoding")
+            notes.append(
+                f"not UTF-8: read as {encoding}; if names look wrong, pass {option('encoding')}"
+            )
     if encoding is not None:
         text = _decode(data, encoding)
     _refuse_binary(text)
@@ -56,7 +59,7 @@ def _decode(data: bytes, encoding: str) -> str:
         ) from None
     except UnicodeError as error:
         raise InputError(
-            f"the file is cut short or is not {encoding} ({error}); name another with --encoding"
+            f"the file is cut short or is not {encoding} ({error}); pass {option('encoding')}"
         ) from None
 
 
@@ -88,5 +91,5 @@ def _guess_code_page(data: bytes) -> str:
 
     best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
     if best is None:
-        raise InputError("the text is not UTF-8 and its code page is unclear; pass --encoding")
+        raise InputError(f"the text's code page is unclear; pass {option('encoding')}")
     return best.encoding

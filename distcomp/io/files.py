@@ -5,7 +5,7 @@ import io
 import os
 import sys
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
@@ -17,8 +17,9 @@ from distcomp.io.decoding import decode_lines
 from distcomp.io.libsvm import SparseRows, is_libsvm, parse_libsvm
 from distcomp.io.options import Spelling
 from distcomp.io.output import terminal_safe
-from distcomp.io.table import Candidate, Table, folded, listed, quoted
+from distcomp.io.table import Candidate, Table, folded
 from distcomp.io.text_files import text_tables
+from distcomp.io.wording import listed, option, quoted
 from distcomp.io.workbooks import workbook_tables
 
 FilePath = str | os.PathLike[str]
@@ -35,8 +36,12 @@ _UNREAD_FORMATS = {
 }
 
 
-def source_name(path: FilePath) -> str:
+def _source_name(path: FilePath) -> str:
     return "standard input" if path == "-" else os.fspath(path)
+
+
+def summary(path: FilePath, size: str, notes: Iterable[str] = ()) -> str:
+    return terminal_safe("; ".join([f"read {_source_name(path)}: {size}", *notes]))
 
 
 @contextmanager
@@ -47,7 +52,7 @@ def naming_errors(path: FilePath) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(terminal_safe(f"{source_name(path)}: {error}")) from error.__cause__
+        raise InputError(terminal_safe(f"{_source_name(path)}: {error}")) from error.__cause__
 
 
 def load(path: FilePath, table: int | str | None, spelling: Spelling) -> Table | SparseRows:
@@ -177,7 +182,7 @@ def _load_chosen(candidates: list[Candidate], wanted: int | str | None) -> Table
     table = candidates[position].load()
     title = f": {candidates[position].title[:100]}" if candidates[position].title else ""
     if len(candidates) > 1:
-        hint = " (--table picks another)" if wanted is None else ""
+        hint = f"; {option('table')} picks another" if wanted is None else ""
         table.notes.insert(0, f"table {position + 1} of {len(candidates)}{title}{hint}")
     elif title:
         table.notes.insert(0, f"table 1 of 1{title}")

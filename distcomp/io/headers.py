@@ -7,6 +7,7 @@ from distcomp.io.cells import WHITESPACE, filled_positions, is_value, is_word, s
 from distcomp.io.fixed_width import aligned_spans, cut, split_names
 from distcomp.io.layout import Block
 from distcomp.io.quotes import price_field
+from distcomp.io.wording import option
 
 _UNIT = re.compile(r"\(.*\)|\[.*\]|(in )?(%|percent|pct|[$\u20ac\u00a3]|usd|eur|gbp|units?)", re.I)
 _SENTENCE = re.compile(r"\S+ \S+ \S+ \S+|: |[.:]$")
@@ -34,9 +35,9 @@ def merge_levels(levels: list[list[str]]) -> tuple[list[str], list[str] | None]:
     if len(levels) == 2:
         for fields, tickers in (levels, levels[::-1]):
             fields, tickers = _spread(fields), _spread(tickers)
-            if {"close", "adjusted"} & set(map(price_field, fields)) and any(tickers[1:]):
-                if not any(map(price_field, tickers[1:])):
-                    return tickers, fields
+            has_close = {"close", "adjusted"} & set(map(price_field, fields))
+            if has_close and any(tickers[1:]) and not all(map(price_field, tickers[1:])):
+                return tickers, fields
     levels = [row for row in levels if not _is_units(row)] or levels[:1]
     distinct = [row for row in levels if _distinct([name for name in row if name])]
     fullest = max((len(filled_positions(row)) for row in levels), default=0)
@@ -177,7 +178,8 @@ class _HeadingReader:
             if len(names) > 1 and not is_prose:
                 return (
                     f"line {start} has {len(names)} names but line {start + 1} has {self.width} "
-                    "cells; check --separator, or pass --no-header to ignore that line"
+                    f"cells; check {option('separator')}, or ignore that line with "
+                    + option("header", False)
                 )
         first = self.rows[0]
         if (
@@ -187,5 +189,7 @@ class _HeadingReader:
             and all(re.fullmatch(r"\d{4,}", cell) for cell in first)
             and not any(_WHOLE.fullmatch(cell) for cell in self.rows[1])
         ):
-            return f"line {start + 1} could be names or numbers; pass --header or --no-header"
+            return (
+                f"line {start + 1} could be names or numbers; pass {option('header', True, False)}"
+            )
         return None

@@ -10,8 +10,8 @@ from distcomp.io.separators import sample_lines
 _NUMBER_START = frozenset("0123456789-+.")
 _RULE = re.compile(r"[-=_+|:*,;\s]*|```\w*")
 _TOTAL = re.compile(
-    r"(grand |sub)?(totals?|totale|sum|summe|gesamt|mean|average|avg|median|std|stdev|min|max|count)"
-    r"\.?:?",
+    r"(grand |sub)?(totals?|totale|sum|summe|gesamt|mean|average|avg|median|std|stdev|min|max|"
+    r"count)\.?:?",
     re.IGNORECASE,
 )
 
@@ -85,11 +85,10 @@ class _Scanner:
         if text:
             unbroken = number - last == len(text) + 1
             header = self.lines[block.above[-1]] if block.above else None
-            if all(self.lines[n].lstrip().startswith("#") for n in text) and not self.is_header(
-                text[-1]
-            ):
-                block.skipped += text
-            elif unbroken and all(self.lines[n] == header for n in text):
+            if (
+                all(self.lines[n].lstrip().startswith("#") for n in text)
+                and not self.is_header(text[-1])
+            ) or (unbroken and all(self.lines[n] == header for n in text)):
                 block.skipped += text
             elif unbroken and len(cells) == self.width and not self.is_header(text[-1]):
                 # Kept as rows, so that they are refused by line instead of ending the table early.

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from distcomp.errors import InputError
 from distcomp.io import limits
-from distcomp.io.table import quoted
+from distcomp.io.wording import counted, quoted
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _ROW = rf"^(?:{_NUMBER}|\d+:{_NUMBER})(?:[ \t]+\d+:{_NUMBER})*$"
@@ -25,6 +25,11 @@ class SparseRows:
     features: Any
     labels: NDArray[np.float64] | None
     first_index: int
+
+    @property
+    def size(self) -> str:
+        rows, width = self.features.shape
+        return f"{counted(rows, 'row')} and {counted(width, 'feature')} in LIBSVM's format"
 
 
 def is_libsvm(lines: list[str]) -> bool:

@@ -7,49 +7,64 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from distcomp.errors import InputError
-from distcomp.io.table import Table, counted, listed, quoted
+from distcomp.io.options import Spelling
+from distcomp.io.table import Table
+from distcomp.io.wording import counted, listed, option, quoted
 
 MISSING_RULES = ("error", "drop-rows", "drop-columns")
 # The last is -99.99 after a trip through float32.
 SENTINELS = (-99.99, -999.0, float(np.float32(-99.99)))
 
-Mask = NDArray[np.bool_]
+Gaps = dict[str, NDArray[np.bool_]]
 
 
-def is_sentinel(values: NDArray[np.float64]) -> Mask:
-    return np.isin(values, SENTINELS)
-
-
-def refuse_infinity(table: Table, name: str) -> None:
-    infinite = np.isinf(table.frame[name].to_numpy())
-    if infinite.any():
-        raise InputError(f"{table.cell(int(infinite.argmax()), name)}, which is not finite")
+def find_gaps(table: Table, names: list[str], spelling: Spelling) -> Gaps:
+    """The missing rows of each column that has any. Infinity is refused."""
+    numeric = [name for name in names if name in table.numeric]
+    values = table.frame[numeric].to_numpy(np.float64)
+    # Two sweeps clear most columns; NaN fails both comparisons.
+    clear = (values.min(axis=0) > -99) & (values.max(axis=0) < np.inf)
+    gaps = {n: table.frame[n].isna().to_numpy() for n in names if n not in table.numeric}
+    for position in np.flatnonzero(~clear):
+        name, column = numeric[position], values[:, position]
+        if (infinite := np.isinf(column)).any():
+            raise InputError(f"{table.cell(int(infinite.argmax()), name)}, which is not finite")
+        gaps[name] = np.isnan(column)
+        if spelling.get("sentinels") is not False:
+            gaps[name] |= np.isin(column, SENTINELS)
+    return {name: gaps[name] for name in names if name in gaps and gaps[name].any()}
 
 
 def settle_missing(
-    frame: pd.DataFrame, gaps: dict[str, Mask], rule: str, rules: Sequence[str] = MISSING_RULES
+    frame: pd.DataFrame, gaps: Gaps, rule: str, required: Sequence[str] = ()
 ) -> tuple[pd.DataFrame, list[str]]:
-    """What is left of the frame, and a note. `gaps` marks the missing rows of each column."""
-    gaps = {name: mask for name, mask in gaps.items() if mask.any()}
+    """What is left of the frame, and notes. A `required` column is never the one to go."""
     if not gaps:
         return frame, []
-    counts = listed((f"{quoted(name)} ({mask.sum():,})" for name, mask in gaps.items()), 20)
-    if rule == "drop-columns":
-        if len(gaps) == frame.shape[1]:
-            raise InputError("every column has missing values; try --missing drop-rows")
-        note = f"dropped {counted(len(gaps), 'column')} with missing values: {counts}"
-        return frame.drop(columns=list(gaps)), [note]
+    optional = {name: mask for name, mask in gaps.items() if name not in required}
+    if rule == "drop-columns" and optional:
+        if len(optional) == frame.shape[1]:
+            raise InputError(f"every column has gaps; try {option('missing', 'drop-rows')}")
+        note = (
+            f"dropped {counted(len(optional), 'column')} with missing values: {_counts(optional)}"
+        )
+        rest = {name: mask for name, mask in gaps.items() if name in required}
+        frame, notes = settle_missing(frame.drop(columns=list(optional)), rest, "drop-rows")
+        return frame, [note, *notes]
     incomplete = np.logical_or.reduce(list(gaps.values()))
-    if rule == "drop-rows":
-        if incomplete.all():
-            raise InputError(
-                f"every row has missing values, in {counts}; try --missing drop-columns"
-            )
-        return frame[~incomplete], [
-            f"dropped {counted(int(incomplete.sum()), 'row')} with missing values in {counts}"
-        ]
-    first = f"{frame.index.name} {frame.index[int(incomplete.argmax())]}"
-    raise InputError(
-        f"missing values in {counted(len(gaps), 'column')}: {counts}, first on {first}; "
-        f"pass --missing {' or '.join(rules[1:])}"
-    )
+    if rule == "error":
+        first = f"{frame.index.name} {frame.index[int(incomplete.argmax())]}"
+        rules = MISSING_RULES[1:] if optional else ["drop-rows"]
+        raise InputError(
+            f"missing values in {counted(len(gaps), 'column')}: {_counts(gaps)}, first on {first}; "
+            f"pass {option('missing', *rules)}"
+        )
+    if incomplete.all():
+        advice = f"; try {option('missing', 'drop-columns')}" if optional else ""
+        raise InputError(f"every row has missing values, in {_counts(gaps)}{advice}")
+    note = f"dropped {counted(int(incomplete.sum()), 'row')} with missing values in {_counts(gaps)}"
+    return frame[~incomplete], [note]
+
+
+def _counts(gaps: Gaps) -> str:
+    return listed((f"{quoted(name)} ({mask.sum():,})" for name, mask in gaps.items()), 20)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from distcomp.errors import InputError
 from distcomp.io import cells
+from distcomp.io.wording import option
 
 _MISSING = pa.array(sorted(cells.MISSING))
 _MISSING_AMONG_NUMBERS = pa.array(sorted(cells.MISSING_AMONG_NUMBERS))
@@ -46,7 +47,7 @@ def find_decimal_mark(rows: Iterable[tuple[int, list[str]]], separator: str) -> 
             break
     if doubtful and not any(votes.values()):
         raise InputError(
-            f"{doubtful} could have decimals or thousands; pass --decimal . or --decimal ,"
+            f"{doubtful} could have decimals or thousands; pass {option('decimal', '.', ',')}"
         )
     return "," if votes[","] > votes["."] else "."
 

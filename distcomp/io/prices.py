@@ -5,10 +5,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from distcomp.errors import InputError
+from distcomp.io.missing import Gaps
 from distcomp.io.quotes import price_field, price_field_within
-from distcomp.io.table import ColumnFinder, Columns, Table, folded, listed, quoted
-
-_INSIST = "--assume-returns (assume_returns=True)"
+from distcomp.io.table import ColumnFinder, Columns, Table, folded
+from distcomp.io.wording import listed, option, quoted
 
 
 def choose_quotes(
@@ -47,7 +47,7 @@ def refuse_quote_fields(assets: list[str]) -> None:
     if closes and (len(kinds) >= 3 or (len(kinds) == 2 and all(map(price_field, assets)))):
         raise InputError(
             f"{listed(map(quoted, fields), 7)} are fields of a price quote, not separate assets; "
-            f"choose with --columns, as in --prices --columns {quoted(closes[0])}"
+            f"choose one, as with {option('columns', closes[0])} and {option('prices', True)}"
         )
 
 
@@ -71,8 +71,20 @@ def refuse_price_levels(values: NDArray[np.float64], names: list[str]) -> None:
     if suspects:
         raise InputError(
             f"the values in {listed(map(quoted, suspects), 5)} look like prices, not returns; pass "
-            f"--prices (prices=True) to take returns from them, or {_INSIST} if they are returns"
+            f"{option('prices', True)} to take returns from them, or "
+            f"{option('assume_returns', True)} if they are returns"
         )
+
+
+def refuse_impossible_prices(table: Table, names: list[str], gaps: Gaps) -> None:
+    for position in np.flatnonzero((table.frame[names].to_numpy() <= 0).any(axis=0)):
+        name = names[position]
+        impossible = (table.frame[name].to_numpy() <= 0) & ~gaps.get(name, np.False_)
+        if impossible.any():
+            raise InputError(
+                f"{table.cell(int(impossible.argmax()), name)}, but a price must be positive; "
+                f"if the file holds returns, leave out {option('prices', True)}"
+            )
 
 
 def simple_returns(prices: pd.DataFrame) -> pd.DataFrame:

@@ -2,19 +2,28 @@
 
 from typing import Unpack
 
-import numpy as np
 import pandas as pd
 
 from distcomp.errors import InputError
 from distcomp.io import prices as price_data
 from distcomp.io.dates import find_row_labels
-from distcomp.io.files import FilePath, load_table, naming_errors, source_name
-from distcomp.io.missing import MISSING_RULES, Mask, is_sentinel, refuse_infinity, settle_missing
-from distcomp.io.options import Spelling, check_choice, checked_spelling
-from distcomp.io.output import terminal_safe
-from distcomp.io.table import ColumnFinder, Columns, Table, counted, listed, percent_note, quoted
+from distcomp.io.files import FilePath, load_table, naming_errors, summary
+from distcomp.io.missing import MISSING_RULES, find_gaps, settle_missing
+from distcomp.io.options import PERCENT_RULES, Spelling, check_choice, checked_spelling
+from distcomp.io.table import ColumnFinder, Columns, Table, percent_note
+from distcomp.io.wording import counted, listed, option, quoted
 
-_KEYWORDS = ("table", "prices", "missing", "columns", "dates", "day_first", "assume_returns")
+_KEYWORDS = (
+    "table",
+    "prices",
+    "missing",
+    "columns",
+    "exclude",
+    "dates",
+    "day_first",
+    "assume_returns",
+)
+_TEXT_ADVICE = f"correct it, check {option('decimal')}, or pass {option('exclude')}"
 
 
 def read_returns(
@@ -24,6 +33,7 @@ def read_returns(
     missing: str = "error",
     *,
     columns: Columns | None = None,
+    exclude: Columns = (),
     dates: str | int | bool | None = None,
     day_first: bool | None = None,
     assume_returns: bool = False,
@@ -39,6 +49,7 @@ def read_returns(
         prices: the file holds prices; sort them by date and take simple returns.
         missing: "error", "drop-rows" or "drop-columns".
         columns: the assets to keep, by name or by position in the file (from 0).
+        exclude: assets to leave out.
         dates: the date column, or False if no column of numbers holds dates.
         day_first: whether 01/02/2024 is the first of February.
         assume_returns: accept values or names that look like prices.
@@ -47,19 +58,23 @@ def read_returns(
     spelling = checked_spelling(spelling, _KEYWORDS)
     check_choice("missing rule", missing, MISSING_RULES)
     if prices and assume_returns:
-        raise InputError("--prices and --assume-returns contradict each other")
+        raise InputError(f"{option('prices', True)} contradicts {option('assume_returns', True)}")
     with naming_errors(path):
         found = load_table(path, table, spelling)
         if not isinstance(dates, bool | None):
             dates = ColumnFinder(found.frame.columns).find(dates)
         labels = find_row_labels(found, day_first, dates)
         assets = _choose_assets(found, labels.columns, columns)
+        assets = _without(found, assets, exclude)
         if columns is None and not assume_returns:
             price_data.refuse_quote_fields(list(assets.values()))
-        _refuse_text(found, list(assets))
+        for name in assets:
+            found.refuse_text(name, _TEXT_ADVICE)
         notes = [*found.notes, *labels.notes, *_check_units(found, list(assets), spelling)]
         frame = found.frame if list(assets) == list(found.frame) else found.frame[list(assets)]
-        gaps = _find_gaps(found, frame, spelling.get("sentinels") is not False, prices)
+        gaps = find_gaps(found, list(assets), spelling)
+        if prices:
+            price_data.refuse_impossible_prices(found, list(assets), gaps)
         frame = frame.set_axis(list(assets.values()), axis=1)
         frame, dropped = settle_missing(frame, {assets[n]: gaps[n] for n in gaps}, missing)
         notes += dropped
@@ -77,7 +92,7 @@ def read_returns(
         notes.append(
             f"{counted(int(frame.index.duplicated().sum()), 'row')} repeat an earlier date"
         )
-    frame.attrs["summary"] = terminal_safe("; ".join([_describe(path, frame), *notes]))
+    frame.attrs["summary"] = summary(path, _describe(frame), notes)
     return frame
 
 
@@ -91,22 +106,20 @@ def _choose_assets(table: Table, labels: list[str], columns: Columns | None) -> 
     if not names:
         raise InputError(
             f"there are no assets, only dates or row labels ({listed(map(quoted, labels))}); "
-            "if those are returns, pass --no-dates"
+            f"if those are returns, pass {option('dates', False)}"
             if labels
             else "no columns were chosen"
         )
     return {name: name for name in names}
 
 
-def _refuse_text(table: Table, assets: list[str]) -> None:
-    kinds = table.frame.dtypes
-    for name in assets:
-        if kinds[name].kind != "f":
-            row = table.partly_numeric.get(name, (0, int(table.frame[name].notna().argmax())))[1]
-            raise InputError(
-                f"{table.cell(row, name)}, which is not a number; correct it, check --decimal, "
-                "or leave the column out with --columns"
-            )
+def _without(table: Table, assets: dict[str, str], exclude: Columns) -> dict[str, str]:
+    tickers = [name for name in assets.values() if name not in table.frame]
+    unwanted = ColumnFinder([*table.frame.columns, *tickers]).find_all(exclude)
+    kept = {name: asset for name, asset in assets.items() if not {name, asset} & {*unwanted}}
+    if not kept:
+        raise InputError("every asset is excluded")
+    return kept
 
 
 def _check_units(table: Table, assets: list[str], spelling: Spelling) -> list[str]:
@@ -120,34 +133,17 @@ def _check_units(table: Table, assets: list[str], spelling: Spelling) -> list[st
     if unsigned and spelling.get("percent") is None:
         raise InputError(
             f"column {quoted(signed[0])} has percent signs, but values in {quoted(unsigned[0])} "
-            "have none; pass --percent keep (5% is 5) or --percent fraction (5% is 0.05)"
+            f"have none; to read 5% as 5 or as 0.05, pass {option('percent', *PERCENT_RULES)}"
         )
-    return percent_note(signed, spelling.get("percent"))
+    return percent_note(table, assets, spelling)
 
 
-def _find_gaps(table: Table, frame: pd.DataFrame, sentinels: bool, prices: bool) -> dict[str, Mask]:
-    values = frame.to_numpy()
-    # Two sweeps clear most columns; NaN fails both comparisons.
-    clear = (values.min(axis=0) > (0 if prices else -99)) & (values.max(axis=0) < np.inf)
-    gaps = {}
-    for position in np.flatnonzero(~clear):
-        name, column = frame.columns[position], values[:, position]
-        refuse_infinity(table, name)
-        gaps[name] = np.isnan(column) | (sentinels & is_sentinel(column))
-        if prices and (impossible := (column <= 0) & ~gaps[name]).any():
-            raise InputError(
-                f"{table.cell(int(impossible.argmax()), name)}, but a price must be positive; "
-                "if the file holds returns, leave out --prices"
-            )
-    return gaps
-
-
-def _describe(path: FilePath, frame: pd.DataFrame) -> str:
+def _describe(frame: pd.DataFrame) -> str:
     size = f"{counted(len(frame), 'row')} and {counted(frame.shape[1], 'column')}"
     if not isinstance(frame.index, pd.DatetimeIndex):
-        return f"read {source_name(path)}: {size}, no dates"
+        return f"{size}, no dates"
     first, last = frame.index.min(), frame.index.max()
     form = (
         "%Y-%m-%d" if (first, last) == (first.normalize(), last.normalize()) else "%Y-%m-%d %H:%M"
     )
-    return f"read {source_name(path)}: {size}, {first:{form}} to {last:{form}}"
+    return f"{size}, {first:{form}} to {last:{form}}"

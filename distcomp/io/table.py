@@ -3,10 +3,13 @@
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import pandas as pd
 
 from distcomp.errors import InputError, unknown_name
+from distcomp.io.options import Spelling
+from distcomp.io.wording import listed, named, option, quoted
 
 Columns = str | int | Sequence[str | int]
 
@@ -26,12 +29,22 @@ class Table:
     # Text columns that hold some numbers: name -> (share of numbers, first row that is not one).
     partly_numeric: dict[str, tuple[float, int]] = field(default_factory=dict)
 
+    @cached_property
+    def numeric(self) -> set[str]:
+        return {str(name) for name, kind in self.frame.dtypes.items() if kind.kind == "f"}
+
+    def refuse_text(self, name: str, advice: str) -> None:
+        if name not in self.numeric:
+            first_filled = int(self.frame[name].notna().argmax())
+            _, row = self.partly_numeric.get(name, (0, first_filled))
+            raise InputError(f"{self.cell(row, name)}, which is not a number; {advice}")
+
     def place(self, row: int) -> str:
         return f"{self.frame.index.name} {self.frame.index[row]}"
 
     def cell(self, row: int, column: str) -> str:
         value = self.frame[column].iloc[row]
-        shown = quoted(value) if isinstance(value, str) else f"{value:.15g}"
+        shown = f"{value:.15g}" if isinstance(value, float) else quoted(str(value))
         return f"{self.place(row)}, column {quoted(column)} holds {shown}"
 
 
@@ -42,19 +55,6 @@ class Candidate:
     title: str
     load: Callable[[], Table]
     has_numbers: bool = True
-
-
-def quoted(text: str) -> str:
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def listed(items: Iterable[str], most: int = 12) -> str:
-    texts = list(items)
-    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def folded(name: str) -> str:
@@ -128,8 +128,10 @@ class ColumnFinder:
         return entries
 
 
-def percent_note(names: Sequence[str], rule: str | None) -> list[str]:
-    if not names:
+def percent_note(table: Table, names: list[str], spelling: Spelling) -> list[str]:
+    signed = [name for name in names if name in table.percent_columns]
+    if not signed:
         return []
-    meaning = "0.05" if rule == "fraction" else "5 (--percent fraction makes it 0.05)"
-    return [f"percent signs in {listed(names, 5)}: 5% is read as {meaning}"]
+    as_fraction = spelling.get("percent") == "fraction"
+    meaning = "0.05" if as_fraction else f"5, or as 0.05 with {option('percent', 'fraction')}"
+    return [f"percent signs in {named(signed, 5)}: 5% is read as {meaning}"]

@@ -14,7 +14,8 @@ from distcomp.io.headers import Heading, find_heading
 from distcomp.io.layout import Block, find_blocks
 from distcomp.io.numbers import Column, convert_column, find_decimal_mark
 from distcomp.io.options import Spelling
-from distcomp.io.table import Candidate, Table, listed, name_columns, quoted
+from distcomp.io.table import Candidate, Table, name_columns
+from distcomp.io.wording import listed, option, quoted
 
 # Rows that need unquoting or cutting are rejoined with this, so that one parser reads them all.
 _UNIT_SEPARATOR = "\x1f"
@@ -104,7 +105,7 @@ def _even_out(rows: list[str], numbers: list[int], delimiter: str, heading: Head
         if len(cells) < needed or any(cell.strip() for cell in cells[usual:]):
             raise InputError(
                 f"line {numbers[position] + 1} has {len(cells)} cells where the table has {usual}; "
-                "the file is cut short or damaged, or needs --separator"
+                f"the file is cut short or damaged, or needs {option('separator')}"
             )
         rows[position] = delimiter.join((cells + [""] * usual)[:usual])
     return usual

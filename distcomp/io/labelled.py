@@ -1,0 +1,142 @@
+"""Read labelled rows, to fit a model on."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distcomp.errors import InputError
+from distcomp.io.dates import holds_dates, is_saved_index
+from distcomp.io.encoder import Encoder, find_categories
+from distcomp.io.files import FilePath, load, naming_errors, summary
+from distcomp.io.libsvm import SparseRows
+from distcomp.io.missing import MISSING_RULES, find_gaps, settle_missing
+from distcomp.io.options import Spelling, check_choice, checked_spelling
+from distcomp.io.table import ColumnFinder, Columns, Table, percent_note
+from distcomp.io.wording import counted, named, option, quoted
+
+_KEYWORDS = ("target", "table", "missing", "columns", "exclude", "categorical", "group")
+# A column such as doors, with 2, 3, 4 and "5more", has few numbers; a damaged one has many.
+_MOST_NUMBERED_CATEGORIES = 10
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """Features, and what goes with each row."""
+
+    # A float64 array, or a SciPy CSR array for LIBSVM files and very many categories.
+    X: Any
+    # Floats or strings, as in the file. None only for new rows that have no complete target.
+    y: NDArray[Any] | None
+    encoder: Encoder
+    # Each row's position among the file's rows, from 0; it skips those that were dropped.
+    rows: NDArray[np.intp]
+    summary: str
+    groups: NDArray[Any] | None = None
+
+
+def read_labelled(
+    path: FilePath,
+    target: str | int | None = None,
+    table: int | str | None = None,
+    missing: str = "error",
+    *,
+    columns: Columns | None = None,
+    exclude: Columns = (),
+    categorical: Columns = (),
+    group: str | int | None = None,
+    **spelling: Unpack[Spelling],
+) -> Labelled:
+    """Read features and labels, encoding text columns. Bad input raises `InputError`.
+
+    Args:
+        path: a file in any supported format, or "-" for standard input.
+        target: the labels' column, by name or position (from 0; -1 is the last). Not for LIBSVM.
+        table: one of several tables, by number (from 1) or by part of its title.
+        missing: "error", "drop-rows" or "drop-columns". Rows that lack a label go with either.
+        columns: the features to keep. By default, all but dates and a saved index.
+        exclude: columns to leave out.
+        categorical: columns to encode as categories although they hold numbers.
+        group: a column to return as it is, in `groups`. It stays a feature unless excluded.
+        **spelling: `encoding`, `separator`, `decimal`, `header`, `percent` and `sentinels`.
+    """
+    spelling = checked_spelling(spelling, _KEYWORDS)
+    check_choice("missing rule", missing, MISSING_RULES)
+    with naming_errors(path):
+        found = load(path, table, spelling)
+        if isinstance(found, SparseRows):
+            if columns is not None or exclude not in ((), []) or categorical not in ((), []):
+                raise InputError("a LIBSVM file is used whole: its columns cannot be chosen")
+            return _from_libsvm(path, found, group)
+        if target is None:
+            raise InputError(
+                f"say which column to predict with {option('target')}: a position (-1 is the "
+                f"last) or one of {named(found.frame.columns, 40)}"
+            )
+        finder = ColumnFinder(found.frame.columns)
+        target, group = finder.find(target), None if group is None else finder.find(group)
+        features = _choose_features(found, columns, [target, *finder.find_all(exclude)])
+        forced = set(finder.find_all(categorical))
+        required = list(dict.fromkeys([target] if group is None else [target, group]))
+        used = list(dict.fromkeys([*features, *required]))
+        _refuse_damaged_numbers(found, [name for name in used if name not in forced])
+        gaps = find_gaps(found, used, spelling)
+        frame, dropped = settle_missing(found.frame[used], gaps, missing, required)
+        text = forced | {name for name, kind in frame.dtypes.items() if kind.kind != "f"}
+        kept = [name for name in features if name in frame]
+        if not kept:
+            raise InputError(f"no column is left to predict {quoted(target)} from")
+        encoding = {name: find_categories(frame[name]) if name in text else None for name in kept}
+    encoder = Encoder(encoding, target, list(found.frame.columns), found.has_header)
+    matrix, _ = encoder.encode(frame)
+    notes = [*found.notes, *percent_note(found, used, spelling), *dropped]
+    if encoded := [name for name in kept if name in text]:
+        notes.append(
+            f"encoded as categories, making {matrix.shape[1]:,} features: {named(encoded)}"
+        )
+    size = f"{counted(len(frame), 'row')} and {counted(len(kept), 'column')}"
+    return Labelled(
+        matrix,
+        frame[target].to_numpy(),
+        encoder,
+        found.frame.index.get_indexer(frame.index),
+        summary(path, f"{size}, to predict {quoted(target)}", notes),
+        None if group is None else frame[group].to_numpy(),
+    )
+
+
+def _choose_features(table: Table, columns: Columns | None, excluded: list[str]) -> list[str]:
+    everything = list(table.frame.columns)
+    names = everything if columns is None else ColumnFinder(everything).find_all(columns)
+    names = [name for name in names if name not in excluded]
+    labels = [name for name in names if holds_dates(table, name) or is_saved_index(table, name)]
+    if labels:
+        table.notes.append(f"taken as dates or row labels, not as features: {named(labels)}")
+    return [name for name in names if name not in labels]
+
+
+def _refuse_damaged_numbers(table: Table, names: list[str]) -> None:
+    for name in filter(table.partly_numeric.__contains__, names):
+        share, row = table.partly_numeric[name]
+        numbers = [text for text in table.frame[name].dropna().unique() if text[-1].isdigit()]
+        are_codes = len(numbers) <= _MOST_NUMBERED_CATEGORIES and all(map(str.isalnum, numbers))
+        if share >= 0.5 and not (are_codes and share < 0.95):
+            raise InputError(
+                f"{table.cell(row, name)} among numbers; correct it, or pass "
+                f"{option('categorical', name)} or {option('exclude', name)}"
+            )
+
+
+def _from_libsvm(path: FilePath, found: SparseRows, group: str | int | None) -> Labelled:
+    if found.labels is None:
+        raise InputError("the rows have no labels")
+    count, width = found.features.shape
+    encoder = Encoder(libsvm_indices=[found.first_index, found.first_index + width - 1])
+    groups = None
+    if group is not None:
+        position = int(ColumnFinder(encoder.feature_names).find(str(group))) - found.first_index
+        groups = found.features[:, [position]].toarray().ravel()
+    return Labelled(
+        found.features, found.labels, encoder, np.arange(count), summary(path, found.size), groups
+    )
