@@ -70,7 +70,7 @@ def open_engine(
 
 def _start(settings: Settings) -> Engine:
     if settings.in_process:
-        return LocalEngine()
+        return LocalEngine(settings.device)
     from distcomp.engines.distributed import RayEngine
 
     return RayEngine(settings)
@@ -88,4 +88,5 @@ def _borrow(cluster: Cluster, asked: Settings) -> Engine:
             )
     if cluster._engine is None:
         raise InputError("the Cluster is not open; solve inside `with Cluster(...) as cluster:`")
+    cluster._engine.inventory.begin_solve()
     return cluster._engine

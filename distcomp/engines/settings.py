@@ -6,7 +6,7 @@ from distcomp import checks
 from distcomp.errors import InputError, unknown_name
 
 DEVICES = ("cpu", "cuda")
-START_TIMEOUT = 600.0
+START_TIMEOUT = 300.0
 CALL_TIMEOUT = 3600.0
 
 

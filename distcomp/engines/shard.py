@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from distcomp.arrays import Indices, Rows, to_host
 from distcomp.data.source import Source
+from distcomp.engines.inventory import Key
 from distcomp.tasks import Partial, Task
 
 # Less work than this is quicker on one thread.
@@ -39,7 +40,7 @@ def single_threaded_blas() -> AbstractContextManager[Any]:
 
 class Shard:
     def __init__(self, source: Source, threads: int) -> None:
-        self.source = source.load()
+        self.source = source
         self.threads = threads
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="distcomp")
 
@@ -77,3 +78,27 @@ class Shard:
 
     def _map(self, work: Callable[[Any], Partial], runs: list[Any]) -> Iterator[Partial]:
         return map(work, runs) if 1 in (len(runs), self.threads) else self._pool.map(work, runs)
+
+
+class Shelf:
+    """The shards that one process holds, on its device."""
+
+    def __init__(self, threads: int, device: str) -> None:
+        if device != "cpu":
+            from distcomp.engines.device import require_device
+
+            require_device(device)
+        self.threads, self.device = threads, device
+        self.shards: dict[Key, Shard] = {}
+
+    def load(self, key: Key, source: Source) -> None:
+        if self.device == "cpu":
+            self.shards[key] = Shard(source.load(), self.threads)
+        else:
+            from distcomp.engines.device import on_device
+
+            self.shards[key] = Shard(on_device(source.load(), self.device), threads=1)
+
+    def keep_only(self, keys: set[Key]) -> None:
+        for key in self.shards.keys() - keys:
+            self.shards.pop(key).close()

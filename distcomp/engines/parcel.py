@@ -1,0 +1,62 @@
+"""Sources, tasks, results and errors in the form in which they travel between processes."""
+
+import pickle
+import traceback
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import cloudpickle
+import numpy as np
+
+from distcomp.errors import ClusterError, InputError
+
+
+class Parcel:
+    """A pickled value. It is opened by our own code, so a failure is not taken for a lost worker.
+
+    With `shared`, arrays stay out of the pickle: Ray copies them once, into its object store, and
+    they are opened there, read-only. Otherwise they arrive as writable copies.
+    """
+
+    def __init__(self, value: Any, shared: bool = False) -> None:
+        buffers: list[pickle.PickleBuffer] = []
+        try:
+            self._pickle = cloudpickle.dumps(value, 5, buffers.append if shared else None)
+        except Exception as error:
+            raise InputError(
+                f"the problem's callables and rows must be picklable to reach workers: {error}"
+            ) from error
+        self._buffers = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
+
+    def open(self) -> Any:
+        try:
+            return pickle.loads(self._pickle, buffers=[each.data for each in self._buffers])
+        except (ImportError, AttributeError) as error:
+            raise InputError(
+                f"a worker cannot import the problem's code ({error}); install it on every node, "
+                "or define it in the script itself"
+            ) from error
+
+
+class WorkerTraceback(Exception):
+    """Shows where on the worker an error was raised."""
+
+
+@dataclass(frozen=True)
+class Failure:
+    """An error returned as a value, so that Ray neither wraps it nor logs it."""
+
+    error: Parcel
+    trace: str
+
+    @classmethod
+    def of(cls, error: Exception) -> "Failure":
+        try:
+            parcel = Parcel(error)
+            parcel.open()
+        except Exception:
+            parcel = Parcel(ClusterError(f"a worker raised {type(error).__name__}: {error}"))
+        return cls(parcel, "".join(traceback.format_exception(error)))
+
+    def throw(self) -> NoReturn:
+        raise self.error.open() from WorkerTraceback("\n" + self.trace)
