@@ -1,9 +1,30 @@
 """Checks of the numbers that users pass as options."""
 
+import inspect
 import math
+from collections.abc import Callable
+from functools import wraps
 from numbers import Integral, Real
+from typing import ParamSpec, TypeVar
 
-from distcomp.errors import InputError
+from distcomp.errors import InputError, KeywordError, unknown_name
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+
+def keywords(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Make the error for a misspelt keyword list the valid ones."""
+    valid = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @wraps(function)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        for name in kwargs:
+            if name not in valid:
+                raise KeywordError(*unknown_name("keyword", name, valid).args)
+        return function(*args, **kwargs)
+
+    return checked
 
 
 def finite(name: str, value: object) -> float:

@@ -12,6 +12,10 @@ class InputError(DistcompError, ValueError):
     """A file, array or option cannot be used as given."""
 
 
+class KeywordError(InputError, TypeError):
+    """A keyword that the function does not have; a TypeError, as Python's own would be."""
+
+
 class OracleError(DistcompError):
     """A user's callable raised, or returned something unusable."""
 
@@ -22,6 +26,14 @@ class ClusterError(DistcompError):
 
 class ConvergenceWarning(UserWarning):
     """A solve ended with a status other than "converged"."""
+
+
+class Stop(Exception):
+    """Raised inside a solve that cannot go on. It becomes the result's status and message."""
+
+    def __init__(self, status: str, message: str) -> None:
+        super().__init__(message)
+        self.status, self.message = status, message
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[object]) -> InputError:

@@ -26,6 +26,21 @@ from distcomp.tasks import Reader
 
 
 @dataclass(frozen=True)
+class Root:
+    """A term `weight * sqrt(square)` of the objective, which has a kink where `square` is 0."""
+
+    weight: float
+    square: float
+    square_gradient: Vector
+    # The gradient of the objective's other terms.
+    other_gradient: Vector
+    # The term's derivative in `square`, and whether its second derivative counts. Smoothing
+    # replaces both.
+    slope: float
+    bends: bool = True
+
+
+@dataclass(frozen=True)
 class Snapshot:
     """Everything that one exact pass tells about the point `x`."""
 
@@ -39,6 +54,7 @@ class Snapshot:
     violation: float = 0.0
     # What a model keeps from the pass for its own use.
     details: dict[str, float] = field(default_factory=dict)
+    root: Root | None = None
 
     @property
     def finite(self) -> bool:
@@ -53,8 +69,8 @@ class Snapshot:
 class Curvature:
     """An estimate of the Hessian."""
 
-    # None where only the diagonal was asked for.
-    matrix: Matrix | None
+    # A vector where only the diagonal was asked for.
+    matrix: Matrix
     # The size of the terms that were summed into each diagonal entry.
     diagonal: Vector
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
 
 from distcomp.arrays import Vector
+from distcomp.errors import Stop as Stop
 from distcomp.problem import Problem, Snapshot
 from distcomp.run import Run
 
@@ -28,16 +29,6 @@ class Verdict:
     # The estimated objective gap, relative to the objective.
     stationarity: float
     multipliers: Vector | None = None
-    # True where one more epoch is cheap and would gain many digits.
-    polish: bool = False
-
-
-class Stop(Exception):
-    """Raised by a method that cannot go on."""
-
-    def __init__(self, status: str, message: str) -> None:
-        super().__init__(message)
-        self.status, self.message = status, message
 
 
 StateT = TypeVar("StateT", bound=State)
@@ -48,6 +39,8 @@ class Method(ABC, Generic[StateT]):
 
     name: ClassVar[str]
     default_passes: ClassVar[float] = 200.0
+    # False where epochs do not read the driver's snapshot, which then only scores them.
+    uses_snapshots: ClassVar[bool] = True
 
     def objection(self, problem: Problem) -> str | None:
         """Why this method does not apply to `problem`, worded to follow the method's name."""

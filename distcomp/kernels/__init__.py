@@ -1,0 +1,1 @@
+"""Passes over rows whose loss depends on one linear score."""

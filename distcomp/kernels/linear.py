@@ -1,0 +1,102 @@
+"""A loss of the score `row . x`, and its passes over a block of rows in array code."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distcomp.arrays import Array, Matrix, Rows, Vector, is_sparse, namespace, to_host
+from distcomp.kernels import losses
+from distcomp.kernels.losses import Sums, Weighting
+
+
+@dataclass(frozen=True)
+class LinearLoss:
+    """Rows are `(features,)`, `(features, targets)` or `(features, targets, groups)`."""
+
+    kind: int
+    intercept: bool = False
+    # Labels above this are positive. None where the targets are plain numbers.
+    threshold: float | None = None
+
+    def scores(self, features: Array, x: Vector) -> Array:
+        xp = namespace(features)
+        return features @ xp.asarray(x[:-1]) + x[-1] if self.intercept else features @ xp.asarray(x)
+
+    def targets(self, rows: Rows) -> Array:
+        if len(rows) == 1:
+            return None
+        if self.threshold is None:
+            return rows[1].astype(np.float64, copy=False)
+        return 2.0 * (rows[1] > self.threshold) - 1.0
+
+    def terms(self, rows: Rows, x: Vector) -> tuple[Array, Array]:
+        """Each row's loss, and its derivative in the score."""
+        return losses.loss_and_slope(self.kind, self.scores(rows[0], x), self.targets(rows))
+
+    def combine(self, features: Array, multiples: Array) -> Array:
+        """The sum of multiples of the rows, on the host; one sum for each row of `multiples`."""
+        total = (features.T @ multiples.T).T if is_sparse(features) else multiples @ features
+        if not self.intercept:
+            return to_host(total)
+        return np.concatenate([to_host(total), to_host(multiples.sum(-1, keepdims=True))], axis=-1)
+
+    def sums(self, rows: Rows, x: Vector, weighting: Weighting, fused: bool) -> Sums:
+        features, targets = rows[0], self.targets(rows)
+        groups = rows[2] if len(rows) > 2 else None
+        if fused and namespace(features) is np:
+            from distcomp.kernels import fused as compiled
+
+            if compiled.accepts(features):
+                return compiled.sums(
+                    features, targets, groups, x, self.intercept, self.kind, weighting
+                )
+        features = as_double(features)
+        values, slopes = losses.loss_and_slope(self.kind, self.scores(features, x), targets)
+        kind, centre, rate, count = weighting
+        if kind in (losses.CENTRED, losses.EXPONENTIAL):
+            centre = float(values[0] if kind == losses.CENTRED else values.max())
+        weights, multiples = losses.weigh(kind, values, slopes, targets, centre, rate)
+        split = [multiples] if groups is None else [multiples * (groups == g) for g in range(count)]
+        stacked = namespace(features).stack([slopes, *split])
+        return Sums(values, weights, centre, self.combine(features, stacked))
+
+    def gram(self, features: Array, weights: Array) -> Matrix:
+        """The weighted sum of the rows' outer products. Weights may be negative."""
+        inner = _weighted_gram(features, weights)
+        if not self.intercept:
+            return inner
+        edge = self.combine(features, weights)
+        return np.block([[inner, edge[:-1, None]], [edge]])
+
+    def squares(self, features: Array, weights: Array) -> Matrix:
+        """The diagonal of `gram`, for each row of `weights`."""
+        if not is_sparse(features):
+            return self.combine(features * features, weights)  # type: ignore[no-any-return]
+        squared = type(features)(
+            (features.data * features.data, features.indices, features.indptr), features.shape
+        )
+        return self.combine(squared, weights)  # type: ignore[no-any-return]
+
+
+def as_double(features: Array) -> Array:
+    return features if features.dtype == np.float64 else features.astype(np.float64)
+
+
+def _weighted_gram(features: Array, weights: Array) -> Any:
+    xp = namespace(features)
+    if is_sparse(features):
+        return to_host((features.T @ features.multiply(weights[:, None]).tocsr()).toarray())
+    # A matrix times its own transpose costs half as much, so the two signs are summed apart.
+    total = xp.zeros((features.shape[1],) * 2)
+    for sign in (1.0, -1.0):
+        chosen = sign * weights > 0
+        count = int(chosen.sum())
+        if 4 * count > 3 * len(weights):
+            scaled = features * xp.sqrt(xp.maximum(sign * weights, 0.0))[:, None]
+        elif count:
+            scaled = features[chosen] * xp.sqrt(sign * weights[chosen])[:, None]
+        else:
+            continue
+        total += sign * (scaled.T @ scaled)
+    return to_host(total)

@@ -1,0 +1,168 @@
+"""The default method: exact gradients, steps in a sampled metric, and safeguards.
+
+This is SCVRG's estimator with an inner loop of one step whose batch gives the curvature. Where a
+sample proves too small it grows, up to all rows, and the method is then proximal Newton.
+"""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from distcomp.arrays import Vector
+from distcomp.certificate.model import (
+    ROWS_PER_VARIABLE,
+    Model,
+    first_model,
+    largest_source,
+    moved,
+    rebuilt,
+)
+from distcomp.errors import Stop
+from distcomp.methods import safeguards
+from distcomp.methods.method import Method, State, Verdict
+from distcomp.problem import Problem, Snapshot
+from distcomp.run import Run
+from distcomp.subproblems.metric import LimitedMetric
+
+# Below this many multiplications, a Hessian over all rows takes a few milliseconds.
+SMALL_WORK = 2e8
+
+
+@dataclass
+class NewtonState(State):
+    model: Model
+    # The longest step allowed, as a multiple of the point's own size.
+    trust: float
+    # Epochs in a row that gained nothing above rounding, and that ran down a straight slope.
+    idle: int
+    running: int
+    # The length and objective of the first point that was not zero.
+    landmark: list[float]
+
+
+@dataclass(frozen=True)
+class Newton(Method[NewtonState]):
+    """What "auto" runs. It has no parameters."""
+
+    name: ClassVar[str] = "newton"
+    default_passes: ClassVar[float] = 2000.0
+
+    def objection(self, problem: Problem) -> str | None:
+        return None
+
+    def start(self, run: Run) -> Vector:
+        """The optimum of a small sample, improved by one step on a larger one."""
+        x0, size = run.problem.x0, max(1000, 30 * run.problem.dimension)
+        if largest_source(run) < 20 * size or _small(run) or run.max_passes < 4:
+            return x0
+        try:
+            small = run.on_sample(size, gathered=True)
+            first = small.snapshot(x0)
+            model = self._rough_solution(small, first)
+            if model is None or _sample(run) < 4 * size:
+                return x0 if model is None else model.at.x
+            larger = run.on_sample(_sample(run), gathered=False)
+            at = larger.snapshot(model.at.x)
+            if not at.finite or (at.objective > first.objective and not run.problem.constrained):
+                return x0
+            model = rebuilt(larger, model, _sample(run) // 2, at)
+            return model.step.x if model.stationarity < 0.1 else model.at.x
+        except Stop:
+            # The sample alone is unbounded or infeasible.
+            return x0
+
+    def init(self, run: Run, at: Snapshot) -> NewtonState:
+        model = first_model(run, at, _sample(run))
+        return NewtonState(at.x, model, np.inf, 0, 0, safeguards.landmark(at))
+
+    def epoch(self, run: Run, state: NewtonState, at: Snapshot) -> NewtonState:
+        state = self._advance(run, state)
+        if _small(run) and 1e-20 < state.model.stationarity <= run.tol and run.rows_left > 0:
+            # Next to free, and it doubles the digits of x.
+            trial = run.snapshot(state.model.step.x)
+            polished = moved(run, state.model, trial) if trial.finite else state.model
+            if polished.stationarity < state.model.stationarity:
+                state = replace(state, x=trial.x, model=polished)
+        run.last_snapshot = state.model.at
+        return state
+
+    def verdict(self, run: Run, state: NewtonState, at: Snapshot) -> Verdict:
+        return Verdict(state.model.stationarity, state.model.step.multipliers)
+
+    def _rough_solution(self, run: Run, at: Snapshot) -> Model | None:
+        if not at.finite:
+            return None
+        state = self.init(run, at)
+        for _ in range(15):
+            if run.problem.no_minimum(state.model.at) or run.rows_left < run.rows_per_pass:
+                break
+            if state.model.stationarity < 1e-3:
+                return state.model
+            state = self._advance(run, state)
+        return None
+
+    def _advance(self, run: Run, state: NewtonState) -> NewtonState:
+        model = state.model
+        tighter = model.merit.tightened(model.at, model.step)
+        if tighter is not None:
+            model = rebuilt(run, replace(model, merit=tighter), model.sample)
+            state = replace(state, trust=np.inf)
+        search = safeguards.search(run, model, state.trust)
+        model = replace(model, merit=search.merit)
+        gained = search.gained or tighter is not None
+        if search.at is not None:
+            new = _next_model(run, model, search.at, search.fraction)
+            gained = gained or new.stationarity < 0.5 * model.stationarity
+        else:
+            new = rebuilt(run, model, 4 * model.sample)
+        idle = 0 if gained else state.idle + 1
+        if idle >= 4 and new.stationarity > run.tol and run.rows_left > 0:
+            raise Stop(
+                "stalled",
+                "No step lowers the objective any further. Either tol is below what rounding "
+                "allows here, or the objective is not smooth at this point, or a Jacobian is "
+                "wrong: distcomp.check_derivatives(problem) finds out.",
+            )
+        landmark = state.landmark or safeguards.landmark(new.at)
+        running = state.running + 1 if safeguards.running_away(run, new, landmark) else 0
+        if running >= 2:
+            raise Stop(
+                "unbounded",
+                "The objective falls without limit as the variables grow. Add bounds or an l2 "
+                "penalty; for a portfolio, also raise risk_aversion or remove a riskless gain.",
+            )
+        return NewtonState(new.at.x, new, search.trust, idle, running, landmark)
+
+
+def _next_model(run: Run, model: Model, at: Snapshot, fraction: float) -> Model:
+    """Curvature is measured again only where carrying the old one along gains too little."""
+    rows, dimension = largest_source(run), run.problem.dimension
+    if isinstance(model.metric, LimitedMetric):
+        new = moved(run, model, at)
+        # The diagonal changes most in the first steps, and each refresh costs a pass.
+        due = model.sample > 0 and model.stationarity > 1e-2 and new.age >= 2
+        return rebuilt(run, new, rows) if due else new
+    if _small(run):
+        return rebuilt(run, model, rows, at)
+    near = model.stationarity < 0.02
+    new = moved(run, model, at) if near else None
+    if new is not None:
+        # A sample of n rows leaves about dimension / n of the gap.
+        expected = min(0.1, max(0.01, 4 * dimension / max(model.sample, 1)))
+        contraction = new.step.decrease / max(model.step.decrease, 1e-300)
+        if new.stationarity <= run.tol or (fraction == 1 and contraction <= expected):
+            return new
+    too_few = fraction < 1 or (near and model.age == 0 and model.stationarity < 1e-3)
+    return rebuilt(run, model, max(_sample(run), model.sample * (4 if too_few else 1)), at)
+
+
+def _small(run: Run) -> bool:
+    return largest_source(run) * run.problem.dimension**2 <= SMALL_WORK
+
+
+def _sample(run: Run) -> int:
+    dimension = run.problem.dimension
+    return max(
+        ROWS_PER_VARIABLE * dimension, 2000, min(largest_source(run) // 20, 2000 * dimension)
+    )

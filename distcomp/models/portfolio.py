@@ -1,0 +1,87 @@
+"""Risk-averse portfolios."""
+
+from typing import Any
+
+import numpy as np
+
+from distcomp import checks, regularizers
+from distcomp.data.source import Source
+from distcomp.errors import InputError, unknown_name
+from distcomp.kernels.linear import LinearLoss
+from distcomp.kernels.losses import NEGATED
+from distcomp.models import inputs
+from distcomp.models.measures import measure_named
+from distcomp.models.risk import RiskProblem
+from distcomp.problem import Problem
+
+DEFAULT_BOUNDS = (0.0, None)
+
+
+class Portfolio(RiskProblem):
+    array_names = ("returns",)
+
+
+@checks.keywords
+def portfolio(
+    returns: Any,
+    risk: str = "variance",
+    risk_aversion: float = 1.0,
+    l1: float = 0.0,
+    l2: float = 0.0,
+    budget: float | None = 1.0,
+    bounds: Any = DEFAULT_BOUNDS,
+) -> Problem:
+    """The weights `x` with the least risk of the loss `-returns @ x`.
+
+    `risk` is "variance", "deviation", "semideviation" or "entropic". The weights sum to `budget`.
+    `bounds` is `(lower, upper)`, each None, a number, an array or a mapping from asset names, or
+    a mapping from asset names to such pairs. Assets that a mapping leaves out keep the default,
+    `(0, None)`. None drops the budget or the bounds.
+    """
+    measure = measure_named(risk, risk_aversion)
+    names = inputs.column_names(returns)
+    if isinstance(returns, Source):
+        source = returns
+        if [len(shape) for shape in source.shapes] != [1]:
+            raise InputError("returns must be one table with a column for each asset and no target")
+    else:
+        source = inputs.array_source({"returns": inputs.matrix(returns, "returns")}, names)
+    assets = source.shapes[0][0]
+    penalty = regularizers.elastic_net(l1, l2) + regularizers.box(*_sides(bounds, names, assets))
+    start = np.zeros(assets)
+    if budget is not None:
+        penalty += regularizers.budget(budget)
+        start += checks.finite("budget", budget) / assets
+    return Portfolio(source, LinearLoss(NEGATED), measure, penalty, names, start)
+
+
+def _sides(bounds: Any, names: tuple[str, ...] | None, assets: int) -> list[Any]:
+    if bounds is None:
+        bounds = (None, None)
+    if hasattr(bounds, "keys"):
+        pairs = {name: _pair(pair) for name, pair in bounds.items()}
+        bounds = [{name: pair[side] for name, pair in pairs.items()} for side in (0, 1)]
+    lower, upper = _pair(bounds)
+    return [_side(lower, -np.inf, 0.0, names, assets), _side(upper, np.inf, np.inf, names, assets)]
+
+
+def _pair(given: Any) -> tuple[Any, Any]:
+    try:
+        lower, upper = given
+    except (TypeError, ValueError):
+        raise InputError(f"bounds must be a pair (lower, upper), not {given!r}") from None
+    return lower, upper
+
+
+def _side(
+    given: Any, unbounded: float, default: float, names: tuple[str, ...] | None, assets: int
+) -> Any:
+    if hasattr(given, "keys"):
+        known = names or tuple(map(str, range(assets)))
+        by_name = {str(name): value for name, value in given.items()}
+        for name in by_name.keys() - set(known):
+            raise unknown_name("asset", name, known)
+        given = [by_name.get(name, default) for name in known]
+    if isinstance(given, list | tuple):
+        return [unbounded if each is None else each for each in given]
+    return unbounded if given is None else given

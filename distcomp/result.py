@@ -1,0 +1,91 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from distcomp.arrays import Vector
+
+
+@dataclass(frozen=True)
+class Record:
+    """One check of the iterate: at the start, and after each epoch."""
+
+    epoch: int
+    passes: float
+    seconds: float
+    objective: float
+    stationarity: float
+    violation: float
+
+
+@dataclass(frozen=True)
+class OracleCalls:
+    """For each level, the rows on which its value and its Jacobian were evaluated."""
+
+    levels: list[str]
+    values: list[int]
+    jacobians: list[int]
+
+    @property
+    def total(self) -> int:
+        return sum(self.values) + sum(self.jacobians)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    x: Vector
+    names: list[str] | None
+    objective: float
+    # "converged", "max_passes", "stalled", "diverged", "unbounded" or "infeasible".
+    status: str
+    message: str
+    # The estimated gap to the optimum, relative to the objective, from a full pass at `x`.
+    stationarity: float
+    passes: float
+    rows: int
+    seconds: float
+    method: str
+    oracle_calls: OracleCalls
+    history: list[Record]
+    # False where the rows come from a simulator: the objective is then an estimate.
+    exact: bool = True
+    # One for each constraint, and the largest constraint value above zero.
+    multipliers: Vector | None = None
+    violation: float = 0.0
+    # The measure that the method's own paper defines, at its last iterate.
+    paper_stationarity: float | None = None
+    # A model's figures about the solution.
+    report: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """`x` by name, or by position where there are no names."""
+        return dict(zip(self._labels(), self.x.tolist(), strict=True))
+
+    def __repr__(self) -> str:
+        estimate = "" if self.exact else " (an estimate from simulated rows)"
+        lines = [
+            ("status", f"{self.status}: {self.message}"),
+            ("objective", f"{self.objective:.12g}{estimate}"),
+            ("stationarity", f"{self.stationarity:.2g}"),
+            ("method", self.method),
+            ("work", f"{self.passes:.1f} passes over {self.rows:,} rows in {self.seconds:.3g} s"),
+        ]
+        if self.multipliers is not None:
+            lines.append(("violation", f"{self.violation:.2g}"))
+            lines.append(("multipliers", np.array2string(self.multipliers, precision=6)))
+        labels, held = self._labels(), int(np.count_nonzero(self.x))
+        largest = np.argsort(-np.abs(self.x), kind="stable")[: min(held, 8)]
+        shown = [f"{labels[entry]!r}: {self.x[entry]:.6g}" for entry in largest]
+        more = ", ..." if held > len(shown) else ""
+        lines.append(("x", f"{held} of {self.x.size} non-zero {{{', '.join(shown)}{more}}}"))
+        return "\n".join(f"{label:<13}{text}" for label, text in lines)
+
+    def _labels(self) -> list[str]:
+        return self.names or [str(entry) for entry in range(self.x.size)]

@@ -1,0 +1,206 @@
+"""The one loop that runs every method: budget, stopping, divergence, history and checkpoints."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from distcomp import checks
+from distcomp.arrays import Vector
+from distcomp.certificate.model import Model, certified
+from distcomp.cluster import Cluster, open_engine
+from distcomp.diagnosis import explain_non_finite
+from distcomp.engines.shard import single_threaded_blas
+from distcomp.errors import ConvergenceWarning, InputError, Stop
+from distcomp.methods.choice import method_for
+from distcomp.methods.method import Method, State, Verdict
+from distcomp.problem import Problem, Snapshot
+from distcomp.progress import Checked, Progress
+from distcomp.result import OracleCalls, Record, Result
+from distcomp.run import Run
+
+Callback = Callable[[Record], object]
+
+
+@checks.keywords
+def solve(
+    problem: Problem,
+    method: str | Method[Any] = "auto",
+    x0: Any = None,
+    tol: float = 1e-9,
+    max_passes: float | None = None,
+    seed: int = 0,
+    workers: int = 0,
+    address: str | None = None,
+    callback: Callback | None = None,
+    *,
+    cluster: Cluster | None = None,
+    device: str = "cpu",
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Result:
+    """Minimise `problem`, and warn unless the result's status is "converged".
+
+    `tol` bounds the estimated gap to the optimum, relative to the objective. `max_passes` bounds
+    the rows read; None takes the method's own default. `workers=0` runs in this process, and
+    `workers=n` on n Ray actors. `callback(record)` runs at the start and after each epoch.
+    A `checkpoint` file is written after each epoch, and resumed from when it exists.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a distcomp Problem, not {type(problem).__name__}")
+    if callback is not None and not callable(callback):
+        raise InputError("callback must be a function of one record")
+    chosen = method_for(problem, method)
+    start = None if x0 is None else problem.point(x0)
+    tol, seed = checks.non_negative("tol", tol), checks.whole("seed", seed, least=0)
+    budget = checks.positive(
+        "max_passes", chosen.default_passes if max_passes is None else max_passes
+    )
+    with open_engine(workers, address, device, cluster) as engine:
+        result = Driver(Run(problem, engine, seed, tol, budget), chosen, callback).solve(start)
+    if not result.converged:
+        warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
+    return result
+
+
+class Driver:
+    def __init__(self, run: Run, method: Method[Any], callback: Callback | None) -> None:
+        self.run, self.method, self.callback = run, method, callback
+        self.started = time.perf_counter()
+
+    def solve(self, start: Vector | None) -> Result:
+        # Overflow in a trial step is expected, and is dealt with where the snapshot is checked.
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            self.run.adopt(self.run.problem.prepare(self.run))
+            progress = self._begin(start)
+            try:
+                while not self._finished(progress):
+                    self._epoch(progress)
+                ending = Stop("converged", "The estimated relative gap is within the tolerance.")
+            except Stop as stop:
+                ending = stop
+            return self._result(progress, ending)
+
+    def _begin(self, start: Vector | None) -> Progress:
+        run = self.run
+        at = run.snapshot(self.method.start(run) if start is None else start)
+        if not at.finite and start is None:
+            at = run.snapshot(run.problem.x0)
+        if not at.finite:
+            raise explain_non_finite(run, at)
+        state = self.method.init(run, at)
+        first, model = self._check(state, at, None)
+        progress = Progress(state, first, first, model, [], run.tally, 0, {})
+        self._record(progress)
+        return progress
+
+    def _finished(self, progress: Progress) -> bool:
+        run, latest = self.run, progress.latest
+        reason = run.problem.no_minimum(latest.at)
+        if reason is not None:
+            raise Stop("unbounded", reason)
+        if latest.verdict.stationarity <= run.tol:
+            return True
+        if run.rows_left <= 0:
+            raise self._out_of_passes(progress)
+        return False
+
+    def _epoch(self, progress: Progress) -> None:
+        run, before = self.run, progress.latest.at
+        rows, run.last_snapshot = run.tally.rows, before
+        state = self.method.epoch(run, progress.state, before)
+        if run.tally.rows == rows and np.array_equal(state.x, before.x) and run.problem.sources:
+            raise self._out_of_passes(progress)
+        at = run.snapshot(state.x) if np.isfinite(state.x).all() else None
+        first = progress.history[0].objective
+        height = abs(first) + abs(first - progress.best.at.objective)
+        exploded = (
+            at is not None and not run.problem.constrained and at.objective > 1e12 * height > 0
+        )
+        if at is None or not at.finite or exploded:
+            raise Stop(
+                "diverged",
+                "The objective blew up or is not finite; the best point before that is returned. "
+                'Use a smaller step, or leave it to be estimated, or use method "auto".',
+            )
+        progress.state = state
+        progress.latest, progress.model = self._check(state, at, progress.model)
+        if _rank(progress.latest) <= _rank(progress.best):
+            progress.best = progress.latest
+        self._record(progress)
+
+    def _check(
+        self, state: State, at: Snapshot, model: Model | None
+    ) -> tuple[Checked, Model | None]:
+        verdict = self.method.verdict(self.run, state, at)
+        if verdict is None:
+            model = certified(self.run, model, at)
+            verdict = Verdict(model.stationarity, model.step.multipliers)
+        return Checked(at, verdict), model
+
+    def _record(self, progress: Progress) -> None:
+        run, at = self.run, progress.latest.at
+        record = Record(
+            epoch=len(progress.history),
+            passes=run.passes,
+            seconds=time.perf_counter() - self.started,
+            objective=at.objective,
+            stationarity=progress.latest.verdict.stationarity,
+            violation=at.violation,
+        )
+        progress.history.append(record)
+        progress.snapshot_rows = run.snapshot_rows
+        progress.generator = dict(run.rng.bit_generator.state)
+        if self.callback is not None:
+            self.callback(record)
+
+    def _out_of_passes(self, progress: Progress) -> Stop:
+        other = "" if self.method.name == "newton" else ', or use method "auto"'
+        return Stop(
+            "max_passes",
+            f"The limit of {self.run.max_passes:g} passes was reached at an estimated relative gap "
+            f"of {progress.best.verdict.stationarity:.2g}. Raise max_passes or tol{other}.",
+        )
+
+    def _result(self, progress: Progress, ending: Stop) -> Result:
+        run, problem = self.run, self.run.problem
+        latest, chosen = progress.latest, progress.best
+        if ending.status == "converged":
+            # An earlier point can be better only at a kink that was approached from outside.
+            margin = 1e-12 * abs(latest.at.objective)
+            better = not problem.constrained and chosen.at.objective < latest.at.objective - margin
+            chosen = replace(latest, at=chosen.at) if better and latest.at.root else latest
+        at, tally = chosen.at, run.tally
+        report = problem.report(run, at.x)
+        paper_stationarity = self.method.paper_stationarity(run, progress.state, latest.at)
+        estimate = "" if problem.exact else " The objective is an estimate from simulated rows."
+        return Result(
+            x=at.x.copy(),
+            names=None if problem.names is None else list(problem.names),
+            objective=at.objective,
+            status=ending.status,
+            message=ending.message + estimate,
+            stationarity=chosen.verdict.stationarity,
+            passes=run.passes,
+            rows=problem.n_rows,
+            seconds=time.perf_counter() - self.started,
+            method=self.method.name,
+            oracle_calls=OracleCalls(
+                [level.name for level in problem.levels], list(tally.values), list(tally.jacobians)
+            ),
+            history=progress.history,
+            exact=problem.exact,
+            multipliers=chosen.verdict.multipliers if problem.constrained else None,
+            violation=at.violation,
+            paper_stationarity=paper_stationarity,
+            report=report,
+        )
+
+
+def _rank(checked: Checked) -> tuple[float, float]:
+    """Feasible points first, then the lower objective."""
+    violation = checked.at.violation
+    return violation if violation > 1e-8 else 0.0, checked.at.objective

@@ -1,0 +1,1 @@
+"""The convex problems that one step solves."""
