@@ -108,8 +108,9 @@ def _regularizer_terms(regularizer: Regularizer, x: Vector, curvature: Vector) -
             return []
         rows = np.eye(x.size)[members]
         return [NormsTerm(rows, x[members], curvature[members], groups, regularizer.weight)]
-    kind = BallTerm if isinstance(regularizer, Ball) else ProxTerm
-    return [kind(regularizer, x, float(curvature.min()))]
+    if isinstance(regularizer, Ball):
+        return [BallTerm(regularizer.radius, x, float(curvature.min()))]
+    return [ProxTerm(regularizer, x, float(curvature.min()))]
 
 
 class _SeparableTerm(BoxTerm):
@@ -140,7 +141,7 @@ def _separable_term(regularizer: Separable, x: Vector, curvature: Vector) -> Ter
 def _feasible(regularizer: Regularizer, point: Vector, term: Term) -> Vector:
     """The solution without the rounding that leaves it beside a kink or outside a set."""
     if isinstance(term, ProxTerm):
-        return term.point(term.z)
+        return term.point()
     if isinstance(term, NormsTerm) and isinstance(regularizer, GroupLasso):
         point[regularizer.members[term.norms(term.z) < term.weight]] = 0.0
     if isinstance(term, _SeparableTerm) and isinstance(regularizer, Separable):

@@ -31,6 +31,7 @@ class MultiplierMethod:
         self.scale, self.lengths = scale, lengths
         self.s = np.zeros(len(linear))
         self.multipliers = [np.zeros(len(term.u)) for term in terms]
+        self.steps_left = 400 + 10 * len(linear)
         self._rows, self._factor = root[:0], root
 
     def solve(self) -> None:
@@ -39,6 +40,8 @@ class MultiplierMethod:
             for term, multipliers in zip(self.terms, self.multipliers, strict=True):
                 term.restart(multipliers)
             self._minimise()
+            if self.steps_left < 0:
+                return
             reach = np.abs(self.s) + self.lengths
             sizes = [np.abs(term.offset) + term.magnitudes @ reach + 1e-150 for term in self.terms]
             residual = max(
@@ -67,13 +70,14 @@ class MultiplierMethod:
 
     def _minimise(self) -> None:
         last = np.inf
-        for _ in range(50 + 5 * len(self.s)):
-            self.multipliers = [term.project(term.z) for term in self.terms]
+        while True:
+            self.multipliers = [term.after() for term in self.terms]
+            self.steps_left -= 1
             gradient = self._gradient()
             noise = np.abs(self.linear) + (np.abs(self.root) @ np.abs(self.s)) @ np.abs(self.root)
             for term, multipliers in zip(self.terms, self.multipliers, strict=True):
                 noise += term.noise(multipliers) @ term.magnitudes
-            if (np.abs(gradient) <= 4 * EPSILON * noise).all():
+            if (np.abs(gradient) <= 4 * EPSILON * noise).all() or self.steps_left < 0:
                 return
             direction = lapack.dpotrs(self._factorise(), -gradient)[0]
             decrement = -float(gradient @ direction)
@@ -81,7 +85,6 @@ class MultiplierMethod:
                 return
             last = decrement
             self._advance(direction, decrement)
-        self.multipliers = [term.project(term.z) for term in self.terms]
 
     def _factorise(self) -> Matrix:
         rows = np.concatenate([term.root() for term in self.terms])
@@ -98,9 +101,7 @@ class MultiplierMethod:
         def slope(length: float) -> float:
             total = length * bend - decrement
             for term, change, now in zip(self.terms, changes, self.multipliers, strict=True):
-                total += float(
-                    change @ (term.project(term.z + term.penalty * (length * change)) - now)
-                )
+                total += float(change @ (term.after(length * change) - now))
             return total / decrement
 
         length = _line_minimum(slope)

@@ -11,7 +11,7 @@ from distcomp.regularizers import Regularizer
 class Term(ABC):
     """A convex function of `u = offset + matrix @ s`, smoothed by a penalty on each row.
 
-    Its multipliers are `project(z)`, where `z = previous multipliers + penalty * u`. Both `u` and
+    Its multipliers are a projection of `z = previous multipliers + penalty * u`. Both `u` and
     `z` are updated by increments: recomputing them would let the penalty magnify their rounding.
     """
 
@@ -21,7 +21,8 @@ class Term(ABC):
         self.u, self.z, self.previous = offset, offset, np.zeros(len(offset))
 
     @abstractmethod
-    def project(self, z: Vector) -> Vector: ...
+    def after(self, change: Vector | float = 0.0) -> Vector:
+        """The multipliers, were `u` to move by `change`."""
 
     @abstractmethod
     def root(self) -> Matrix:
@@ -62,8 +63,8 @@ class BoxTerm(Term):
     def active(self) -> Indices:
         return np.flatnonzero((self.lower < self.z) & (self.z < self.upper))
 
-    def project(self, z: Vector) -> Vector:
-        return np.minimum(np.maximum(z, self.lower), self.upper)
+    def after(self, change: Vector | float = 0.0) -> Vector:
+        return np.minimum(np.maximum(self.z + self.penalty * change, self.lower), self.upper)
 
     def root(self) -> Matrix:
         active = self.active
@@ -93,14 +94,15 @@ class HuberTerm(BoxTerm):
 class MaximumTerm(Term):
     """Multipliers on the simplex."""
 
-    def project(self, z: Vector) -> Vector:
-        z = z - z.max()
+    def after(self, change: Vector | float = 0.0) -> Vector:
+        z = self.z + self.penalty * change
+        z -= z.max()
         shift = ((np.cumsum(np.sort(z)[::-1]) - 1) / np.arange(1, len(z) + 1)).max()
         multipliers: Vector = np.maximum(z - shift, 0.0)
         return multipliers
 
     def root(self) -> Matrix:
-        rows = self.matrix[self.project(self.z) > 0]
+        rows = self.matrix[self.after() > 0]
         root: Matrix = np.sqrt(self.penalty[0]) * (rows - rows.mean(axis=0))
         return root
 
@@ -127,7 +129,8 @@ class NormsTerm(Term):
         norms: Vector = np.sqrt(np.add.reduceat(z * z, self.starts))[self.groups]
         return norms
 
-    def project(self, z: Vector) -> Vector:
+    def after(self, change: Vector | float = 0.0) -> Vector:
+        z = self.z + self.penalty * change
         return z * (self.weight / np.maximum(self.norms(z), self.weight))
 
     def root(self) -> Matrix:
@@ -150,35 +153,71 @@ class ProxTerm(Term):
         super().__init__(np.eye(x.size), x, penalty)
         self.regularizer = regularizer
 
-    def point(self, z: Vector) -> Vector:
-        step = 1 / float(self.penalty[0])
-        return self.regularizer.prox(step * z, step)
+    def point(self, change: Vector | float = 0.0) -> Vector:
+        return self.regularizer.prox(self.z / self.penalty + change, 1 / float(self.penalty[0]))
 
-    def project(self, z: Vector) -> Vector:
-        return self.penalty * ((1 / self.penalty) * z - self.point(z))
+    def after(self, change: Vector | float = 0.0) -> Vector:
+        return self.penalty * (self.z / self.penalty + change - self.point(change))
 
     def root(self) -> Matrix:
-        nudge = EPSILON**0.6 * (float(np.abs(self.z).max()) or 1.0)
-        here = self.project(self.z)
-        slopes = np.array([self.project(self.z + nudge * unit) - here for unit in self.matrix])
-        values, vectors = np.linalg.eigh((slopes + slopes.T) / (2 * nudge))
+        nudge = EPSILON**0.6 * (float(np.abs(self.z / self.penalty).max()) or 1.0)
+        moved = np.array([self.point(nudge * unit) for unit in self.matrix]) - self.point()
+        values, vectors = np.linalg.eigh(self.matrix - (moved + moved.T) / (2 * nudge))
         kept = values > 10 * EPSILON**0.4
         root: Matrix = (np.sqrt(self.penalty[0] * values[kept]) * vectors[:, kept]).T
         return root
 
     def minorant(self, multipliers: Vector) -> float:
-        point = self.point(self.z)
+        point = self.point()
         return self.regularizer.value(point) + float(multipliers @ (self.u - point))
 
     def noise(self, multipliers: Vector) -> Vector:
         return np.abs(self.z)
 
+    def stiffen(self, factor: float, limits: Vector) -> None:
+        # The multipliers are a difference of points, so the penalty does magnify their rounding.
+        super().stiffen(factor, limits * EPSILON**0.5)
 
-class BallTerm(ProxTerm):
+
+class BallTerm(Term):
+    """The constraint `|x + s| <= radius`."""
+
+    def __init__(self, radius: float, x: Vector, penalty: float) -> None:
+        super().__init__(np.eye(x.size), x, penalty)
+        self.radius = radius
+        # |u| - radius, and |z| - penalty * radius.
+        self.outside, self.excess = float(np.linalg.norm(x)) - radius, 0.0
+
+    def after(self, change: Vector | float = 0.0) -> Vector:
+        step = self.penalty * change
+        excess = self.excess + _lengthening(self.z, step)
+        if excess <= 0:
+            return np.zeros(len(step))
+        return (self.z + step) * (excess / float(np.linalg.norm(self.z + step)))
+
     def root(self) -> Matrix:
-        excess, norm = np.linalg.norm(self.project(self.z)), np.linalg.norm(self.z)
-        if not excess:
+        if self.excess <= 0:
             return self.matrix[:0]
+        norm = np.linalg.norm(self.z)
         radial = np.outer(self.z / norm, self.z / norm)
-        root: Matrix = radial + np.sqrt(excess / norm) * (self.matrix - radial)
+        root: Matrix = radial + np.sqrt(self.excess / norm) * (self.matrix - radial)
         return float(np.sqrt(self.penalty[0])) * root
+
+    def minorant(self, multipliers: Vector) -> float:
+        return float(multipliers @ self.u - self.radius * np.linalg.norm(multipliers))
+
+    def restart(self, multipliers: Vector) -> None:
+        super().restart(multipliers)
+        penalty = float(self.penalty[0])
+        self.excess = penalty * self.outside + _lengthening(penalty * self.u, multipliers)
+
+    def move(self, change: Vector) -> None:
+        self.outside += _lengthening(self.u, change)
+        self.excess += _lengthening(self.z, self.penalty * change)
+        super().move(change)
+
+
+def _lengthening(vector: Vector, change: Vector) -> float:
+    """`|vector + change| - |vector|`, without cancellation."""
+    total = float(np.linalg.norm(vector + change) + np.linalg.norm(vector))
+    return float(change @ (2 * vector + change)) / total if total else 0.0
