@@ -1,0 +1,76 @@
+"""The batch sizes of the methods that sample each oracle of each level on its own."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from distcomp import checks
+from distcomp.estimators.constants import Constants
+from distcomp.estimators.variance_reduced import chain_plan
+from distcomp.methods.guarded import Guarded
+from distcomp.methods.method import StateT
+from distcomp.problem import Problem
+from distcomp.run import Run
+
+# The level and the size of each batch of one step, in the order of `chain_plan`.
+Plan: TypeAlias = list[tuple[int, int]]
+BATCHES = ("value_batch", "jacobian_batch", "outer_batch")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Batched(Guarded[StateT]):
+    # The papers' A and B: one size for all inner levels, or a size for each.
+    value_batch: int | Sequence[int] | None = None
+    jacobian_batch: int | Sequence[int] | None = None
+    # The papers' C.
+    outer_batch: int | None = None
+
+    def __post_init__(self) -> None:
+        check_given(self, checks.whole, "outer_batch")
+        for name, sizes in self._inner_batches():
+            for size in sizes if isinstance(sizes, list | tuple) else [sizes]:
+                checks.whole(name, size)
+
+    def objection(self, problem: Problem) -> str | None:
+        inner = len(problem.levels) - 1
+        for name, sizes in self._inner_batches():
+            if isinstance(sizes, list | tuple) and len(sizes) != inner:
+                return f"was given {len(sizes)} sizes as {name}, for {inner} inner levels"
+        return super().objection(problem)
+
+    def plan(self, run: Run, default: Callable[[], int], value_share: float = 1.0) -> Plan:
+        """The batches of one step, with `default()` rows wherever the user gave no size."""
+        plan = chain_plan(len(run.levels), 0, 0, 0)
+        for entry, (level, _) in enumerate(plan):
+            name = "outer_batch" if entry == len(plan) - 1 else BATCHES[entry % 2]
+            size = getattr(self, name)
+            if size is None:
+                size = max(1, round(default() * (value_share if name == "value_batch" else 1)))
+            plan[entry] = level, size[level] if isinstance(size, list | tuple) else size
+        return plan
+
+    def _inner_batches(self) -> list[tuple[str, object]]:
+        given = [(name, getattr(self, name)) for name in BATCHES[:2]]
+        return [(name, sizes) for name, sizes in given if sizes is not None]
+
+
+def check_given(method: object, check: Callable[[str, object], object], *names: str) -> None:
+    """Check those of the named parameters that are not left to be estimated."""
+    for name in names:
+        if getattr(method, name) is not None:
+            check(name, getattr(method, name))
+
+
+def affordable(run: Run, steps: int, rows_per_step: int) -> int:
+    """As many of `steps` as the budget allows."""
+    return max(0, min(steps, run.rows_left // max(1, rows_per_step)))
+
+
+def steps_in(passes: float, run: Run, plan: Plan) -> int:
+    return max(1, round(passes * run.rows_per_pass / max(1, run.rows_per_step(plan))))
+
+
+def step_for(run: Run, plan: Plan, constants: Constants) -> float:
+    """The estimated step for the smallest batch that is really sampled."""
+    sizes = [size for level, size in plan if run.levels[level].source is not None]
+    return constants.step(min(sizes, default=1))

@@ -1,0 +1,34 @@
+"""SCGD: Algorithm 1 of Wang, Fang and Liu, "Stochastic Compositional Gradient Descent"."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from distcomp.arrays import Rows, Vector
+from distcomp.methods.two_timescale import TwoTimescale, proximal_step
+from distcomp.run import Run
+
+
+@dataclass(frozen=True, kw_only=True)
+class SCGD(TwoTimescale):
+    """Update the running averages of the inner values, then step."""
+
+    name: ClassVar[str] = "scgd"
+
+    step_decay: float = 3 / 4
+    weight_decay: float = 1 / 2
+
+    def iterate(
+        self,
+        run: Run,
+        x: Vector,
+        inputs: list[Vector],
+        batches: Sequence[Rows],
+        alpha: float,
+        beta: float,
+    ) -> tuple[Vector, list[Vector]]:
+        tracked = inputs[:1]
+        for k, level in enumerate(run.levels[:-1]):
+            value = level.value(x, tracked[k], batches[2 * k])
+            tracked.append((1 - beta) * inputs[k + 1] + beta * value)
+        return proximal_step(run, x, tracked, batches, alpha), tracked
