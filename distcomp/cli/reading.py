@@ -44,7 +44,7 @@ def add_reading_options(
     add("--no-sentinels", dest="sentinels", help="-99.99 and -999 are values, not gaps", **off)
     if returns:
         add("--dates", metavar="COLUMN", help="the column that holds the dates")
-        add("--no-dates", dest="dates", help="no column of numbers holds dates", **off)
+        add("--no-dates", dest="dates", help="read no dates, and keep the file's order", **off)
         add("--day-first", action="store_true", default=None, help="01/02/2024 is in February")
         add("--month-first", dest="day_first", help="01/02/2024 is in January", **off)
 

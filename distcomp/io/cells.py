@@ -52,7 +52,7 @@ def is_word(cell: str) -> bool:
 
 def split_cells(line: str, separator: str) -> list[str]:
     if '"' not in line:
-        cells = line.split(None if separator == WHITESPACE else separator)
+        cells = _split_words(line) if separator == WHITESPACE else line.split(separator)
     else:
         if separator == WHITESPACE:
             line = line.strip().replace("\t", " ")
@@ -60,9 +60,21 @@ def split_cells(line: str, separator: str) -> list[str]:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         except csv.Error as error:
             raise InputError(f"a quoted cell cannot be read: {error}") from None
+        # ="0700" is how exports stop a spreadsheet from reformatting a cell.
+        cells = [cell[2:-1] if cell[:2] == '="' and cell[-1] == '"' else cell for cell in cells]
     if len(cells) > limits.MAX_COLUMNS:
         raise limits.too_large(f"a row of {len(cells):,} cells", limits.MAX_COLUMNS, "columns")
     return [cell.strip() for cell in cells]
+
+
+def _split_words(line: str) -> list[str]:
+    """A date such as `15 Jan 2024` at the start of the line stays in one piece."""
+    cells = line.split()
+    if len(cells) > 2 and (cells[0][0].isalpha() or cells[1][0].isalpha()):
+        for count in (3, 2):
+            if looks_like_date(date := " ".join(cells[:count])):
+                return [date, *cells[count:]]
+    return cells
 
 
 def filled_positions(cells: list[str]) -> list[int]:

@@ -4,26 +4,32 @@ import re
 
 from distcomp.io.table import folded
 
-# English, French, German, Spanish, Portuguese and Italian.
+# English, French, German, Spanish, Portuguese, Italian, Dutch and Swedish.
 _MONTH_NAMES = (
-    "january janvier janv januar enero ene janeiro gennaio gen",
-    "february fevrier fevr fev februar febrero fevereiro febbraio",
-    "march mars marz mrz marzo marco",
+    "january janvier janv januar enero ene janeiro gennaio gen januari",
+    "february fevrier fevr fev februar febrero fevereiro febbraio februari",
+    "march mars marz mrz marzo marco maart mrt",
     "april avril avr abril abr aprile",
-    "may mai mayo maio maggio mag",
+    "may mai mayo maio maggio mag mei maj",
     "june juin juni junio junho giugno giu",
     "july juillet juil juli julio julho luglio lug",
-    "august aout agosto ago",
+    "august aout agosto ago augustus augusti",
     "september sept septembre septiembre setembro settembre set",
     "october octobre oktober okt octubre outubro out ottobre ott",
     "november novembre noviembre novembro",
     "december decembre dezember dez diciembre dic dezembro dicembre",
 )
-_MONTHS = {
+MONTHS = {
     name: number
     for number, names in enumerate(_MONTH_NAMES, 1)
     for name in (names[:3], *names.split())
 }
+_DATE_NAME = re.compile(
+    r"(.*[ _.])?(dates?|datetime|timestamp|datum|fecha|caldt|yyyymm(dd)?)([ _.(].*)?|tradedate|"
+    r"\u0434\u0430\u0442\u0430|\u65e5\u671f|\u65e5\u4ed8|tarih|dato"
+)
+# Target-date funds and figures for the year to date are not dates.
+_NOT_DATE_NAME = re.compile(r"(target|to)[ _.]date")
 
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)?"
 CLOCK = re.compile(_CLOCK, re.IGNORECASE)
@@ -60,26 +66,27 @@ def date_parts(text: str) -> DateParts | None:
         if match := form.fullmatch(text):
             parts = match.groupdict()
             if name := parts.get("name"):
-                if folded(name) not in _MONTHS:
+                if folded(name) not in MONTHS:
                     continue
-                parts["month"] = str(_MONTHS[folded(name)])
+                parts["month"] = str(MONTHS[folded(name)])
             return parts
     return None
+
+
+def is_date_name(name: str) -> bool:
+    return bool(_DATE_NAME.fullmatch(key := folded(name))) and not _NOT_DATE_NAME.search(key)
 
 
 def looks_like_date(text: str) -> bool:
     return date_parts(text) is not None or CLOCK.fullmatch(text) is not None
 
 
-def iso_spelling(parts: DateParts, day_first: bool) -> str:
+def iso_spelling(parts: DateParts, year: int, day_first: bool) -> str:
     month, day = parts.get("month"), parts.get("day")
     if first := parts.get("first"):
         day, month = (first, parts["second"]) if day_first else (parts["second"], first)
     if quarter := parts.get("quarter"):
         month = str(3 * int(quarter) - 2)
-    year = int(parts["year"] or 0)
-    if year < 100:
-        year += 2000 if year < 50 else 1900
     date = f"{year:04}-{int(month or 1):02}-{int(day or 1):02}"
     clock = _CLOCK_PARTS.fullmatch((parts["clock"] or "").lower())
     if clock is None:

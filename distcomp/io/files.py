@@ -180,7 +180,7 @@ def _load_chosen(candidates: list[Candidate], wanted: int | str | None) -> Table
         raise InputError("found no table: the file has no rows of data")
     position = _choose(candidates, wanted)
     table = candidates[position].load()
-    title = f": {candidates[position].title[:100]}" if candidates[position].title else ""
+    title = f", {quoted(candidates[position].title)}" if candidates[position].title else ""
     if len(candidates) > 1:
         hint = f"; {option('table')} picks another" if wanted is None else ""
         table.notes.insert(0, f"table {position + 1} of {len(candidates)}{title}{hint}")

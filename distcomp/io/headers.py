@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field
 
 from distcomp.io.cells import WHITESPACE, filled_positions, is_value, is_word, split_cells
+from distcomp.io.date_text import is_date_name, looks_like_date
 from distcomp.io.fixed_width import aligned_spans, cut, split_names
 from distcomp.io.layout import Block
 from distcomp.io.quotes import price_field
@@ -11,6 +12,7 @@ from distcomp.io.wording import option
 
 _UNIT = re.compile(r"\(.*\)|\[.*\]|(in )?(%|percent|pct|[$\u20ac\u00a3]|usd|eur|gbp|units?)", re.I)
 _SENTENCE = re.compile(r"\S+ \S+ \S+ \S+|: |[.:]$")
+_FRACTION = re.compile(r"[-+]?\d*[.,]\d+(e.*|%)?", re.I)
 _WHOLE = re.compile(r"\d*")
 
 
@@ -32,13 +34,11 @@ def find_heading(lines: list[str], block: Block, separator: str, header: bool | 
 
 def merge_levels(levels: list[list[str]]) -> tuple[list[str], list[str] | None]:
     """One name a column from several header rows, and the price fields if a row holds them."""
+    levels = [row for row in levels if not _is_units(row)] or levels[:1]
     if len(levels) == 2:
         for fields, tickers in (levels, levels[::-1]):
-            fields, tickers = _spread(fields), _spread(tickers)
-            has_close = {"close", "adjusted"} & set(map(price_field, fields))
-            if has_close and any(tickers[1:]) and not all(map(price_field, tickers[1:])):
-                return tickers, fields
-    levels = [row for row in levels if not _is_units(row)] or levels[:1]
+            if {"close", "adjusted"} & set(map(price_field, fields[1:])) and any(tickers[1:]):
+                return _spread(tickers), _spread(fields)
     distinct = [row for row in levels if _distinct([name for name in row if name])]
     fullest = max((len(filled_positions(row)) for row in levels), default=0)
     for row in reversed(distinct):
@@ -86,6 +86,11 @@ class _HeadingReader:
                 heading.names, heading.fields = merge_levels(levels)
             elif header or self.first_row_is_header():
                 heading.names, heading.takes_first_row = self.rows[0], True
+                if not header and not any(map(is_word, heading.names)):
+                    heading.notes.append(
+                        f"took line {self.block.rows[0] + 1} for names; if it is data, pass "
+                        + option("header", False)
+                    )
             else:
                 heading.problem = self.doubt(above)
         # A title is the paragraph just above.
@@ -124,6 +129,8 @@ class _HeadingReader:
     def names(self, number: int, sparse: bool = False) -> list[str] | None:
         """The line as one name for each column, if it has the shape of a header."""
         line = self.lines[number]
+        if line.lower().startswith("@data"):
+            return None
         if line.startswith("# "):
             line = line[2:]
         if self.separator == WHITESPACE and '"' not in line:
@@ -136,7 +143,7 @@ class _HeadingReader:
             return None
         if len(names) == self.used[-1] == self.width - 1:
             # R and pandas leave out the name of the row labels, which are never decimals.
-            if re.fullmatch(r"[-+]?\d*[.,]\d+(e.*)?", self.rows[0][0]):
+            if _FRACTION.fullmatch(self.rows[0][0]):
                 return None
             if self.separator != WHITESPACE and len(names) == 1 and " " in names[0]:
                 return None
@@ -148,7 +155,7 @@ class _HeadingReader:
         return names if named >= (1 if sparse else max(1, len(self.used) // 2)) else None
 
     def first_row_is_header(self) -> bool:
-        """A header of numbers, such as stock codes or pandas' 0, 1, 2, looks like a row."""
+        """A header of numbers or dates, such as stock codes, looks like a row."""
         first, rest = self.rows[0], [row for row in self.rows[1:] if len(row) == self.width]
         if not rest:
             return False
@@ -156,18 +163,31 @@ class _HeadingReader:
             return _distinct(first) and not any(
                 name == cell for row in rest for name, cell in zip(first, row, strict=True)
             )
-        names = [name for name in first if name]
-        whole_rows = all(_WHOLE.fullmatch(cell) for row in rest for cell in row)
-        if names == [str(position) for position in range(len(names))] and len(names) > 0:
-            return not whole_rows or len(names) > 3 or not first[0]
-        if not all(_WHOLE.fullmatch(cell) for cell in first if is_value(cell)):
+        if is_date_name(first[0]) or self.first_row_counts_columns():
+            return True
+        numbers = [cell for cell in first if is_value(cell) and not looks_like_date(cell)]
+        if not all(map(_WHOLE.fullmatch, numbers)):
             return False
+        names = [name for name in first if name]
         if not first[0] and all(row[0] for row in rest) and _distinct(names):
-            return all(len(name) > 3 for name in names) and not whole_rows
+            has_fractions = not all(_WHOLE.fullmatch(cell) for row in rest for cell in row[1:])
+            if has_fractions and all(len(name) > 3 for name in names):
+                return True
         return any(
-            is_word(name) and all(is_value(row[column]) for row in rest)
-            for column, name in enumerate(first)
+            (is_word(name) and all(is_value(cell) for cell in below))
+            or (looks_like_date(name) and all(_FRACTION.fullmatch(cell) for cell in below))
+            for name, *below in zip(first, *rest, strict=True)
         )
+
+    def first_row_counts_columns(self) -> bool:
+        """Whether the first row is 0, 1, 2, ... or 1, 2, 3, ..., unlike the rows below."""
+        first = self.rows[0]
+        names = [name for name in first if name]
+        start = 1 if names[:1] == ["1"] and (len(names) > 2 or not first[0]) else 0
+        if len(self.rows) < 2 or names != [str(start + n) for n in range(len(names))]:
+            return False
+        fractions = sum(bool(_FRACTION.fullmatch(cell)) for cell in self.rows[1])
+        return len(names) > 4 or not first[0] or 2 * fractions > len(names)
 
     def doubt(self, above: list[int]) -> str | None:
         """Why it would be a guess to say that there is no header."""

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distcomp.errors import InputError
-from distcomp.io.dates import holds_dates, is_saved_index
+from distcomp.io.date_columns import holds_dates
 from distcomp.io.encoder import Encoder, find_categories
 from distcomp.io.files import FilePath, load, naming_errors, summary
 from distcomp.io.libsvm import SparseRows
 from distcomp.io.missing import MISSING_RULES, find_gaps, settle_missing
 from distcomp.io.options import Spelling, check_choice, checked_spelling
+from distcomp.io.row_labels import saved_index
 from distcomp.io.table import ColumnFinder, Columns, Table, percent_note
 from distcomp.io.wording import counted, named, option, quoted
 
@@ -76,8 +77,8 @@ def read_labelled(
             )
         finder = ColumnFinder(found.frame.columns)
         target, group = finder.find(target), None if group is None else finder.find(group)
-        features = _choose_features(found, columns, [target, *finder.find_all(exclude)])
         forced = set(finder.find_all(categorical))
+        features = _choose_features(found, columns, {target, *finder.find_all(exclude)}, forced)
         required = list(dict.fromkeys([target] if group is None else [target, group]))
         used = list(dict.fromkeys([*features, *required]))
         _refuse_damaged_numbers(found, [name for name in used if name not in forced])
@@ -106,11 +107,15 @@ def read_labelled(
     )
 
 
-def _choose_features(table: Table, columns: Columns | None, excluded: list[str]) -> list[str]:
+def _choose_features(
+    table: Table, columns: Columns | None, excluded: set[str], forced: set[str]
+) -> list[str]:
     everything = list(table.frame.columns)
     names = everything if columns is None else ColumnFinder(everything).find_all(columns)
     names = [name for name in names if name not in excluded]
-    labels = [name for name in names if holds_dates(table, name) or is_saved_index(table, name)]
+    index = saved_index(table)
+    labels = [name for name in names if name in index or holds_dates(table, name)]
+    labels = [name for name in labels if name not in forced or table.frame[name].dtype.kind == "M"]
     if labels:
         table.notes.append(f"taken as dates or row labels, not as features: {named(labels)}")
     return [name for name in names if name not in labels]

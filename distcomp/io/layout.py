@@ -4,16 +4,22 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
-from distcomp.io.cells import filled_positions, is_missing, is_value, is_word, split_cells
+from distcomp.io.cells import (
+    WHITESPACE,
+    filled_positions,
+    is_missing,
+    is_value,
+    is_word,
+    split_cells,
+)
+from distcomp.io.date_text import looks_like_date
 from distcomp.io.separators import sample_lines
+from distcomp.io.totals import summary_start
 
 _NUMBER_START = frozenset("0123456789-+.")
+_DIGIT_DATE = re.compile(r"\d{6}(\d\d)?")
+_NEIGHBOURS = 50
 _RULE = re.compile(r"[-=_+|:*,;\s]*|```\w*")
-_TOTAL = re.compile(
-    r"(grand |sub)?(totals?|totale|sum|summe|gesamt|mean|average|avg|median|std|stdev|min|max|"
-    r"count)\.?:?",
-    re.IGNORECASE,
-)
 
 
 @dataclass
@@ -49,46 +55,47 @@ class _Scanner:
         # The shape of the open block's first row.
         self.width = 0
         self.value_columns: list[int] = []
-        self.leads_with_value = False
+        self.leads_with_value = self.has_categories = False
+        self.header, self.header_cells = "", list[str]()
 
     def cells(self, number: int) -> list[str]:
         return split_cells(self.lines[number], self.separator)
 
     def scan(self) -> list[Block]:
         blocks: list[Block] = []
+        rows: list[int] = []
         text: list[int] = []
         for position, number in enumerate(self.filled):
-            if blocks and self.extend(blocks[-1], text, number):
+            if rows and number == rows[-1] + 1 and self.surely_continues(self.lines[number]):
+                rows.append(number)
+            elif blocks and self.extend(blocks[-1], text, number):
                 text = []
             elif self.starts_table(position):
-                blocks.append(self.open_block(text, number))
-                text = []
+                blocks.append(self.open_block(text, position))
+                rows, text = blocks[-1].rows, []
             else:
                 text.append(number)
         if blocks and text and text[0] == blocks[-1].rows[-1] + 1:
             blocks[-1].skipped.append(text[0])
         for block in blocks:
-            self.drop_totals(block)
+            start = summary_start(self.lines, block.rows, self.separator)
+            block.skipped += block.rows[start:]
+            del block.rows[start:]
         return blocks
 
     def extend(self, block: Block, text: list[int], number: int) -> bool:
         """Add the line to the block, unless it is prose or belongs to another table."""
         last = block.rows[-1]
         adjacent = number == last + 1
-        start = self.lines[number].lstrip(self.padding)[0]
-        if adjacent and self.leads_with_value and start in _NUMBER_START:
-            block.rows.append(number)
-            return True
         cells = self.cells(number)
-        if not self.fits(cells, adjacent):
+        if not self.fits(block, cells, adjacent):
             return False
         if text:
             unbroken = number - last == len(text) + 1
-            header = self.lines[block.above[-1]] if block.above else None
-            if (
-                all(self.lines[n].lstrip().startswith("#") for n in text)
-                and not self.is_header(text[-1])
-            ) or (unbroken and all(self.lines[n] == header for n in text)):
+            are_comments = all(self.lines[n].lstrip().startswith("#") for n in text)
+            if (are_comments and not self.is_header(text[-1])) or (
+                unbroken and all(self.lines[n] == self.header for n in text)
+            ):
                 block.skipped += text
             elif unbroken and len(cells) == self.width and not self.is_header(text[-1]):
                 # Kept as rows, so that they are refused by line instead of ending the table early.
@@ -98,34 +105,56 @@ class _Scanner:
         block.rows.append(number)
         return True
 
-    def fits(self, cells: list[str], adjacent: bool) -> bool:
+    def surely_continues(self, line: str) -> bool:
+        """A quick test of a line directly below a row, which most rows pass."""
+        if line == self.header:
+            return False
+        text = line.strip(self.padding)
+        starts_like_row = self.leads_with_value and text[0] in _NUMBER_START
+        if starts_like_row and (text[-1].isdigit() or " " not in text):
+            return True
+        is_full = line.count(self.separator) == self.width - 1 > 0
+        return is_full and (starts_like_row or (self.has_categories and line[0] != "#"))
+
+    def fits(self, block: Block, cells: list[str], adjacent: bool) -> bool:
         filled = filled_positions(cells)
-        if not filled:
+        if not filled or cells[filled[0]].startswith("# ") or cells == self.header_cells:
             return False
         same_width = len(cells) == self.width
-        leads_with_word = is_word(cells[filled[0]])
-        if leads_with_word and self.leads_with_value and not (adjacent and same_width):
+        recent = block.rows[-_NEIGHBOURS:]
+        if self.has_categories and same_width and (adjacent or self.shares_a_word(cells, recent)):
+            return True
+        lead = cells[filled[0]]
+        if self.leads_with_value and is_word(lead) and not (adjacent and same_width):
             # After a gap, only a row with a damaged first cell or a total has decimals.
-            return same_width and any("." in cell and is_value(cell) for cell in cells)
+            return same_width and any(_has_decimals(cell) for cell in cells)
+        # A date like the last one marks a row, however damaged the rest of it is.
+        is_dated = len(filled) > 1 and (looks_like_date(lead) or _DIGIT_DATE.fullmatch(lead))
+        if is_dated and _shape(cells[0]) == _shape(self.cells(block.rows[-1])[0]):
+            return True
         compared = [cells[column] for column in self.value_columns[:8] if column < len(cells)]
-        values = sum(map(is_value, compared))
-        words = sum(map(is_word, compared))
+        values, words = sum(map(is_value, compared)), sum(map(is_word, compared))
         if values:
-            return values >= words and (adjacent or same_width or self.separator == " ")
+            return values >= words and (adjacent or same_width or self.separator == WHITESPACE)
         if words:
             # One word where a number belongs is a damaged row, not a header.
-            return (
-                adjacent
-                and same_width
-                and len(self.value_columns) == 1
-                and (len(filled) > 1 or self.width == 1)
-            )
-        return same_width and (len(filled) > 1 or not leads_with_word)
+            is_lone = len(self.value_columns) == 1 and (len(filled) > 1 or self.width == 1)
+            return adjacent and same_width and is_lone
+        return same_width and (len(filled) > 1 or not is_word(lead))
+
+    def shares_a_word(self, cells: list[str], others: list[int]) -> bool:
+        """Whether a cell recurs in its column, as categories do and names do not."""
+        words = [column for column, cell in enumerate(cells) if is_word(cell)]
+        return any(
+            len(row) == len(cells) and any(row[column] == cells[column] for column in words)
+            for row in map(self.cells, others)
+            if row != cells
+        )
 
     def is_header(self, number: int) -> bool:
         cells = self.cells(number)
         return len(cells) >= self.width - 1 and sum(map(is_word, cells)) >= max(
-            1 if self.separator != " " and not cells[0] else 2, len(self.value_columns) // 2
+            1 if self.separator != WHITESPACE and not cells[0] else 2, len(self.value_columns) // 2
         )
 
     def starts_table(self, position: int) -> bool:
@@ -154,18 +183,41 @@ class _Scanner:
         return (
             len(before) == len(cells)
             and all(is_word(before[c]) or c == 0 for c in values)
-            and (self.separator != " " or filled[0] in values or len(self.filled) == 2)
+            and (self.separator != WHITESPACE or filled[0] in values or len(self.filled) == 2)
         )
 
-    def open_block(self, text: list[int], number: int) -> Block:
+    def open_block(self, text: list[int], position: int) -> Block:
+        number = self.filled[position]
         cells = self.cells(number)
         self.width = len(cells)
         self.value_columns = [column for column, cell in enumerate(cells) if is_value(cell)]
         self.leads_with_value = filled_positions(cells)[0] == self.value_columns[0]
-        rows = [number]
+        below = self.filled[position + 1 : position + _NEIGHBOURS]
+        # Where the first row is a header of numbers and words, the next has no words.
+        self.has_categories = all(
+            any(map(is_word, self.cells(n)[1:])) for n in [number, *below[:1]]
+        )
+        start = self.first_row_of_words(text, number, below) if self.has_categories else len(text)
+        text, rows = text[:start], [number, *reversed(text[start:])]
         while text and self.lacks_only_numbers(text):
             rows.append(text.pop())
+        self.header = self.lines[text[-1]] if text else ""
+        self.header_cells = self.cells(text[-1]) if text else []
         return Block(text, rows[::-1])
+
+    def first_row_of_words(self, text: list[int], number: int, below: list[int]) -> int:
+        """Where in `text` the rows begin, in a table whose first rows happen to have no number."""
+        top = len(text)
+        while top and text[top - 1] == number - (len(text) - top) - 1:
+            cells = self.cells(text[top - 1])
+            if len(cells) != self.width or 2 * len(filled_positions(cells)) <= self.width:
+                break
+            top -= 1
+        for start in range(top, min(top + 3, len(text))):
+            others = [*text[start + 1 : start + _NEIGHBOURS], number, *below]
+            if self.shares_a_word(self.cells(text[start]), others):
+                return start
+        return top + 1 if len(text) - top > 3 else len(text)
 
     def lacks_only_numbers(self, text: list[int]) -> bool:
         """Whether the last text line is really a row in which every number is missing."""
@@ -179,16 +231,13 @@ class _Scanner:
         above = self.cells(text[-2]) if len(text) > 1 else []
         return has_words and len(filled_positions(above)) == self.width
 
-    def drop_totals(self, block: Block) -> None:
-        def label(number: int) -> str:
-            return next((cell for cell in self.cells(number) if cell), "")
 
-        # Among rows labelled by words, "average" or "max" may be a category.
-        any_summary = not is_word(label(block.rows[0]))
-        while len(block.rows) > 1 and _TOTAL.fullmatch(last := label(block.rows[-1])):
-            if not any_summary and "total" not in last.lower():
-                break
-            block.skipped.append(block.rows.pop())
+def _shape(cell: str) -> str:
+    return re.sub(r"\d+", "0", cell) if looks_like_date(cell) else re.sub(r"\d", "0", cell)
+
+
+def _has_decimals(cell: str) -> bool:
+    return ("." in cell or "," in cell) and is_value(cell)
 
 
 def _is_labelled_pair(cells: list[str]) -> bool:

@@ -21,7 +21,7 @@ Gaps = dict[str, NDArray[np.bool_]]
 def find_gaps(table: Table, names: list[str], spelling: Spelling) -> Gaps:
     """The missing rows of each column that has any. Infinity is refused."""
     numeric = [name for name in names if name in table.numeric]
-    values = table.frame[numeric].to_numpy(np.float64)
+    values = table.select(numeric).to_numpy(np.float64)
     # Two sweeps clear most columns; NaN fails both comparisons.
     clear = (values.min(axis=0) > -99) & (values.max(axis=0) < np.inf)
     gaps = {n: table.frame[n].isna().to_numpy() for n in names if n not in table.numeric}

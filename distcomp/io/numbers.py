@@ -33,26 +33,36 @@ class Column:
 def find_decimal_mark(rows: Iterable[tuple[int, list[str]]], separator: str) -> str:
     """The mark that these numbered rows prove. `1,234` alone proves nothing."""
     votes = {".": 0, ",": 0}
-    doubtful = None
+    doubts: dict[int, str] = {}
+    # Beside 998, a column's 1.234 may well be 1234.
+    hundreds = set()
+    doubt = None
     for number, row in rows:
-        for cell in row:
-            if ("." not in cell and "," not in cell) or len(cell) > 100:
-                continue
-            point, comma = cells.POINT_NUMBER.fullmatch(cell), cells.COMMA_NUMBER.fullmatch(cell)
-            if bool(point) != bool(comma):
-                votes["." if point else ","] += 1
-            elif point and doubtful is None and ("," in cell or separator == ";"):
-                doubtful = f"line {number + 1}: {cell!r}"
+        for column, cell in enumerate(row):
+            if "." not in cell and "," not in cell:
+                if len(cell) == 3 and cell.isdecimal():
+                    hundreds.add(column)
+            elif len(cell) <= 100:
+                point = cells.POINT_NUMBER.fullmatch(cell)
+                if bool(point) != bool(cells.COMMA_NUMBER.fullmatch(cell)):
+                    votes["." if point else ","] += 1
+                elif point and column not in doubts:
+                    doubts[column] = f"line {number + 1}: {cell!r}"
+                    if "," in cell or separator == ";":
+                        doubt = doubt or doubts[column]
         if sum(votes.values()) >= 50:
             break
-    if doubtful and not any(votes.values()):
+    doubt = doubt or next((doubts[n] for n in doubts if n in hundreds), None)
+    if doubt and not any(votes.values()):
         raise InputError(
-            f"{doubtful} could have decimals or thousands; pass {option('decimal', '.', ',')}"
+            f"{doubt} could have decimals or thousands; pass {option('decimal', '.', ',')}"
         )
     return "," if votes[","] > votes["."] else "."
 
 
 def convert_column(raw: pa.ChunkedArray, decimal: str, percent: str | None) -> Column:
+    if raw.type == pa.float64():
+        return Column(_floats(raw))
     text = pc.utf8_trim_whitespace(raw)
     if decimal == ".":
         try:

@@ -2,28 +2,22 @@
 
 from typing import Unpack
 
+import numpy as np
 import pandas as pd
 
 from distcomp.errors import InputError
 from distcomp.io import prices as price_data
-from distcomp.io.dates import find_row_labels
+from distcomp.io.assets import choose_assets, refuse_other_shapes
 from distcomp.io.files import FilePath, load_table, naming_errors, summary
-from distcomp.io.missing import MISSING_RULES, find_gaps, settle_missing
+from distcomp.io.missing import MISSING_RULES, Gaps, find_gaps, settle_missing
 from distcomp.io.options import PERCENT_RULES, Spelling, check_choice, checked_spelling
+from distcomp.io.row_labels import RowLabels, find_row_labels, runs_backwards
 from distcomp.io.table import ColumnFinder, Columns, Table, percent_note
-from distcomp.io.wording import counted, listed, option, quoted
+from distcomp.io.wording import counted, option, quoted
 
-_KEYWORDS = (
-    "table",
-    "prices",
-    "missing",
-    "columns",
-    "exclude",
-    "dates",
-    "day_first",
-    "assume_returns",
-)
-_TEXT_ADVICE = f"correct it, check {option('decimal')}, or pass {option('exclude')}"
+_KEYWORDS = ["table", "prices", "missing", "columns", "exclude"]
+_KEYWORDS += ["dates", "day_first", "assume_returns"]
+_TEXT_ADVICE = f"correct it, check {option('decimal')}, or leave it out with {option('exclude')}"
 
 
 def read_returns(
@@ -50,7 +44,7 @@ def read_returns(
         missing: "error", "drop-rows" or "drop-columns".
         columns: the assets to keep, by name or by position in the file (from 0).
         exclude: assets to leave out.
-        dates: the date column, or False if no column of numbers holds dates.
+        dates: the date column, or False to read no dates and keep the file's order.
         day_first: whether 01/02/2024 is the first of February.
         assume_returns: accept values or names that look like prices.
         **spelling: `encoding`, `separator`, `decimal`, `header`, `percent` and `sentinels`.
@@ -63,79 +57,61 @@ def read_returns(
         found = load_table(path, table, spelling)
         if not isinstance(dates, bool | None):
             dates = ColumnFinder(found.frame.columns).find(dates)
-        labels = find_row_labels(found, day_first, dates)
-        assets = _choose_assets(found, labels.columns, columns)
-        assets = _without(found, assets, exclude)
+        labels = find_row_labels(found, dates, day_first, order_matters=prices)
+        assets = choose_assets(found, labels.columns, columns, exclude)
+        names = list(assets)
         if columns is None and not assume_returns:
-            price_data.refuse_quote_fields(list(assets.values()))
-        for name in assets:
+            refuse_other_shapes(found, labels, assets)
+        for name in names:
             found.refuse_text(name, _TEXT_ADVICE)
-        notes = [*found.notes, *labels.notes, *_check_units(found, list(assets), spelling)]
-        frame = found.frame if list(assets) == list(found.frame) else found.frame[list(assets)]
-        gaps = find_gaps(found, list(assets), spelling)
+        _refuse_mixed_units(found, names, spelling)
+        gaps = find_gaps(found, names, spelling)
         if prices:
-            price_data.refuse_impossible_prices(found, list(assets), gaps)
-        frame = frame.set_axis(list(assets.values()), axis=1)
-        frame, dropped = settle_missing(frame, {assets[n]: gaps[n] for n in gaps}, missing)
-        notes += dropped
-        if labels.dates is None:
-            frame.index = pd.RangeIndex(len(frame))
-        else:
-            frame.index = labels.dates[found.frame.index.get_indexer(frame.index)]
-        if prices:
-            frame = price_data.simple_returns(frame)
-            order = "in the file's order" if labels.dates is None else "sorted by date"
-            notes.append(f"simple returns, as fractions, from prices {order}")
+            price_data.refuse_impossible_prices(found, names, gaps)
         elif not assume_returns:
-            price_data.refuse_price_levels(frame.iloc[:2000].to_numpy(), list(frame.columns))
+            price_data.refuse_price_levels(found, assets, gaps)
+        frame, dropped = _complete_rows(found, labels, assets, gaps, missing)
+        notes = [*found.notes, *percent_note(found, names, spelling), *dropped]
+        if prices:
+            order = "in the file's order" if labels.dates is None else "sorted by date"
+            if labels.dates is None and dates is not False and runs_backwards(found, labels):
+                frame, order = frame.iloc[::-1].reset_index(drop=True), "in reverse order"
+            frame = price_data.simple_returns(frame)
+            notes.append(f"simple returns, as fractions, from prices {order}")
     if frame.index.has_duplicates:
-        notes.append(
-            f"{counted(int(frame.index.duplicated().sum()), 'row')} repeat an earlier date"
-        )
+        notes.append(f"a date is repeated in {counted(int(frame.index.duplicated().sum()), 'row')}")
     frame.attrs["summary"] = summary(path, _describe(frame), notes)
     return frame
 
 
-def _choose_assets(table: Table, labels: list[str], columns: Columns | None) -> dict[str, str]:
-    """The columns to read, each mapped to the name of its asset."""
-    names = [name for name in table.frame.columns if name not in labels]
-    if quotes := price_data.choose_quotes(table, names, columns):
-        return quotes
-    if columns is not None:
-        names = [n for n in ColumnFinder(table.frame.columns).find_all(columns) if n not in labels]
-    if not names:
-        raise InputError(
-            f"there are no assets, only dates or row labels ({listed(map(quoted, labels))}); "
-            f"if those are returns, pass {option('dates', False)}"
-            if labels
-            else "no columns were chosen"
-        )
-    return {name: name for name in names}
-
-
-def _without(table: Table, assets: dict[str, str], exclude: Columns) -> dict[str, str]:
-    tickers = [name for name in assets.values() if name not in table.frame]
-    unwanted = ColumnFinder([*table.frame.columns, *tickers]).find_all(exclude)
-    kept = {name: asset for name, asset in assets.items() if not {name, asset} & {*unwanted}}
-    if not kept:
-        raise InputError("every asset is excluded")
-    return kept
-
-
-def _check_units(table: Table, assets: list[str], spelling: Spelling) -> list[str]:
+def _refuse_mixed_units(table: Table, assets: list[str], spelling: Spelling) -> None:
     signed = [name for name in assets if name in table.percent_columns]
-    unsigned = [
-        name
-        for name in (assets if signed else [])
-        if name in table.partly_percent_columns
-        or (name not in table.percent_columns and (table.frame[name].abs() > 0).any())
-    ]
-    if unsigned and spelling.get("percent") is None:
-        raise InputError(
-            f"column {quoted(signed[0])} has percent signs, but values in {quoted(unsigned[0])} "
-            f"have none; to read 5% as 5 or as 0.05, pass {option('percent', *PERCENT_RULES)}"
-        )
-    return percent_note(table, assets, spelling)
+    if not signed or spelling.get("percent") is not None:
+        return
+    for name in assets:
+        if name in table.partly_percent_columns or (
+            name not in table.percent_columns and (table.frame[name].abs() > 0).any()
+        ):
+            raise InputError(
+                f"column {quoted(signed[0])} has percent signs, but values in {quoted(name)} have "
+                f"none; to read 5% as 5 or as 0.05, pass {option('percent', *PERCENT_RULES)}"
+            )
+
+
+def _complete_rows(
+    table: Table, labels: RowLabels, assets: dict[str, str], gaps: Gaps, rule: str
+) -> tuple[pd.DataFrame, list[str]]:
+    """The assets under their own names and the rows under their dates, with no gap left."""
+    frame = table.select(list(assets)).set_axis(list(assets.values()), axis=1)
+    gaps = {assets[name]: mask for name, mask in gaps.items()}
+    if labels.dates is not None and labels.dates.hasnans:
+        gaps[labels.source] = np.asarray(labels.dates.isna())
+    frame, notes = settle_missing(frame, gaps, rule, required=[labels.source])
+    if labels.dates is None:
+        frame.index = pd.RangeIndex(len(frame))
+    else:
+        frame.index = labels.dates[table.frame.index.get_indexer(frame.index)]
+    return frame, notes
 
 
 def _describe(frame: pd.DataFrame) -> str:
@@ -143,7 +119,6 @@ def _describe(frame: pd.DataFrame) -> str:
     if not isinstance(frame.index, pd.DatetimeIndex):
         return f"{size}, no dates"
     first, last = frame.index.min(), frame.index.max()
-    form = (
-        "%Y-%m-%d" if (first, last) == (first.normalize(), last.normalize()) else "%Y-%m-%d %H:%M"
-    )
+    are_days = (first, last) == (first.normalize(), last.normalize())
+    form = "%Y-%m-%d" if are_days else "%Y-%m-%d %H:%M"
     return f"{size}, {first:{form}} to {last:{form}}"

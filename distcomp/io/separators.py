@@ -4,13 +4,16 @@ import re
 from collections import Counter
 from itertools import pairwise
 
+from distcomp.errors import InputError
 from distcomp.io.cells import WHITESPACE, is_value, split_cells
 
 # Rarer marks come first and win ties: a comma also appears inside numbers.
 _DELIMITERS = ("\t", ";", "|", ",")
+_HAS_DELIMITER = re.compile("[;|,]")
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 _ONE_COMMA = re.compile(r"[-+]?\d+,\d+%?")
 _SURELY_DECIMAL = re.compile(r"-0,\d|.*,0\d")
+_WRAPPED = re.compile(r'"(?=.*[,;\t])((?:[^"]|"")*+)"[;,]*')
 _OPENING_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+$')
 
 
@@ -29,6 +32,15 @@ def take_declared_separator(lines: list[str]) -> str | None:
     return declared[1]
 
 
+def unwrap_quoted_rows(lines: list[str]) -> None:
+    """Undo a spreadsheet's having taken each whole row for one cell."""
+    sample = [_WRAPPED.fullmatch(line) for line in sample_lines(lines)]
+    if sample and all(row and not is_value(row[1]) for row in sample):
+        for number, line in enumerate(lines):
+            if row := _WRAPPED.fullmatch(line):
+                lines[number] = row[1].replace('""', '"')
+
+
 def join_quoted_lines(lines: list[str]) -> None:
     """Bring each quoted cell onto one line, leaving empty lines so that numbering holds."""
     unbalanced = [n for n, line in enumerate(lines) if '"' in line and line.count('"') % 2]
@@ -37,6 +49,9 @@ def join_quoted_lines(lines: list[str]) -> None:
         if start > joined_to and end - start <= 50 and _OPENING_QUOTE.search(lines[start][-2000:]):
             lines[start : end + 1] = [" ".join(lines[start : end + 1])] + [""] * (end - start)
             joined_to = end
+    last = unbalanced[-1] if unbalanced else -1
+    if last > joined_to and last == len(lines) - 1 and _OPENING_QUOTE.search(lines[last][-2000:]):
+        raise InputError(f"line {last + 1} ends inside quotes; the file is cut short")
 
 
 def find_separator(lines: list[str], decimal: str | None) -> str:
@@ -75,10 +90,12 @@ def _digits_in_values(cells: list[str]) -> int:
 
 
 def _whitespace_score(line: str) -> int:
-    cells = split_cells(line, WHITESPACE)
-    words = "".join(cell for cell in cells if not is_value(cell))
-    if words and ("\t" in line or any(mark in words for mark in _DELIMITERS)):
+    if "\t" in line and not ('"' in line and "  " in line) and not _all_values(line.split()):
         return 0
+    cells = split_cells(line, WHITESPACE)
+    if any(_HAS_DELIMITER.search(cell) and not is_value(cell) for cell in cells):
+        return 0
+    words = "".join(cell for cell in cells if not is_value(cell))
     # Numbers inside a sentence say nothing about the table.
     return _digits_in_values(cells) if len(words) < 30 or "  " in line else 0
 

@@ -33,6 +33,10 @@ class Table:
     def numeric(self) -> set[str]:
         return {str(name) for name, kind in self.frame.dtypes.items() if kind.kind == "f"}
 
+    def select(self, names: list[str]) -> pd.DataFrame:
+        """These columns, without a copy if they are all of them."""
+        return self.frame if names == list(self.frame.columns) else self.frame[names]
+
     def refuse_text(self, name: str, advice: str) -> None:
         if name not in self.numeric:
             first_filled = int(self.frame[name].notna().argmax())

@@ -1,10 +1,13 @@
 """Tables in delimited and fixed-width text."""
 
+import re
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pyarrow import csv
 
 from distcomp.errors import InputError
 from distcomp.io import separators
@@ -15,14 +18,16 @@ from distcomp.io.layout import Block, find_blocks
 from distcomp.io.numbers import Column, convert_column, find_decimal_mark
 from distcomp.io.options import Spelling
 from distcomp.io.table import Candidate, Table, name_columns
-from distcomp.io.wording import listed, option, quoted
+from distcomp.io.wording import counted, listed, option, quoted
 
 # Rows that need unquoting or cutting are rejoined with this, so that one parser reads them all.
 _UNIT_SEPARATOR = "\x1f"
+_PLAIN = re.compile(r" *-?\d+(\.\d*)?([eE][-+]?\d+)? *")
 
 
 def text_tables(lines: list[str], spelling: Spelling, notes: list[str]) -> list[Candidate]:
     declared = separators.take_declared_separator(lines)
+    separators.unwrap_quoted_rows(lines)
     separators.join_quoted_lines(lines)
     separator = (
         spelling.get("separator")
@@ -52,21 +57,24 @@ def _load(
         raise InputError("the table has a header but no rows")
     rows, delimiter = _plain_rows([lines[number] for number in numbers], separator)
     width = _even_out(rows, numbers, delimiter, heading)
-    marked_rows = (
+    split_rows = (
         (number, [cell.strip() for cell in row.split(delimiter)])
         for number, row in zip(numbers, rows, strict=True)
-        if "." in row or (delimiter != "," and "," in row)
     )
     # Unquoted, a comma between cells cannot also be inside one.
+    has_marks = delimiter != "," and any("." in row or "," in row for row in rows)
     decimal = spelling.get("decimal") or (
-        "." if delimiter == "," else find_decimal_mark(marked_rows, separator)
+        find_decimal_mark(split_rows, separator) if has_marks else "."
     )
     columns = [
         convert_column(raw, decimal, spelling.get("percent"))
-        for raw in _parse(rows, delimiter, width)
+        for raw in _parse(rows, delimiter, width, decimal)
     ]
     table = _assemble(columns, heading, pd.Index(np.array(numbers) + 1, name="line"))
-    table.notes += notes
+    table.notes += [*notes, *heading.notes]
+    inside = len(numbers) + sum(number < numbers[-1] for number in block.skipped)
+    if empty := numbers[-1] + 1 - numbers[0] - inside:
+        table.notes.append(f"passed over {counted(empty, 'empty line')}")
     if decimal == ",":
         table.notes.append("commas are decimal marks")
     if block.skipped:
@@ -81,7 +89,7 @@ def _plain_rows(rows: list[str], separator: str) -> tuple[list[str], str]:
     if separator != WHITESPACE and not has_quotes:
         return rows, separator
     join = _UNIT_SEPARATOR.join
-    if has_quotes:
+    if has_quotes or split_cells(rows[0], separator) != rows[0].split():
         return [join(split_cells(row, separator)) for row in rows], _UNIT_SEPARATOR
     plain = [join(row.split()) for row in rows]
     if len({row.count(_UNIT_SEPARATOR) for row in plain}) > 1 and (spans := aligned_spans(rows)):
@@ -104,33 +112,49 @@ def _even_out(rows: list[str], numbers: list[int], delimiter: str, heading: Head
         cells = rows[position].split(delimiter)
         if len(cells) < needed or any(cell.strip() for cell in cells[usual:]):
             raise InputError(
-                f"line {numbers[position] + 1} has {len(cells)} cells where the table has {usual}; "
-                f"the file is cut short or damaged, or needs {option('separator')}"
+                f"line {numbers[position] + 1} has {counted(len(cells), 'cell')} where the table "
+                f"has {usual}; the file is cut short or damaged, or needs {option('separator')}"
             )
         rows[position] = delimiter.join((cells + [""] * usual)[:usual])
     return usual
 
 
-def _parse(rows: list[str], delimiter: str, width: int) -> list[pa.ChunkedArray]:
-    from pyarrow import csv
-
+def _parse(rows: list[str], delimiter: str, width: int, decimal: str) -> list[pa.ChunkedArray]:
+    """Columns of strings or, where Arrow can convert every cell as it parses, of floats."""
+    data = pa.py_buffer("\n".join([*rows, ""]).encode(errors="replace"))
     names = [str(position) for position in range(width)]
-    table = csv.read_csv(
-        pa.BufferReader("\n".join([*rows, ""]).encode(errors="replace")),
-        csv.ReadOptions(column_names=names, block_size=2**26, use_threads=False),
-        csv.ParseOptions(delimiter=delimiter, quote_char=False, ignore_empty_lines=False),
-        csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-    )
-    return list(table.columns)
+
+    def parse(types: list[pa.DataType]) -> list[pa.ChunkedArray]:
+        table = csv.read_csv(
+            data,
+            csv.ReadOptions(column_names=names, block_size=2**25, use_threads=False),
+            csv.ParseOptions(delimiter=delimiter, quote_char=False, ignore_empty_lines=False),
+            csv.ConvertOptions(column_types=dict(zip(names, types, strict=True)), null_values=[""]),
+        )
+        return list(table.columns)
+
+    if decimal == ".":
+        first = rows[0].split(delimiter)
+        with suppress(pa.ArrowInvalid):
+            return parse([pa.float64() if _PLAIN.fullmatch(c) else pa.string() for c in first])
+    return parse([pa.string()] * width)
+
+
+def _is_remark(column: Column) -> bool:
+    return column.values.dtype == object and pd.isna(column.values).mean() >= 0.5
 
 
 def _assemble(columns: list[Column], heading: Heading, index: pd.Index) -> Table:
     header = heading.names or [""] * len(columns)
     fields = heading.fields or [""] * len(columns)
     kept = [n for n, column in enumerate(columns) if header[n] or not pd.isna(column.values).all()]
+    remarks = {n for n in kept[1:] if heading.names and not header[n] and _is_remark(columns[n])}
+    kept = [n for n in kept if n not in remarks]
     if not kept:
         raise InputError("the table holds no values")
     names, unnamed, notes = name_columns([f"{fields[n]} {header[n]}" for n in kept])
+    if remarks:
+        notes.append(f"left out {counted(len(remarks), 'unnamed column')} of remarks")
     data = {name: columns[n].values for name, n in zip(names, kept, strict=True)}
     table = Table(pd.DataFrame(data, index=index), notes, heading.names is not None, unnamed)
     for name, position in zip(names, kept, strict=True):

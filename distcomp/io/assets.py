@@ -1,0 +1,110 @@
+"""Decide which columns are assets."""
+
+import re
+
+from distcomp.errors import InputError
+from distcomp.io.date_text import date_parts
+from distcomp.io.quotes import price_field, price_field_within
+from distcomp.io.row_labels import RowLabels
+from distcomp.io.table import ColumnFinder, Columns, Table, folded
+from distcomp.io.wording import listed, named, option, quoted
+
+_DIGIT_DATE = re.compile(r"(19|20)\d\d((0[1-9]|1[012])([0-3]\d)?)?")
+
+
+def choose_assets(
+    table: Table, labels: list[str], columns: Columns | None, exclude: Columns
+) -> dict[str, str]:
+    """The columns to read, each mapped to the name of its asset."""
+    everything = list(table.frame.columns)
+    assets = _choose_quotes(table, labels, columns)
+    if assets is None:
+        names = everything if columns is None else ColumnFinder(everything).find_all(columns)
+        assets = {name: name for name in names if name not in labels}
+    if not assets and labels:
+        raise InputError(
+            f"there are no assets, only dates or row labels ({named(labels)}); "
+            f"if those are returns, pass {option('dates', False)}"
+        )
+    tickers = [asset for name, asset in assets.items() if asset != name]
+    unwanted = set(ColumnFinder([*everything, *tickers]).find_all(exclude))
+    assets = {name: asset for name, asset in assets.items() if not {name, asset} & unwanted}
+    if not assets:
+        raise InputError("no asset is left among the chosen columns")
+    return assets
+
+
+def refuse_other_shapes(table: Table, labels: RowLabels, assets: dict[str, str]) -> None:
+    """Refuse a table whose columns are something other than assets."""
+    names = list(assets.values())
+    words = [name for name in assets if name not in table.numeric]
+    if (
+        words
+        and labels.dates is not None
+        and labels.dates.duplicated().sum() >= len(table.frame) / 2
+    ):
+        raise InputError(
+            f"dates repeat, as if column {quoted(words[0])} named the asset of each row; "
+            "pivot the table so that each asset has a column"
+        )
+    has_named_rows = table.frame.columns[0] not in table.numeric and labels.dates is None
+    if has_named_rows and all(date_parts(n) or _DIGIT_DATE.fullmatch(n) for n in names[1:] or [""]):
+        raise InputError(
+            f"the columns are dates ({named(names[1:], 3)}); transpose the table so that each "
+            f"asset has a column, or insist with {option('assume_returns', True)}"
+        )
+    if not set(assets) <= set(table.quotes) or names == list(assets):
+        _refuse_quote_fields(names)
+
+
+def _refuse_quote_fields(names: list[str]) -> None:
+    fields = {name: field for name in names if (field := price_field_within(name))}
+    kinds = set(fields.values())
+    closes = [name for kind in ("adjusted", "close") for name in fields if fields[name] == kind]
+    # Low and High alone name portfolios too, and OPEN and LOW are tickers.
+    if (
+        (closes and (len(kinds) >= 3 or (len(kinds) == 2 and all(map(price_field, names)))))
+        or {"open", "high", "low"} <= kinds
+        or (len(names) > 1 and "volume" in map(folded, names))
+    ):
+        best = (closes or names)[0]
+        raise InputError(
+            f"these are fields of a price quote, not separate assets: {named(fields, 7)}; "
+            f"choose, as with {option('columns', best)} and {option('prices', True)}"
+        )
+
+
+def _choose_quotes(
+    table: Table, labels: list[str], columns: Columns | None
+) -> dict[str, str] | None:
+    """Under a header of fields and tickers, one field's columns, each mapped to its ticker.
+
+    `columns` may name a field, tickers or both. None means that it names something else.
+    """
+    quotes = {name: quote for name, quote in table.quotes.items() if name not in labels}
+    fields = {folded(field): field for field, _ in quotes.values()}
+    tickers = {folded(ticker) for _, ticker in quotes.values()}
+    asked = [] if columns is None else ColumnFinder([]).as_list(columns)
+    wanted = [folded(str(each)) for each in asked]
+    if not quotes or not set(wanted) <= {*fields, *tickers}:
+        return None
+    # LOW and OPEN are tickers before they are fields.
+    chosen = [each for each in wanted if each not in tickers]
+    if len(chosen) > 1:
+        raise InputError(f"choose one price field, not {listed(fields[each] for each in chosen)}")
+    by_kind = {price_field(field): field for field in fields}
+    field = chosen[0] if chosen else by_kind.get("adjusted") or by_kind.get("close")
+    if field is None:
+        return None
+    by_ticker = {folded(t): name for name, (f, t) in quotes.items() if folded(f) == field}
+    order = [each for each in wanted if each in tickers] or sorted(tickers - set(by_ticker))
+    if lacking := [each for each in order if each not in by_ticker]:
+        raise InputError(
+            f"there is no {quoted(fields[field])} for {named(lacking)}; "
+            f"name a field or tickers with {option('columns')}"
+        )
+    if len(fields) > 1:
+        table.notes.append(
+            f"took {quoted(fields[field])} from the fields {listed(fields.values())}"
+        )
+    return {by_ticker[each]: quotes[by_ticker[each]][1] for each in order or by_ticker}
