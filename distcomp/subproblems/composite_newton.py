@@ -13,7 +13,7 @@ from distcomp.arrays import EPSILON, Matrix, Vector
 from distcomp.subproblems.composite_terms import Term
 
 MAX_ROUNDS = 60
-GROWTH = 10.0
+PATIENCE = 15
 # A penalty times the rounding of its row stays this far below the multipliers.
 MAX_STIFFNESS = 1e-4 / EPSILON
 
@@ -35,24 +35,26 @@ class MultiplierMethod:
         self._rows, self._factor = root[:0], root
 
     def solve(self) -> None:
+        self._soften()
         last = np.inf
         for _ in range(MAX_ROUNDS):
             for term, multipliers in zip(self.terms, self.multipliers, strict=True):
                 term.restart(multipliers)
-            self._minimise()
-            if self.steps_left < 0:
-                return
+            steps = self._minimise(self.steps_left)
             reach = np.abs(self.s) + self.lengths
             sizes = [np.abs(term.offset) + term.magnitudes @ reach + 1e-150 for term in self.terms]
             residual = max(
                 float((term.residual(multipliers) / size).max())
                 for term, multipliers, size in zip(self.terms, self.multipliers, sizes, strict=True)
             )
-            if not residual > 2 * EPSILON or last / 2 < residual < 100 * EPSILON:
+            settled = not residual > 2 * EPSILON or last / 2 < residual < 100 * EPSILON
+            if settled or not self.steps_left:
                 return
-            if residual > last / 100 and residual > 100 * EPSILON:
-                for term, size in zip(self.terms, sizes, strict=True):
-                    term.stiffen(GROWTH, MAX_STIFFNESS * self.scale / size**2)
+            scale = max(self.scale, float(np.sum((self.root @ self.s) ** 2)))
+            # Few steps mean that the same kinks are active as before.
+            growth = 1000.0 if steps <= 2 else 10.0
+            for term, size in zip(self.terms, sizes, strict=True):
+                term.stiffen(growth, MAX_STIFFNESS * scale / size**2)
             last = residual
 
     def lower_bound(self) -> float:
@@ -68,22 +70,32 @@ class MultiplierMethod:
             gradient += multipliers @ term.matrix
         return gradient
 
-    def _minimise(self) -> None:
-        last = np.inf
+    def _soften(self) -> None:
+        """A step far longer than its scales suggest crawls from kink to kink under stiff terms."""
+        for _ in range(8):
+            for term in self.terms:
+                term.restart(term.previous)
+            if self._minimise(PATIENCE) < PATIENCE:
+                return
+            for term in self.terms:
+                term.soften(100.0)
+
+    def _minimise(self, most: int) -> int:
+        """Newton's method at the present penalties. It returns the number of steps taken."""
+        last, steps = np.inf, 0
         while True:
             self.multipliers = [term.after() for term in self.terms]
-            self.steps_left -= 1
             gradient = self._gradient()
             noise = np.abs(self.linear) + (np.abs(self.root) @ np.abs(self.s)) @ np.abs(self.root)
             for term, multipliers in zip(self.terms, self.multipliers, strict=True):
                 noise += term.noise(multipliers) @ term.magnitudes
-            if (np.abs(gradient) <= 4 * EPSILON * noise).all() or self.steps_left < 0:
-                return
+            if (np.abs(gradient) <= 4 * EPSILON * noise).all() or steps == most:
+                return steps
             direction = lapack.dpotrs(self._factorise(), -gradient)[0]
             decrement = -float(gradient @ direction)
             if not 0 < decrement < np.inf or last / 2 < decrement < EPSILON * self.scale:
-                return
-            last = decrement
+                return steps
+            last, steps, self.steps_left = decrement, steps + 1, self.steps_left - 1
             self._advance(direction, decrement)
 
     def _factorise(self) -> Matrix:

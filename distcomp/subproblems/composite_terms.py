@@ -46,6 +46,9 @@ class Term(ABC):
         """The size of the numbers whose rounding the multipliers carry."""
         return np.abs(multipliers)
 
+    def soften(self, factor: float) -> None:
+        self.penalty = self.penalty / factor
+
     def stiffen(self, factor: float, limits: Vector) -> None:
         self.penalty = np.maximum(self.penalty, np.minimum(self.penalty * factor, limits.max()))
 
@@ -86,6 +89,9 @@ class HuberTerm(BoxTerm):
 
     def residual(self, multipliers: Vector) -> Vector:
         return np.zeros(len(multipliers))
+
+    def soften(self, factor: float) -> None:
+        pass
 
     def stiffen(self, factor: float, limits: Vector) -> None:
         pass
@@ -176,7 +182,7 @@ class ProxTerm(Term):
 
     def stiffen(self, factor: float, limits: Vector) -> None:
         # The multipliers are a difference of points, so the penalty does magnify their rounding.
-        super().stiffen(factor, limits * EPSILON**0.5)
+        super().stiffen(min(factor, 10.0), limits * EPSILON**0.5)
 
 
 class BallTerm(Term):
