@@ -1,13 +1,16 @@
 """What a source of rows must offer, and the one that holds arrays in memory."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from distcomp.arrays import Array, Indices, Rows, byte_count, is_sparse, row_range, take_rows
 from distcomp.errors import InputError
+
+# How much is held at a time where rows are copied from one place to another.
+BLOCK_BYTES = 32 << 20
 
 
 class Source(ABC):
@@ -61,6 +64,12 @@ class ArraySource(Source):
 
     def take(self, indices: Indices) -> Rows:
         return tuple(take_rows(array, indices) for array in self.arrays)
+
+
+def blocks(source: Source) -> Iterator[tuple[int, int]]:
+    """The start and stop of each block of the source's rows."""
+    step = max(1, int(BLOCK_BYTES / source.row_bytes))
+    return ((start, min(start + step, source.n_rows)) for start in range(0, source.n_rows, step))
 
 
 def as_array(data: Any, name: str) -> Array:

@@ -1,0 +1,159 @@
+"""Find the files that a pattern names, on this machine or on a pyarrow filesystem."""
+
+import glob
+import os
+import re
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Any
+
+from distcomp.errors import InputError
+
+SUFFIXES = (".npy", ".parquet", ".parq", ".pq")
+URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
+WILDCARD = re.compile(r"[*?[]")
+
+
+@dataclass(frozen=True)
+class File:
+    path: str
+    size: int
+    modified: int | None
+    # A pyarrow filesystem, or None for a path of the operating system's.
+    filesystem: Any
+    # Where it was listed. Other machines may hold copies with other dates.
+    host: str
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        with refusing(self.path):
+            now = _local(self.path) if self.filesystem is None else self._listed_again()
+            if now.size != self.size or (now.host == self.host and now.modified != self.modified):
+                raise InputError(f"{self.path} has changed since it was listed by from_files")
+            opener = _open_local if self.filesystem is None else self.filesystem.open_input_file
+            with opener(self.path) as stream:
+                yield stream
+
+    def _listed_again(self) -> "File":
+        info = self.filesystem.get_file_info(self.path)
+        if not info.is_file:
+            raise FileNotFoundError
+        return _remote(self.filesystem, info)
+
+
+@contextmanager
+def refusing(path: str) -> Iterator[None]:
+    """Turn the errors of filesystems and of decoders into one line that names the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(
+            f"there is no file {path} on {socket.gethostname()}; every worker must see the files"
+        ) from None
+    except (OSError, ValueError, EOFError, NotImplementedError) as error:
+        reason = getattr(error, "strerror", None) or " ".join(str(error).split())
+        raise InputError(f"cannot read {path}: {_without_secrets(reason)}") from error
+
+
+def list_files(pattern: Any) -> list[File]:
+    """Each pattern's files in natural order, and the patterns of a list in the order given."""
+    patterns = pattern if isinstance(pattern, list | tuple) else [pattern]
+    if not patterns or not all(isinstance(each, str | os.PathLike) for each in patterns):
+        raise InputError(
+            f"pattern must be a path, glob, folder, URI or a list of them, not {pattern!r:.60}"
+        )
+    files = []
+    for text in map(os.fspath, patterns):
+        shown = _without_secrets(text)
+        with refusing(shown):
+            found = _list_uri(text) if URI.match(text) else _list_local(text)
+        if not found:
+            raise InputError(f"no .npy or Parquet file matches {shown!r}")
+        files += sorted({file.path: file for file in found}.values(), key=_natural)
+    return files
+
+
+def _without_secrets(text: str) -> str:
+    """A URI can hold a password, before its host or among its options."""
+    return re.sub(r"(?<=://)[^/\s]*@|\?\S*", "", text) if URI.search(text) else text
+
+
+def _list_local(text: str) -> list[File]:
+    path = os.path.expanduser(text)
+    matches = [path] if os.path.exists(path) else glob.glob(path, recursive=True)
+    paths = []
+    for match in matches:
+        if os.path.isdir(match):
+            for folder, _, names in os.walk(match, onerror=_throw, followlinks=True):
+                inside = (os.path.join(folder, name) for name in names)
+                paths += [each for each in inside if _is_data(os.path.relpath(each, match))]
+        elif match == path or not _is_hidden(os.path.basename(match)):
+            paths.append(match)
+    return [_local(os.path.abspath(each)) for each in paths]
+
+
+def _list_uri(text: str) -> list[File]:
+    from pyarrow import fs
+
+    address, mark, options = text.partition("?")
+    wildcard = WILDCARD.search(address, address.find("/", address.index("//") + 2))
+    cut = address.rfind("/", 0, wildcard.start()) if wildcard else len(address)
+    filesystem, base = fs.FileSystem.from_uri(address[:cut] + mark + options)
+    parts = address[cut + 1 :].split("/") if wildcard else []
+    if not parts and (info := filesystem.get_file_info(base)).is_file:
+        return [_remote(filesystem, info)]
+    infos = filesystem.get_file_info(fs.FileSelector(base, allow_not_found=True, recursive=True))
+    return [
+        _remote(filesystem, info)
+        for info in infos
+        if info.is_file and _matches(info.path[len(base) :].strip("/").split("/"), parts)
+    ]
+
+
+def _matches(names: list[str], parts: list[str]) -> bool:
+    """Whether a glob's `parts` name this file, or a folder in which it counts as data."""
+    if not names or not any(parts):
+        return _is_data("/".join(names)) if names else not parts
+    if _is_hidden(names[0]):
+        return False
+    if parts[0] == "**":
+        return _matches(names, parts[1:]) or (len(names) > 1 and _matches(names[1:], parts))
+    return fnmatchcase(names[0], parts[0]) and _matches(names[1:], parts[1:])
+
+
+def _is_hidden(name: str) -> bool:
+    """Spark and others leave marker files and unfinished parts under such names."""
+    return name.startswith((".", "_"))
+
+
+def _is_data(relative: str) -> bool:
+    hidden = any(map(_is_hidden, re.split(r"[/\\]", relative)))
+    return relative.lower().endswith(SUFFIXES) and not hidden
+
+
+def _natural(file: File) -> tuple[list[int | str], str]:
+    """part-2 comes before part-10."""
+    pieces = re.split(r"([0-9]+)", file.path)
+    return [int(piece) if k % 2 else piece for k, piece in enumerate(pieces)], file.path
+
+
+def _local(path: str) -> File:
+    status = os.stat(path)
+    return File(path, status.st_size, status.st_mtime_ns, None, socket.gethostname())
+
+
+def _remote(filesystem: Any, info: Any) -> File:
+    return File(info.path, info.size, info.mtime_ns, filesystem, socket.gethostname())
+
+
+def _open_local(path: str) -> Any:
+    return open(path, "rb")
+
+
+def _throw(error: OSError) -> None:
+    raise error

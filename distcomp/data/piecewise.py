@@ -1,0 +1,96 @@
+"""Sources whose rows are read from storage at each use."""
+
+import os
+import tempfile
+import weakref
+from abc import abstractmethod
+from collections.abc import Iterator
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+
+from distcomp.arrays import Indices, Rows, row_count
+from distcomp.data.npy import RawMatrix
+from distcomp.data.source import Source
+from distcomp.data.tables import Wanted
+
+# /tmp is often held in memory.
+DISK_SCRATCH = "/var/tmp"
+
+
+class PiecewiseSource(Source):
+    dtypes: tuple[np.dtype[Any], ...]
+    first_row: int = 0
+
+    @abstractmethod
+    def pieces(self, wanted: Wanted) -> Iterator[Rows]:
+        """The wanted rows in order, numbered as stored: this source's start at `first_row`."""
+
+    def part(self, start: int, stop: int) -> Self:
+        part = copy(self)
+        part.first_row, part.n_rows = self.first_row + start, stop - start
+        return part
+
+    def read(self, start: int, stop: int) -> Rows:
+        return self._joined(range(self.first_row + start, self.first_row + stop), None)
+
+    def take(self, indices: Indices) -> Rows:
+        order = np.argsort(indices, kind="stable") if (np.diff(indices) < 0).any() else None
+        return self._joined((indices if order is None else indices[order]) + self.first_row, order)
+
+    def _joined(self, wanted: Wanted, order: Indices | None) -> Rows:
+        """Filled in place: stacking the pieces would hold the rows twice."""
+        kinds = zip(self.shapes, self.dtypes, strict=True)
+        arrays, filled = tuple(np.empty((len(wanted), *shape), dtype) for shape, dtype in kinds), 0
+        for piece in self.pieces(wanted) if len(wanted) else ():
+            places = slice(filled, filled + row_count(piece))
+            if order is None and row_count(piece) == len(wanted):
+                return tuple(map(np.ascontiguousarray, piece, self.dtypes))
+            for array, values in zip(arrays, piece, strict=True):
+                array[places if order is None else order[places]] = values
+            filled = places.stop
+        return arrays
+
+
+class SpilledSource(PiecewiseSource):
+    """Decoded features in a scratch file that has no name, and so cannot outlive the process.
+
+    Labels stay in memory. An `OSError` means that the disk has no room.
+    """
+
+    def __init__(self, source: PiecewiseSource) -> None:
+        self.n_rows, self.shapes, self.dtypes = source.n_rows, source.shapes, source.dtypes
+        self.row_bytes, self.columns = source.row_bytes, source.columns
+        self._matrix = RawMatrix(0, (self.n_rows, self.shapes[0][0]), self.dtypes[0])
+        self._labels = [np.empty(self.n_rows, dtype) for dtype in self.dtypes[1:]]
+        self._scratch = _Scratch()
+        filled = 0
+        for features, *labels in source.pieces(
+            range(source.first_row, source.first_row + self.n_rows)
+        ):
+            self._scratch.stream.write(np.ascontiguousarray(features, self.dtypes[0]).data)
+            for array, values in zip(self._labels, labels, strict=True):
+                array[filled : filled + len(values)] = values
+            filled += len(features)
+        self._scratch.stream.flush()
+
+    def pieces(self, wanted: Wanted) -> Iterator[Rows]:
+        done = 0
+        for features in self._matrix.pieces(self._scratch.stream, wanted):
+            rows = wanted[done : done + len(features)]
+            places = slice(rows.start, rows.stop) if isinstance(rows, range) else rows
+            yield features, *(array[places] for array in self._labels)
+            done += len(features)
+
+
+class _Scratch:
+    def __init__(self) -> None:
+        self.stream = tempfile.TemporaryFile(dir=scratch_folder())  # noqa: SIM115
+        # Closing the raw file drops what a full disk has left in the buffer.
+        weakref.finalize(self, self.stream.raw.close)
+
+
+def scratch_folder() -> str:
+    on_disk = "TMPDIR" not in os.environ and os.access(DISK_SCRATCH, os.W_OK)
+    return DISK_SCRATCH if on_disk else tempfile.gettempdir()

@@ -1,0 +1,65 @@
+"""What the two file formats have in common: columns to choose from, and rows read in pieces."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from distcomp.arrays import Indices, Rows
+from distcomp.data.listing import File
+
+# Neighbouring rows, or sorted indices that may repeat.
+Wanted: TypeAlias = range | Indices
+# Columns have names in Parquet, and positions in .npy.
+Column: TypeAlias = str | int
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns that make up each array of a source: the features, then one for each label."""
+
+    features: tuple[Column, ...]
+    labels: tuple[Column, ...]
+    dtypes: tuple[np.dtype[Any], ...]
+
+
+@dataclass(frozen=True)
+class Table(ABC):
+    """One file."""
+
+    file: File
+    n_rows: int
+
+    @property
+    def mappable(self) -> bool:
+        """Whether a pass can use the file's own bytes."""
+        return False
+
+    @abstractmethod
+    def pieces(self, layout: Layout, wanted: Wanted) -> Iterator[Rows]:
+        """The wanted rows in order, in pieces of modest size and of any dtype."""
+
+
+# Each column's dtype, `object` for text, or else the name of a type that cannot be used.
+Schema: TypeAlias = Mapping[Column, np.dtype[Any] | str]
+
+
+def within(wanted: Wanted, start: int, stop: int) -> Wanted:
+    """The wanted rows from `start` to `stop`, numbered from `start`."""
+    if isinstance(wanted, range):
+        return range(max(wanted.start, start) - start, min(wanted.stop, stop) - start)
+    first, last = np.searchsorted(wanted, (start, stop))
+    return wanted[first:last] - start
+
+
+def shares(wanted: Wanted, edges: Sequence[int] | Indices) -> Iterator[tuple[int, Wanted]]:
+    """Each stretch between `edges` that has wanted rows, and those rows numbered within it."""
+    if not len(wanted):
+        return
+    first, last = np.searchsorted(edges, (wanted[0], wanted[-1]), side="right") - 1
+    for stretch in range(first, last + 1):
+        share = within(wanted, int(edges[stretch]), int(edges[stretch + 1]))
+        if len(share):
+            yield stretch, share

@@ -1,0 +1,77 @@
+"""Rows on a GPU, as CuPy arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from distcomp.arrays import Array, is_sparse
+from distcomp.data.source import ArraySource, Source, blocks
+from distcomp.errors import InputError
+
+# CuPy's sparse matrices have 32-bit indices.
+MOST_ENTRIES = int(np.iinfo(np.int32).max)
+
+
+def require_device(device: str) -> Any:
+    """CuPy, once it is known to have a GPU."""
+    try:
+        import cupy
+    except ImportError as error:
+        raise InputError(
+            f"device={device!r} needs CuPy, which cannot be imported; install distcomp with its "
+            "extra [cuda12] or [cuda13], whichever matches the CUDA version that nvidia-smi shows"
+        ) from error
+    try:
+        found, reason = cupy.cuda.runtime.getDeviceCount(), "CUDA lists none"
+    except RuntimeError as error:
+        found, reason = 0, str(error)
+    if not found:
+        raise InputError(
+            f"device={device!r} found no GPU ({reason}); install the NVIDIA driver and check "
+            'CUDA_VISIBLE_DEVICES, or use device="cpu"'
+        )
+    return cupy
+
+
+def on_device(source: Source, device: str) -> Source:
+    """The same rows on the GPU. Text, which CuPy cannot hold, stays on the host."""
+    cupy = require_device(device)
+    try:
+        arrays = [_allocated(cupy, source, k, each) for k, each in enumerate(source.read(0, 1))]
+        dense = [k for k, array in enumerate(arrays) if not is_sparse(array)]
+        # Block by block, so that rows from files are never all in the host's memory.
+        for start, stop in blocks(source) if dense else ():
+            rows = source.read(start, stop)
+            for k in dense:
+                stays = isinstance(arrays[k], np.ndarray)
+                block = rows[k] if stays else cupy.asarray(rows[k], dtype=arrays[k].dtype)
+                arrays[k][start:stop] = block
+    except cupy.cuda.memory.OutOfMemoryError as error:
+        raise InputError(
+            f"a shard of {source.n_rows * source.row_bytes / 1e9:.3g} GB does not fit on its GPU; "
+            'use more workers, float32 rows or device="cpu"'
+        ) from error
+    return ArraySource(*arrays, columns=source.columns)
+
+
+def _allocated(cupy: Any, source: Source, position: int, example: Array) -> Array:
+    """Room for a dense array, or the whole of a sparse one."""
+    if is_sparse(example):
+        return _sparse_on_device(source.read(0, source.n_rows)[position])
+    shape, dtype = (source.n_rows, *example.shape[1:]), example.dtype
+    if dtype.kind not in "biuf":
+        return np.empty(shape, dtype)
+    return cupy.empty(shape, np.float64 if dtype.itemsize > 8 else dtype.newbyteorder("="))
+
+
+def _sparse_on_device(array: Array) -> Array:
+    from cupyx.scipy import sparse
+
+    if max(array.nnz, *array.shape) > MOST_ENTRIES:
+        raise InputError(
+            f"a sparse shard on a GPU holds at most {MOST_ENTRIES:,} entries, rows and columns; "
+            "use more workers"
+        )
+    # It cannot hold integers.
+    floats = array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
+    return sparse.csr_matrix(floats)
