@@ -2,13 +2,17 @@
 
 import re
 
+import numpy as np
+
 from distcomp.errors import InputError
+from distcomp.io.date_numbers import is_whole
 from distcomp.io.date_text import date_parts
 from distcomp.io.quotes import price_field, price_field_within
 from distcomp.io.row_labels import RowLabels
 from distcomp.io.table import ColumnFinder, Columns, Table, folded
 from distcomp.io.wording import listed, named, option, quoted
 
+_NOT_REMARK = re.compile(r"\d|^#")
 _DIGIT_DATE = re.compile(r"(19|20)\d\d((0[1-9]|1[012])([0-3]\d)?)?")
 
 
@@ -37,24 +41,38 @@ def choose_assets(
 def refuse_other_shapes(table: Table, labels: RowLabels, assets: dict[str, str]) -> None:
     """Refuse a table whose columns are something other than assets."""
     names = list(assets.values())
-    words = [name for name in assets if name not in table.numeric]
-    if (
-        words
-        and labels.dates is not None
-        and labels.dates.duplicated().sum() >= len(table.frame) / 2
-    ):
-        raise InputError(
-            f"dates repeat, as if column {quoted(words[0])} named the asset of each row; "
-            "pivot the table so that each asset has a column"
-        )
+    if labels.dates is not None and 2 * np.sum(labels.dates.duplicated()) >= len(table.frame):
+        for name in assets:
+            if name not in table.numeric or is_whole(table.frame[name].to_numpy()):
+                raise InputError(
+                    f"dates repeat, as if column {quoted(name)} named the asset of each row; pivot "
+                    f"the table so that each asset has a column, or pass {option('columns')}"
+                )
     has_named_rows = table.frame.columns[0] not in table.numeric and labels.dates is None
     if has_named_rows and all(date_parts(n) or _DIGIT_DATE.fullmatch(n) for n in names[1:] or [""]):
         raise InputError(
             f"the columns are dates ({named(names[1:], 3)}); transpose the table so that each "
             f"asset has a column, or insist with {option('assume_returns', True)}"
         )
-    if not set(assets) <= set(table.quotes) or names == list(assets):
+    if names == list(assets):
         _refuse_quote_fields(names)
+
+
+def without_remarks(table: Table, labels: RowLabels, assets: dict[str, str]) -> dict[str, str]:
+    """Leave out columns of words alone, such as a currency. Any digit may be a damaged number."""
+    # Without dates, words in the first column may be assets that were laid out as rows.
+    first = table.frame.columns[0] if labels.dates is None else None
+    words = [
+        name
+        for name in assets
+        if name not in table.numeric
+        and name != first
+        and not any(map(_NOT_REMARK.search, table.frame[name].dropna().unique()))
+    ]
+    if not words or len(words) == len(assets):
+        return assets
+    table.notes.append(f"left out, as words and not assets: {named(words)}")
+    return {name: asset for name, asset in assets.items() if name not in words}
 
 
 def _refuse_quote_fields(names: list[str]) -> None:

@@ -10,7 +10,8 @@ from distcomp.io.date_text import looks_like_date
 WHITESPACE = " "
 MISSING = frozenset(
     {"", "?", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "\\n"}
-    | {"#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!", "#n/a n/a", "#nv"}
+    | {"#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!", "#n/a n/a", "#spill!"}
+    | {"#nv", "#wert!", "#bezug!", "#valeur!", "#valor!", "#\u00a1valor!", "#n/d", "#n/b"}
 )
 # Among words these may be real categories.
 MISSING_AMONG_NUMBERS = MISSING | {"none", "-", "--", ".", "..", "n.a.", "\u2013", "\u2014"}
@@ -24,7 +25,8 @@ def number_pattern(decimal: str) -> str:
     """A number as a person or a spreadsheet writes it, with this decimal mark."""
     point, group = re.escape(decimal), f"[{'.' if decimal == ',' else ','}{GROUP_MARKS}]"
     whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d\d)*(?:{group}\d{{3}})+|\d+)"
-    digits = rf"(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
+    fraction = r"\.\d*" if decimal == "." else r",\d+"
+    digits = rf"(?:{whole}(?:{fraction})?|{point}\d+)(?:[eE][-+]?\d+)?"
     gap, minus = "[ \u00a0\u202f]?", "[-\u2212\u2013]"
     sign = f"(?:{minus}|\\+)"
     bare = f"(?:{CURRENCY}{gap})?{digits}(?:{gap}(?:%|{CURRENCY}))?"

@@ -31,8 +31,9 @@ def decode_lines(data: bytes, encoding: str | None) -> tuple[list[str], list[str
     if encoding is None:
         try:
             text = data.decode("utf-8")
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
             _refuse_binary(data[:65536].decode("latin-1"))
+            _refuse_damaged_utf8(data, error.start)
             encoding = _guess_code_page(data)
             notes.append(
                 f"not UTF-8: read as {encoding}; if names look wrong, pass {option('encoding')}"
@@ -67,6 +68,16 @@ def _refuse_binary(text: str) -> None:
     head = text[:65536]
     if "\0" in text or len(_CONTROL.findall(head)) > 2 + len(head) // 100:
         raise InputError(_NOT_TEXT)
+
+
+def _refuse_damaged_utf8(data: bytes, offset: int) -> None:
+    text = data[:1_000_000].decode("utf-8", "replace")
+    accents = len(text) - len(text.encode("ascii", "ignore"))
+    if accents > 5 * max(text.count("\ufffd"), 1):
+        line = data.count(b"\n", 0, offset) + 1
+        raise InputError(
+            f"line {line} is not UTF-8 like the rest; correct it, or pass {option('encoding')}"
+        )
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -1,5 +1,6 @@
 """Turn a table's columns into features, in a way that can be saved and repeated on new rows."""
 
+import unicodedata
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -110,7 +111,7 @@ def find_categories(column: pd.Series) -> list[str]:
 def _category(value: str | float) -> str:
     """One spelling for a code such as 02, which is text in one file and a number in another."""
     if isinstance(value, str) and not value.replace(".", "", 1).isdecimal():
-        return value
+        return unicodedata.normalize("NFC", value)
     return f"{float(value):.17g}" if float(value).is_integer() else repr(float(value))
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from distcomp.errors import InputError
 from distcomp.io import prices as price_data
-from distcomp.io.assets import choose_assets, refuse_other_shapes
+from distcomp.io.assets import choose_assets, refuse_other_shapes, without_remarks
 from distcomp.io.files import FilePath, load_table, naming_errors, summary
 from distcomp.io.missing import MISSING_RULES, Gaps, find_gaps, settle_missing
 from distcomp.io.options import PERCENT_RULES, Spelling, check_choice, checked_spelling
@@ -59,9 +59,11 @@ def read_returns(
             dates = ColumnFinder(found.frame.columns).find(dates)
         labels = find_row_labels(found, dates, day_first, order_matters=prices)
         assets = choose_assets(found, labels.columns, columns, exclude)
+        if columns is None:
+            if not assume_returns:
+                refuse_other_shapes(found, labels, assets)
+            assets = without_remarks(found, labels, assets)
         names = list(assets)
-        if columns is None and not assume_returns:
-            refuse_other_shapes(found, labels, assets)
         for name in names:
             found.refuse_text(name, _TEXT_ADVICE)
         _refuse_mixed_units(found, names, spelling)

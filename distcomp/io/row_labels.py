@@ -114,9 +114,9 @@ def _is_named_label(table: Table, name: str, labels: RowLabels, is_first: bool) 
     if not (is_date_name(name) or key in _UNITS or _COUNTER_NAME.fullmatch(key)):
         return False
     if name not in table.numeric:
-        return is_date_name(name) or (
-            is_first and not table.partly_numeric.get(name, (0, 0))[0] > 0.5
-        )
+        is_damaged = table.partly_numeric.get(name, (0, 0))[0] > 0.5
+        may_label = key in _UNITS or (is_first and labels.dates is None)
+        return is_date_name(name) or (may_label and not is_damaged)
     values = table.frame[name].to_numpy()
     if is_date_name(name):
         if not is_whole(values) and not np.nanmin(values, initial=np.inf) >= 1:
