@@ -56,7 +56,9 @@ class Failure:
             parcel.open()
         except Exception:
             parcel = Parcel(ClusterError(f"a worker raised {type(error).__name__}: {error}"))
-        return cls(parcel, "".join(traceback.format_exception(error)))
+        if isinstance(error.__cause__, WorkerTraceback):
+            return cls(parcel, str(error.__cause__))
+        return cls(parcel, "\n" + "".join(traceback.format_exception(error)))
 
     def throw(self) -> NoReturn:
-        raise self.error.open() from WorkerTraceback("\n" + self.trace)
+        raise self.error.open() from WorkerTraceback(self.trace)

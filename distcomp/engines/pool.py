@@ -52,6 +52,7 @@ class Pool:
                     self._repair()
                 return action()
             except WorkerLost as error:
+                log.info("lost a worker: %s", error)
                 self._whole, last = False, error
         raise ClusterError(
             f"gave up after losing a worker {RETRIES + 1} times in a row; it may be crashing or "

@@ -1,20 +1,24 @@
 """Every use of Ray, its internals included. No other module imports it."""
 
 import logging
+import os
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
+from textwrap import shorten
 from typing import Any, TypeAlias
 from unittest.mock import patch
 
-import ray
-from ray._private import ray_constants, services
-from ray._private import worker as driver
-from ray._private.authentication_test_utils import reset_auth_token_state
-from ray._private.node import Node
-from ray.exceptions import AuthenticationError, RayError, RayTaskError
-
 from distcomp.errors import ClusterError
+
+# Importing Ray sets an environment variable.
+with patch.dict(os.environ):
+    import ray
+    from ray._private import ray_constants, services
+    from ray._private import worker as driver
+    from ray._private.authentication_test_utils import reset_auth_token_state
+    from ray._private.node import Node
+    from ray.exceptions import AuthenticationError, RayError, RayTaskError
 
 Actor: TypeAlias = Any
 Reply: TypeAlias = Any
@@ -35,7 +39,8 @@ def connected_address() -> str:
 def resolve(address: str) -> str:
     """The `host:port` that Ray would use for `address`."""
     try:
-        return str(services.canonicalize_bootstrap_address(address))
+        with _loopback_kept():
+            return str(services.canonicalize_bootstrap_address(address))
     except ConnectionError:
         raise ClusterError(f"address {address!r}: no Ray is running on this machine") from None
 
@@ -62,16 +67,24 @@ def confined() -> Iterator[None]:
     even when the dashboard and usage statistics are both off.
     """
     with ExitStack() as stack:
-        stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
+        stack.enter_context(_loopback_kept())
         for service in ("start_api_server", "start_monitor", "start_log_monitor"):
             stack.enter_context(patch.object(Node, service, lambda *_, **__: None))
+        # Without the dashboard's packages, the node's agent serves no HTTP and starts sooner.
+        stack.enter_context(patch("ray._private.utils.get_dashboard_dependency_error", ImportError))
         yield
 
 
 def connect(address: str, **options: Any) -> None:
     try:
-        # Under `uv run`, Ray would upload the working directory and build a new environment.
-        with patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False):
+        with (
+            _loopback_kept(),
+            # Under `uv run`, Ray would upload the working directory and build an environment.
+            patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
+            # Signals stay with the program that uses us.
+            patch.object(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True),
+            patch("ray._private.utils.set_sigterm_handler"),
+        ):
             ray.init(address, log_to_driver=False, logging_level=logging.CRITICAL, **options)
     except AuthenticationError as error:
         raise ClusterError(
@@ -80,9 +93,9 @@ def connect(address: str, **options: Any) -> None:
         ) from error
     except Exception as error:
         if address == "local":
-            raise ClusterError(f"could not start a local Ray: {_first_line(error)}") from error
+            raise ClusterError(f"could not start a local Ray: {_gist(error)}") from error
         raise ClusterError(
-            f"could not join a Ray at {address} ({_first_line(error)}); give the head's address, "
+            f"could not join a Ray at {address} ({_gist(error)}); give the head's address, "
             "and run this on one of the cluster's nodes"
         ) from error
 
@@ -125,8 +138,15 @@ def fetch(reply: Reply) -> Any:
         return ray.get(reply)
     except RayError as error:
         cause = error.cause if isinstance(error, RayTaskError) else error
-        raise WorkerLost(_first_line(cause)) from error
+        raise WorkerLost(_gist(cause)) from error
 
 
-def _first_line(error: BaseException) -> str:
-    return str(error).strip().partition("\n")[0] or type(error).__name__
+def _loopback_kept() -> AbstractContextManager[Any]:
+    """Otherwise Ray swaps 127.0.0.1 for the address by which it would reach a public DNS server."""
+    return patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False)
+
+
+def _gist(error: BaseException) -> str:
+    """One line, without the indented details that Ray lists."""
+    lines = [line for line in str(error).splitlines() if line[:1].strip()]
+    return shorten(" ".join(lines), 300) or type(error).__name__

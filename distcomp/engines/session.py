@@ -22,6 +22,12 @@ from distcomp.errors import ClusterError, InputError
 
 CONNECT_SECONDS = 10
 EXIT_SECONDS = 10
+# Where something other than Ray is listening, Ray would try twenty times, for minutes in all.
+BRIEF_ATTEMPT = {
+    "RAY_gcs_server_port_wait_time_s": "1",
+    "RAY_gcs_rpc_server_connect_timeout_s": "2",
+    "RAY_py_gcs_connect_timeout_s": "5",
+}
 
 
 @dataclass
@@ -99,8 +105,7 @@ def _joined(address: str) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(_driver_manners())
         stack.callback(ray_api.disconnect)
-        # Ray would try twenty times, for minutes in all.
-        with _handlers_kept(), patch.dict(os.environ, RAY_gcs_server_port_wait_time_s="1"):
+        with _stderr_muted(), patch.dict(os.environ, BRIEF_ATTEMPT):
             ray_api.reload_token()
             ray_api.connect(target)
         yield
@@ -153,8 +158,20 @@ def _driver_manners() -> Iterator[None]:
 
 
 @contextmanager
+def _stderr_muted() -> Iterator[None]:
+    """Until it has connected, Ray's C++ code logs there what our own error says more briefly."""
+    original = os.dup(2)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(original, 2)
+        os.close(original)
+
+
+@contextmanager
 def _handlers_kept() -> Iterator[dict[int, Any]]:
-    """Ray replaces signal handlers both when it connects and when it disconnects."""
     handlers: dict[int, Any] = {}
     if threading.current_thread() is threading.main_thread():
         found = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}

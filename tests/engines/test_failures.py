@@ -1,0 +1,115 @@
+"""Workers that die, hang or raise."""
+
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+import distcomp as dc
+from distcomp.data.source import ArraySource
+from distcomp.engines import pool
+from tests.engines.probes import (
+    RETURNS,
+    Trap,
+    Trapped,
+    ask,
+    die,
+    hang,
+    rounds,
+    same,
+    weights,
+    worker_pids,
+)
+
+NUMBERS = ArraySource(np.arange(3.0))
+
+
+@pytest.mark.parametrize(
+    ("team", "during"),
+    [("two_workers", "load"), ("three_in_a_tree", "over_block"), ("two_workers", "gather")],
+)
+def test_a_killed_worker_is_replaced_and_the_solution_is_the_same(request, tmp_path, team, during):
+    cluster, trap = request.getfixturevalue(team), Trap(tmp_path / "record", during)
+    *survivors, victim = worker_pids(cluster)
+    options = {"cluster": cluster, "method": "scvrg", "tol": 1e-6}
+    undisturbed = weights(**options)
+    np.testing.assert_array_equal(weights(Trapped(RETURNS, trap), **options), undisturbed)
+    *kept, recruit = worker_pids(cluster)
+    assert trap.sprung == 1 and kept == survivors and recruit != victim
+
+
+def test_a_leader_killed_between_solves_is_replaced(three_in_a_tree):
+    first, leader, last = worker_pids(three_in_a_tree)
+    psutil.Process(leader).kill()
+    assert same(weights(cluster=three_in_a_tree), weights())
+    assert worker_pids(three_in_a_tree)[::2] == [first, last]
+
+
+def test_retries_are_bounded(two_workers, tmp_path, monkeypatch):
+    monkeypatch.setattr(pool, "RETRIES", 1)
+    trap = Trap(tmp_path / "record", "load", die, times=100)
+    with pytest.raises(dc.ClusterError, match="gave up after losing a worker 2 times"):
+        weights(Trapped(RETURNS, trap), cluster=two_workers)
+    assert trap.sprung == 2
+    assert same(weights(cluster=two_workers), weights())
+
+
+def test_a_worker_that_hangs_is_named_and_killed(two_workers):
+    with dc.Cluster(workers=1, call_timeout=5) as cluster:
+        worker = psutil.Process(*worker_pids(cluster))
+        with pytest.raises(dc.ClusterError, match=r"no answer from worker 0 of 1 in 5 s"):
+            ask(cluster, NUMBERS, lambda rows: hang())
+        worker.wait(60)
+
+
+def test_an_error_in_a_callable_is_raised_as_itself_and_not_retried(three_in_a_tree):
+    def value(x, batch):
+        return 1 / int(batch.max() < 2)
+
+    problem = dc.Problem([dc.level(value, lambda x, batch: x, NUMBERS, name="mine")], 1)
+    pids, before = worker_pids(three_in_a_tree), rounds(three_in_a_tree, "reduce")
+    with pytest.raises(dc.OracleError, match="level 'mine' raised ZeroDivisionError") as caught:
+        dc.solve(problem, cluster=three_in_a_tree)
+    assert type(caught.value) is dc.OracleError and "\n" not in str(caught.value)
+    assert "1 / int(batch.max() < 2)" in str(caught.value.__cause__)
+    assert rounds(three_in_a_tree, "reduce") == before + 1
+    assert worker_pids(three_in_a_tree) == pids
+
+
+def test_an_error_in_loading_is_raised_as_itself(two_workers, tmp_path):
+    def refuse():
+        raise dc.InputError("this file is damaged")
+
+    trap = Trap(tmp_path / "record", "load", refuse, times=100)
+    with pytest.raises(dc.InputError, match=r"^this file is damaged$"):
+        weights(Trapped(RETURNS, trap), cluster=two_workers)
+    assert trap.sprung == 1
+
+
+def test_an_error_does_not_wait_for_the_other_workers(two_workers, tmp_path):
+    release = tmp_path / "release"
+
+    def question(rows):
+        if rows[0][0] > 0:
+            raise KeyError("mine")
+        while not release.exists():
+            time.sleep(0.02)
+
+    try:
+        with pytest.raises(KeyError, match="mine"):
+            ask(two_workers, NUMBERS, question)
+    finally:
+        release.touch()
+
+
+def test_an_error_that_cannot_travel_is_described(two_workers):
+    class Awkward(Exception):
+        def __init__(self, code, reason):
+            super().__init__(f"{code}: {reason}")
+
+    def question(rows):
+        raise Awkward(7, "no luck")
+
+    with pytest.raises(dc.ClusterError, match="a worker raised Awkward: 7: no luck"):
+        ask(two_workers, NUMBERS, question)
