@@ -1,5 +1,7 @@
 """A solver for objectives with an average inside a nonlinear function."""
 
+from typing import TYPE_CHECKING, Any
+
 from distcomp import data, methods, models, outers, regularizers
 from distcomp.cluster import Cluster
 from distcomp.custom import level
@@ -10,10 +12,12 @@ from distcomp.errors import (
     InputError,
     OracleError,
 )
-from distcomp.io import read_returns
 from distcomp.problem import Problem
 from distcomp.result import Record, Result
 from distcomp.solve import solve
+
+if TYPE_CHECKING:
+    from distcomp.io import read_returns
 
 __version__ = "0.1.0"
 
@@ -36,3 +40,12 @@ __all__ = [
     "regularizers",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # The reader needs pandas, which would be a quarter of each worker's start-up.
+    if name != "read_returns":
+        raise AttributeError(f"module 'distcomp' has no attribute {name!r}")
+    from distcomp.io import read_returns
+
+    return read_returns

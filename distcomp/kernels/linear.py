@@ -17,7 +17,7 @@ class LinearLoss:
     kind: int
     intercept: bool = False
     # Labels above this are positive. None where the targets are plain numbers.
-    threshold: float | None = None
+    threshold: Any = None
 
     def scores(self, features: Array, x: Vector) -> Array:
         xp = namespace(features)
@@ -28,7 +28,7 @@ class LinearLoss:
             return None
         if self.threshold is None:
             return rows[1].astype(np.float64, copy=False)
-        return 2.0 * (rows[1] > self.threshold) - 1.0
+        return 2.0 * namespace(rows[0]).asarray(rows[1] > self.threshold) - 1.0
 
     def terms(self, rows: Rows, x: Vector) -> tuple[Array, Array]:
         """Each row's loss, and its derivative in the score."""

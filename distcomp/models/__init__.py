@@ -1,5 +1,7 @@
 """Ready-made problems, each built from data in one call."""
 
+from distcomp.models.classifiers import fair_classifier, neyman_pearson
+from distcomp.models.learning import risk_averse
 from distcomp.models.portfolio import portfolio
 
-__all__ = ["portfolio"]
+__all__ = ["fair_classifier", "neyman_pearson", "portfolio", "risk_averse"]

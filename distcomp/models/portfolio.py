@@ -1,16 +1,18 @@
 """Risk-averse portfolios."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from distcomp import checks, regularizers
+from distcomp.arrays import Vector
 from distcomp.data.source import Source
 from distcomp.errors import InputError, unknown_name
 from distcomp.kernels.linear import LinearLoss
 from distcomp.kernels.losses import NEGATED
 from distcomp.models import inputs
-from distcomp.models.measures import measure_named
+from distcomp.models.measures import Deviation, Semideviation, Variance, measure_named
 from distcomp.models.risk import RiskProblem
 from distcomp.problem import Problem
 
@@ -19,6 +21,21 @@ DEFAULT_BOUNDS = (0.0, None)
 
 class Portfolio(RiskProblem):
     array_names = ("returns",)
+
+    def mean_and_deviation(self, reader: Any, x: Vector) -> tuple[float, float]:
+        """The mean return, and its deviation, or its semideviation where that is the risk."""
+        moments = self.moments(reader, Variance(0.0), x)
+        if isinstance(self.measure, Semideviation):
+            moments = self.moments(reader, self.measure, x, moments.mean)
+        return -moments.mean, math.sqrt(moments.spread)
+
+    def fitting_aversions(self, reader: Any, count: int) -> list[float]:
+        """Risk aversions that reach from about the least risk to about the highest return."""
+        equal = self.moments(reader, Variance(0.0), np.full(self.dimension, 1 / self.dimension))
+        reward = np.ptp(equal.mean_gradient) or abs(equal.mean)
+        risk = math.sqrt(equal.spread) if isinstance(self.measure, Deviation) else equal.spread
+        unit = reward / risk if reward > 0 and risk > 0 else 1.0
+        return [float(f"{each:.3g}") for each in unit * np.geomspace(10, 0.02, count)]
 
 
 @checks.keywords
@@ -39,20 +56,23 @@ def portfolio(
     `(0, None)`. None drops the budget or the bounds.
     """
     measure = measure_named(risk, risk_aversion)
-    names = inputs.column_names(returns)
-    if isinstance(returns, Source):
-        source = returns
-        if [len(shape) for shape in source.shapes] != [1]:
-            raise InputError("returns must be one table with a column for each asset and no target")
-    else:
-        source = inputs.array_source({"returns": inputs.matrix(returns, "returns")}, names)
-    assets = source.shapes[0][0]
+    source = as_source(returns)
+    names, assets = source.columns, source.shapes[0][0]
     penalty = regularizers.elastic_net(l1, l2) + regularizers.box(*_sides(bounds, names, assets))
     start = np.zeros(assets)
     if budget is not None:
         penalty += regularizers.budget(budget)
         start += checks.finite("budget", budget) / assets
     return Portfolio(source, LinearLoss(NEGATED), measure, penalty, names, start)
+
+
+def as_source(returns: Any) -> Source:
+    if not isinstance(returns, Source):
+        array = inputs.matrix(returns, "returns")
+        return inputs.array_source({"returns": array}, inputs.column_names(returns))
+    if [len(shape) for shape in returns.shapes] != [1]:
+        raise InputError("returns must be one table with a column for each asset and no target")
+    return returns
 
 
 def _sides(bounds: Any, names: tuple[str, ...] | None, assets: int) -> list[Any]:

@@ -78,7 +78,7 @@ class RiskProblem(Problem):
         super().__init__(chain, dimension, regularizer, x0=x0, names=names)
 
     def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> Snapshot:
-        moments = self._pass(reader, self.measure, x, self._mean_loss(reader, x, near))
+        moments = self.moments(reader, self.measure, x, self._mean_loss(reader, x, near))
         snapshot = self.snapshot(x, self._linearised(x, moments))
         if isinstance(self.measure, Entropic):
             # The chain's own numbers can overflow where the risk does not.
@@ -113,7 +113,7 @@ class RiskProblem(Problem):
             hessian -= np.outer(measure.bend / shape * tilt, tilt)
         return Curvature(hessian, sizes)
 
-    def _pass(self, reader: Reader, measure: Measure, x: Vector, mean: float = 0.0) -> Moments:
+    def moments(self, reader: Reader, measure: Measure, x: Vector, mean: float = 0.0) -> Moments:
         task = RiskPass(self.loss, measure, x, mean, worth_fusing(self.source))
         return reader.reduce(self.source, task)
 
@@ -123,7 +123,7 @@ class RiskProblem(Problem):
             return 0.0
         if near is not None and self.loss.kind == losses.NEGATED:
             return float(near.levels[0].jacobian[0] @ x)
-        return self._pass(reader, Variance(0.0), x).mean
+        return self.moments(reader, Variance(0.0), x).mean
 
     def _linearised(self, x: Vector, moments: Moments) -> list[Linear]:
         mean = np.array([moments.mean])

@@ -38,12 +38,29 @@ def constrained_step(
 def _dual(
     gradient: Vector, values: Vector, jacobian: Matrix, prices: Vector, metric: Metric
 ) -> Vector:
+    """The multipliers. Few of many constraints bind, so those the step breaks are added in turn."""
+    multipliers, chosen = np.zeros(len(values)), np.zeros(len(values), dtype=bool)
+    while True:
+        reached = values - jacobian @ metric.solve(gradient + multipliers @ jacobian)
+        broken = np.flatnonzero((reached > 0) & ~chosen)
+        if not broken.size:
+            return multipliers
+        worst_first = broken[np.argsort(-(prices * reached)[broken])]
+        chosen[worst_first[: 4 + chosen.sum() // 4]] = True
+        multipliers[chosen] = _box_dual(
+            gradient, values[chosen], jacobian[chosen], prices[chosen], metric
+        )
+
+
+def _box_dual(
+    gradient: Vector, values: Vector, jacobian: Matrix, prices: Vector, metric: Metric
+) -> Vector:
     """With no regulariser the dual is a box-constrained problem of one variable a constraint."""
     directions = np.stack([metric.solve(row) for row in jacobian])
     gram, linear = directions @ jacobian.T, directions @ gradient - values
     # A constraint with no slope is priced by its sign alone.
     sizes = np.maximum(gram.diagonal(), np.maximum(np.abs(linear) / prices, 1e-300))
-    dual = DenseMetric(0.5 * (gram + gram.T), sizes, 1e-13).convexified()
+    dual = DenseMetric(0.5 * (gram + gram.T), sizes, 1e-10).convexified()
     box, multipliers = Separable(lower=0.0, upper=prices).sized(len(values)), np.zeros(len(values))
     # The second round takes out what the first one's ridge left.
     for _ in range(2):

@@ -1,0 +1,5 @@
+import sys
+
+from distcomp.cli import main
+
+sys.exit(main())

@@ -1,0 +1,111 @@
+"""`distcomp portfolio`, and the options that describe a portfolio."""
+
+import argparse
+from typing import Any
+
+from distcomp import models
+from distcomp.cli import showing
+from distcomp.cli.reading import add_reading_options, read_returns_from
+from distcomp.cli.solving import add_solver_options, solve_from
+from distcomp.cli.sources import source_from
+from distcomp.errors import InputError
+from distcomp.io import write_atomically
+from distcomp.models.measures import MEASURES
+from distcomp.problem import Problem
+
+EXAMPLES = """\
+examples:
+  distcomp portfolio returns.csv
+  distcomp portfolio prices.xlsx --prices --risk semideviation --max-weight 0.2 --plot out.png
+  distcomp portfolio 'shards/*.parquet' --workers 8 --address auto --json"""
+FILE_HELP = "a table with a column for each asset; - for stdin; or a glob, folder or URI of shards"
+CONSTRAINTS = {"budget": 1.0, "min_weight": 0.0, "max_weight": None}
+
+
+def add_parser(commands: Any) -> None:
+    parser = commands.add_parser(
+        "portfolio", help="find the weights with the least risk", epilog=EXAMPLES
+    )
+    parser.add_argument("file", metavar="FILE", help=FILE_HELP)
+    add_portfolio_options(parser)
+    add_holdings_options(parser)
+    add_solver_options(parser)
+    add_reading_options(parser, returns=True)
+    parser.set_defaults(run=run)
+
+
+def add_risk_options(group: Any, *, aversion: bool = True) -> None:
+    add = group.add_argument
+    add("--risk", choices=MEASURES, default="variance", help="(default: variance)")
+    if aversion:
+        add("--risk-aversion", type=float, default=1.0, metavar="A", help="(default: 1)")
+    add("--l1", type=float, default=0.0, help="the weight of |x|_1 (default: 0)")
+    add("--l2", type=float, default=0.0, help="the weight of |x|^2 / 2 (default: 0)")
+
+
+def add_portfolio_options(parser: argparse.ArgumentParser, *, aversion: bool = True) -> None:
+    group = parser.add_argument_group("the portfolio")
+    add_risk_options(group, aversion=aversion)
+    limit: dict[str, Any] = {"type": number_or_none, "default": argparse.SUPPRESS, "metavar": "W"}
+    group.add_argument("--budget", help="what the weights sum to, or none (default: 1)", **limit)
+    group.add_argument("--min-weight", help="for each asset, or none (default: 0)", **limit)
+    group.add_argument("--max-weight", help="for each asset (default: none)", **limit)
+    group.add_argument("--unconstrained", action="store_true", help="no budget and no bounds")
+
+
+def add_holdings_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object in place of the table")
+    add("--output", metavar="FILE", help="write the weights as CSV, or as JSON if FILE is *.json")
+    add("--plot", metavar="FILE", help="draw the convergence and the holdings")
+
+
+def number_or_none(text: str) -> float | None:
+    return None if text.lower() == "none" else float(text)
+
+
+def returns_from(args: argparse.Namespace) -> Any:
+    source = source_from(args)
+    return read_returns_from(args) if source is None else source
+
+
+def portfolio_from(args: argparse.Namespace, returns: Any, risk_aversion: float) -> Problem:
+    given = {name: getattr(args, name) for name in CONSTRAINTS if hasattr(args, name)}
+    if args.unconstrained and given:
+        flag = next(iter(given)).replace("_", "-")
+        raise InputError(
+            f"--unconstrained contradicts --{flag}; drop one limit with --budget none "
+            "or --min-weight none"
+        )
+    limits = dict.fromkeys(CONSTRAINTS) if args.unconstrained else CONSTRAINTS | given
+    budget, lower, upper = limits.values()
+    return models.portfolio(
+        returns, args.risk, risk_aversion, args.l1, args.l2, budget, (lower, upper)
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    showing.check_outputs(args)
+    return solve_and_show(args, returns_from(args))
+
+
+def solve_and_show(args: argparse.Namespace, returns: Any) -> int:
+    result = solve_from(args, portfolio_from(args, returns, args.risk_aversion))
+    fields = showing.result_fields(result)
+    if args.json:
+        print(showing.json_text(fields), end="")
+    else:
+        held = [item for item in result.weights.items() if item[1]]
+        held.sort(key=lambda item: -abs(item[1]))
+        showing.print_table(("asset", "weight"), [(name, f"{each:.6f}") for name, each in held])
+        showing.say(f"\n{len(held)} of {result.x.size} assets held")
+        showing.print_outcome(result)
+    if args.output is not None:
+        table = showing.csv_text(("asset", "weight"), result.weights.items())
+        as_json = args.output.lower().endswith(".json")
+        write_atomically(args.output, showing.json_text(fields) if as_json else table)
+    if args.plot is not None:
+        from distcomp.cli.plots import plot_solve
+
+        plot_solve(result, args.tol, args.plot)
+    return 0 if result.converged else 1

@@ -1,0 +1,87 @@
+"""The options that say how and where to solve, and a solve with its progress on stderr."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from distcomp.errors import ConvergenceWarning
+from distcomp.io import terminal_safe
+from distcomp.methods.choice import NAMES
+from distcomp.problem import Problem
+from distcomp.result import Record, Result
+from distcomp.solve import solve
+
+# A log gets at most one line in this many seconds, after its first few.
+LOG_INTERVAL = 1.0
+LOG_FIRST = 20
+
+
+def add_engine_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("where to run").add_argument
+    add("--workers", type=int, default=0, metavar="N", help="Ray actors (default: this process)")
+    add("--address", metavar="A", help="a running Ray cluster, such as auto or HOST:6379")
+    add("--device", choices=("cpu", "cuda"), default="cpu", help="where the shards are kept")
+
+
+def add_solver_options(parser: argparse.ArgumentParser, *, checkpoint: bool = True) -> None:
+    add = parser.add_argument_group("solving").add_argument
+    add("--method", choices=NAMES, default="auto", metavar="NAME", help=", ".join(NAMES))
+    add("--tol", type=float, default=1e-9, help="the relative gap to stop at (default: 1e-9)")
+    add("--max-passes", type=float, metavar="N", help="the most passes over the rows")
+    add("--seed", type=int, default=0, help="for the sampled rows (default: 0)")
+    if checkpoint:
+        add("--checkpoint", metavar="FILE", help="save after each epoch, and resume from here")
+    add_engine_options(parser)
+
+
+def solve_quietly(args: argparse.Namespace, problem: Problem, **options: Any) -> Result:
+    with warnings.catch_warnings():
+        # The commands say so in their own words.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return solve(
+            problem,
+            args.method,
+            tol=args.tol,
+            max_passes=args.max_passes,
+            seed=args.seed,
+            **options,
+        )
+
+
+def solve_from(args: argparse.Namespace, problem: Problem) -> Result:
+    """Solve as the options say, and warn on stderr unless it converged."""
+    where = {name: getattr(args, name) for name in ("workers", "address", "device", "checkpoint")}
+    with _progress() as show:
+        result = solve_quietly(args, problem, callback=show, **where)
+    if not result.converged:
+        print(f"warning: {result.status}: {terminal_safe(result.message)}", file=sys.stderr)
+    return result
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[Record], None]]:
+    if sys.stderr.isatty():
+        from rich.console import Console
+
+        with Console(stderr=True, highlight=False).status("starting") as status:
+            yield lambda record: status.update(_describe(record))
+        return
+    logged = 0.0
+
+    def log(record: Record) -> None:
+        nonlocal logged
+        if record.epoch < LOG_FIRST or record.seconds - logged >= LOG_INTERVAL:
+            logged = record.seconds
+            print(_describe(record), file=sys.stderr, flush=True)
+
+    yield log
+
+
+def _describe(record: Record) -> str:
+    return (
+        f"epoch {record.epoch}: {record.passes:.1f} passes, {record.seconds:.2f} s, "
+        f"objective {record.objective:.10g}, gap {record.stationarity:.1e}"
+    )
