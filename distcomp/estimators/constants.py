@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distcomp.arrays import Rows, Vector, row_count, take_rows
-from distcomp.estimators.variance_reduced import chain_plan, corrected_gradient
-from distcomp.levels import NO_INPUT, Linear
+from distcomp.estimators.variance_reduced import chain_plan, corrected_gradient, sampled_gradient
+from distcomp.levels import NO_INPUT, Linear, chain_gradient
 from distcomp.problem import Snapshot
 from distcomp.regularizers import Separable
 from distcomp.run import Run
@@ -17,6 +17,7 @@ SAMPLE_ROWS = 2048
 KRYLOV_STEPS = 20
 # The noise is the spread of this many mini-batches, which together are as large as the sample.
 TRIAL_BATCHES = 64
+TRIAL_ROWS = SAMPLE_ROWS // TRIAL_BATCHES
 # A step has a fixed cost in Python, so default batches grow with the data.
 BATCHES_PER_PASS = 1000
 
@@ -30,6 +31,17 @@ class Constants:
     convexity: float
     # Variance-reduced gradients on batches of b rows act as if L were larger by `noise / b`.
     noise: float
+    # One row's gradient is off by about this, times the distance that x may have to travel.
+    scatter: float
+    # Each oracle's part in that, against the largest part, in the order of `chain_plan`.
+    shares: list[float]
+
+    def times(self, factor: float) -> "Constants":
+        """Constants that give steps shorter by `factor`."""
+        smoothness, noise, scatter = (
+            factor * each for each in (self.smoothness, self.noise, self.scatter)
+        )
+        return replace(self, smoothness=smoothness, noise=noise, scatter=scatter)
 
     def step(self, batch: float) -> float:
         """The step that suits gradients on batches of this size."""
@@ -51,19 +63,30 @@ def estimate_constants(run: Run, x: Vector) -> Constants:
     def change(move: Vector) -> Vector:
         return tangent(_sampled_snapshot(run, x + move, sample).gradient - here.gradient)
 
+    # Where no curvature is in sight, a step may be as long as x itself.
+    slope = float(np.linalg.norm(here.gradient)) / (float(np.linalg.norm(x)) or 1.0)
+    smoothness, convexity, noise = slope if 0 < slope < np.inf else 1.0, 0.0, 0.0
+    trials = _trial_batches(run, sample)
     first = tangent(run.rng.standard_normal(x.size))
     if first.any():
         first /= np.linalg.norm(first)
         length = _probe_length(change, first, here)
         curvatures, steepest = _curvatures(lambda v: change(length * v) / length, first, tangent)
-        smoothness = float(np.abs(curvatures).max())
-        if smoothness > 0:
-            spread = _spread(run, here, x + length * steepest, sample) / length**2
-            noise = spread / smoothness if np.isfinite(spread) else 0.0
-            return Constants(smoothness, max(float(curvatures.min()), 0.0), noise)
-    # No curvature is in sight, so a step may be as long as x itself.
-    slope = float(np.linalg.norm(here.gradient)) / (float(np.linalg.norm(x)) or 1.0)
-    return Constants(slope if 0 < slope < np.inf else 1.0, 0.0, 0.0)
+        if curvatures.any():
+            smoothness, convexity = np.abs(curvatures).max(), max(curvatures.min(), 0.0)
+            near = x + length * steepest
+            corrected = [corrected_gradient(run.levels, here, near, each) for each in trials]
+            noise = _row_variance(corrected, tangent) / (length**2 * smoothness)
+
+    by_oracle = zip(*(_errors(run, here, each) for each in trials), strict=True)
+    deviations = np.sqrt([_row_variance(errors, tangent) for errors in by_oracle])
+    shares = deviations / deviations.max() if deviations.any() else np.ones(deviations.size)
+    stepped = run.problem.regularizer.prox(x - here.gradient / smoothness, 1 / smoothness)
+    reach = max(np.linalg.norm(x), np.linalg.norm(stepped - x))
+    scatter = np.linalg.norm(deviations) / reach if reach > 0 else 0.0
+    return Constants(
+        float(smoothness), float(convexity), float(noise), float(scatter), shares.tolist()
+    )
 
 
 def _sampled_snapshot(run: Run, x: Vector, sample: Sequence[Rows]) -> Snapshot:
@@ -115,22 +138,36 @@ def _curvatures(
     return values, vectors[:, np.argmax(np.abs(values))] @ basis
 
 
-def _spread(run: Run, anchor: Snapshot, x: Vector, sample: Sequence[Rows]) -> float:
-    """The variance that the variance-reduced gradient at `x` would have on batches of one row."""
-    size = SAMPLE_ROWS // TRIAL_BATCHES
-    plan = chain_plan(len(sample), size, size, size)
-    trials = [_dealt(run, sample[position], size) for position, _ in plan]
-    tangent = _tangent(run)
-    gradients = [
-        tangent(corrected_gradient(run.levels, anchor, x, batches))
-        for batches in zip(*trials, strict=True)
-    ]
-    return size * float(np.var(gradients, axis=0).sum())
+def _trial_batches(run: Run, sample: Sequence[Rows]) -> list[tuple[Rows, ...]]:
+    """The sample, shuffled for each oracle and dealt into batches; too few rows are repeated."""
+
+    def dealt(rows: Rows) -> list[Rows]:
+        if not rows:
+            return [()] * TRIAL_BATCHES
+        hands = run.rng.permutation(SAMPLE_ROWS).reshape(-1, TRIAL_ROWS) % row_count(rows)
+        return [tuple(take_rows(array, hand) for array in rows) for hand in hands]
+
+    oracles = chain_plan(len(sample), TRIAL_ROWS, TRIAL_ROWS, TRIAL_ROWS)
+    return list(zip(*(dealt(sample[level]) for level, _ in oracles), strict=True))
 
 
-def _dealt(run: Run, rows: Rows, size: int) -> list[Rows]:
-    """The rows, shuffled and dealt into `TRIAL_BATCHES` batches; too few rows are repeated."""
-    if not rows:
-        return [()] * TRIAL_BATCHES
-    hands = run.rng.permutation(TRIAL_BATCHES * size).reshape(-1, size) % row_count(rows)
-    return [tuple(take_rows(array, hand) for array in rows) for hand in hands]
+def _errors(run: Run, here: Snapshot, batches: Sequence[Rows]) -> list[Vector]:
+    """For each oracle, the error in the plain gradient that comes from its batch alone."""
+    x, inputs = here.x, [each.u for each in here.levels]
+    exact = [each.jacobian for each in here.levels]
+    plain, errors = sampled_gradient(run.levels, x, inputs, batches), []
+    for k, level in enumerate(run.levels):
+        if k < len(exact) - 1:
+            moved = [*inputs[: k + 1], level.value(x, inputs[k], batches[2 * k])]
+            for later in here.levels[k + 1 : -1]:
+                moved.append(later.value + later.jacobian[:, x.size :] @ (moved[-1] - later.u))
+            errors.append(sampled_gradient(run.levels, x, moved, batches) - plain)
+        jacobian = level.jacobian(x, inputs[k], batches[len(errors)])
+        errors.append(chain_gradient([*exact[:k], jacobian, *exact[k + 1 :]]) - here.gradient)
+    return errors
+
+
+def _row_variance(gradients: Sequence[Vector], tangent: Callable[[Vector], Vector]) -> float:
+    """The variance that the trial batches' gradients would have with one row each."""
+    variance = TRIAL_ROWS * float(np.var([tangent(each) for each in gradients], axis=0).sum())
+    return variance if math.isfinite(variance) else 0.0

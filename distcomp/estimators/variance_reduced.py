@@ -7,7 +7,7 @@ are the recursive ones of SARAH. The plain mini-batch estimate is the level's ow
 from collections.abc import Sequence
 
 from distcomp.arrays import Matrix, Rows, Vector
-from distcomp.levels import NO_INPUT, Level, Linear, chain_jacobian
+from distcomp.levels import NO_INPUT, Level, Linear, chain_gradient, chain_jacobian
 from distcomp.problem import Snapshot
 
 
@@ -32,6 +32,14 @@ def chain_plan(levels: int, value: int, jacobian: int, outer: int) -> list[tuple
 def shared_batches(rows: Sequence[Rows]) -> list[Rows]:
     """Batches in the order of `chain_plan` that use each level's rows for both of its oracles."""
     return [each for each in rows for _ in range(2)][:-1]
+
+
+def sampled_gradient(
+    levels: Sequence[Level], x: Vector, inputs: Sequence[Vector], batches: Sequence[Rows]
+) -> Vector:
+    """The product of plain Jacobians at the given inputs, from the batches of `chain_plan`."""
+    samples = zip(levels, inputs, [*batches[1::2], batches[-1]], strict=True)
+    return chain_gradient([level.jacobian(x, u, rows) for level, u, rows in samples])
 
 
 def corrected_inner(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 from distcomp import checks
@@ -40,13 +41,21 @@ class Batched(Guarded[StateT]):
 
     def plan(self, run: Run, default: Callable[[], int], value_share: float = 1.0) -> Plan:
         """The batches of one step, with `default()` rows wherever the user gave no size."""
+        values = range(0, 2 * len(run.levels) - 2, 2)
+        return self._plan_with(
+            run, lambda k: max(1, round(default() * (value_share if k in values else 1)))
+        )
+
+    def plan_by_noise(self, run: Run, constants: Constants) -> Plan:
+        """The batches of a step without variance reduction: noisier oracles get more rows."""
+        unit = partial(constants.batch, run.rows_per_pass)
+        return self._plan_with(run, lambda k: round(unit() * max(1, 16 * constants.shares[k])))
+
+    def _plan_with(self, run: Run, default: Callable[[int], int]) -> Plan:
         plan = chain_plan(len(run.levels), 0, 0, 0)
-        for entry, (level, _) in enumerate(plan):
-            name = "outer_batch" if entry == len(plan) - 1 else BATCHES[entry % 2]
-            size = getattr(self, name)
-            if size is None:
-                size = max(1, round(default() * (value_share if name == "value_batch" else 1)))
-            plan[entry] = level, size[level] if isinstance(size, list | tuple) else size
+        for k, (level, _) in enumerate(plan):
+            size = getattr(self, BATCHES[2 if k == len(plan) - 1 else k % 2]) or default(k)
+            plan[k] = level, size[level] if isinstance(size, list | tuple) else size
         return plan
 
     def _inner_batches(self) -> list[tuple[str, object]]:
@@ -70,7 +79,5 @@ def steps_in(passes: float, run: Run, plan: Plan) -> int:
     return max(1, round(passes * run.rows_per_pass / max(1, run.rows_per_step(plan))))
 
 
-def step_for(run: Run, plan: Plan, constants: Constants) -> float:
-    """The estimated step for the smallest batch that is really sampled."""
-    sizes = [size for level, size in plan if run.levels[level].source is not None]
-    return constants.step(min(sizes, default=1))
+def smallest_batch(run: Run, plan: Plan) -> int:
+    return min((size for level, size in plan if run.levels[level].source), default=1)

@@ -5,13 +5,14 @@ from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic
 
+from distcomp.errors import Stop
 from distcomp.estimators.constants import Constants, estimate_constants
-from distcomp.methods.method import Method, State, StateT, Stop
+from distcomp.methods.method import Method, State, StateT
 from distcomp.problem import Snapshot
 from distcomp.run import Run
 
 # What a method gets when the user has given every parameter, and no rows are spent on estimates.
-NOT_ESTIMATED = Constants(math.nan, math.nan, math.nan)
+NOT_ESTIMATED = Constants(math.nan, math.nan, math.nan, math.nan, [])
 # The epochs in a row that a step chosen by the user may end above the start.
 PATIENCE = 8
 
@@ -54,11 +55,11 @@ class Guarded(Method[Watched], Generic[StateT]):
         state = replace(state, objectives=[*state.objectives, at.objective])
         # Curvature changes along the way: measure it again after 2, 4, 8, ... epochs.
         if len(state.objectives) > 2 and (len(state.objectives) - 1).bit_count() == 1:
-            state.constants = self._constants(run, at)
-        smoothness, noise = state.constants.smoothness, state.constants.noise
-        constants = replace(
-            state.constants, smoothness=smoothness * state.caution, noise=noise * state.caution
-        )
+            old, new = state.constants, self._constants(run, at)
+            # The noise rests on a few extreme rows, so earlier samples keep a say in it.
+            noise = (new.noise + old.noise * new.smoothness / old.smoothness) / 2
+            state.constants = replace(new, noise=noise)
+        constants = state.constants.times(state.caution)
         if getattr(self, self.estimated[0]) is not None:
             self._stop_if_lost(state.objectives)
             progress = self.advance(run, state.progress, at, constants)
@@ -72,7 +73,8 @@ class Guarded(Method[Watched], Generic[StateT]):
         # The driver asks for this snapshot again, and it need not be paid for twice.
         run.last_snapshot = at
         progress = self.retreat(run, state.progress, at, constants)
-        return replace(state, progress=progress, caution=state.caution * (2 if after.finite else 8))
+        mild = after.finite and after.objective <= state.objectives[0]
+        return replace(state, progress=progress, caution=state.caution * (2 if mild else 4))
 
     def _constants(self, run: Run, at: Snapshot) -> Constants:
         needed = any(getattr(self, name) is None for name in self.estimated)

@@ -21,7 +21,10 @@ from distcomp.problem import Snapshot
 from distcomp.regularizers import Separable
 from distcomp.run import Run
 
-K = dict(m=1.0, b=1.0, L=1.0, cap=1.0)
+# The theorems' step of 1 / (3 L) leaves room for noise, which the default batches keep small.
+# So the default L is this share of the measured one.
+SMOOTHNESS_SHARE = 0.4
+
 
 @dataclass
 class Coupled(State):
@@ -71,8 +74,10 @@ class Katyusha(Batched[Coupled]):
         The paper wants that convexity in the regulariser. `moved` of it is taken there from the
         smooth part, and `state.weight` is added, each as a square of the distance to the centre.
         """
-        lipschitz = self.smoothness or constants.smoothness * K["L"]
-        m, plan = self._epoch_plan(run, constants, (lipschitz + state.weight) / mu if mu else np.inf)
+        lipschitz = self.smoothness or SMOOTHNESS_SHARE * constants.smoothness
+        m, plan = self._epoch_plan(
+            run, constants, (lipschitz + state.weight) / mu if mu else np.inf
+        )
         tau1 = self.tau1 or min(1 / (2 * m), 1 - (self.tau2 or 0)) or 1 / (2 * m)
         tau2 = min(1 / (2 * m), 1 - tau1) if self.tau2 is None else self.tau2
         theta = self.theta or 1 + 1 / (4 * m)
@@ -106,10 +111,10 @@ class Katyusha(Batched[Coupled]):
     def _epoch_plan(self, run: Run, constants: Constants, kappa: float) -> tuple[int, Plan]:
         """Momentum over m steps gathers their noise, so batches must grow in step with m."""
         rows = run.rows_per_pass
-        rows_per_m = K["b"] * constants.noise / constants.smoothness
+        rows_per_m = constants.noise / constants.smoothness
         # An epoch reads about m^2 times that, which is kept to a pass or so.
-        longest = math.sqrt(K["cap"] * max(rows, 1000) / max(1.0, rows_per_m))
-        m = self.epoch_length or math.ceil(min(K["m"] * math.sqrt(kappa), longest))
+        longest = math.sqrt(max(rows, 1000) / max(1.0, rows_per_m))
+        m = self.epoch_length or math.ceil(min(0.7 * math.sqrt(kappa), longest))
         plan = self.plan(run, lambda: max(constants.batch(rows), math.ceil(m * rows_per_m)))
         return m, plan if self.samples_outer else plan[:-1]
 

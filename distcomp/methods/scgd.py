@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from distcomp.arrays import Rows, Vector
+from distcomp.estimators.moving_average import averaged_inputs
 from distcomp.methods.two_timescale import TwoTimescale, proximal_step
 from distcomp.run import Run
 
@@ -27,8 +28,5 @@ class SCGD(TwoTimescale):
         alpha: float,
         beta: float,
     ) -> tuple[Vector, list[Vector]]:
-        tracked = inputs[:1]
-        for k, level in enumerate(run.levels[:-1]):
-            value = level.value(x, tracked[k], batches[2 * k])
-            tracked.append((1 - beta) * inputs[k + 1] + beta * value)
+        tracked = averaged_inputs(run.levels, x, inputs, batches, beta)
         return proximal_step(run, x, tracked, batches, alpha), tracked

@@ -9,10 +9,11 @@ import numpy as np
 
 from distcomp import checks
 from distcomp.arrays import Vector
+from distcomp.errors import Stop
 from distcomp.estimators.constants import Constants
 from distcomp.estimators.variance_reduced import corrected_gradient
-from distcomp.methods.batched import BATCHES, Batched, Plan, affordable, check_given, step_for
-from distcomp.methods.method import State, Stop
+from distcomp.methods.batched import BATCHES, Batched, Plan, affordable, check_given, smallest_batch
+from distcomp.methods.method import State
 from distcomp.problem import Snapshot
 from distcomp.run import Run
 
@@ -65,7 +66,7 @@ class SCVRG(Batched[Doubling]):
         length = affordable(run, length, run.rows_per_step(state.plan))
         if not length:
             return state
-        eta = self.step or step_for(run, state.plan, constants)
+        eta = self.step or constants.step(smallest_batch(run, state.plan))
         regularizer, planned = run.problem.regularizer, max(state.planned, state.taken + length)
 
         x, total = state.iterate, np.zeros(at.x.size)
@@ -78,4 +79,5 @@ class SCVRG(Batched[Doubling]):
         return replace(state, x=mean, iterate=x, taken=state.taken + length, epoch=state.epoch + 1)
 
     def retreat(self, run: Run, state: Doubling, at: Snapshot, constants: Constants) -> Doubling:
-        return replace(state, iterate=at.x)
+        # Shorter epochs lose less to the next rise.
+        return replace(state, iterate=at.x, epoch=max(0, state.epoch - 2))

@@ -1,5 +1,6 @@
 """What SCGD and ASC-PG share: shrinking steps, and running averages of the inner values."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,13 +10,22 @@ from distcomp import checks
 from distcomp.arrays import Rows, Vector
 from distcomp.errors import InputError
 from distcomp.estimators.constants import Constants
-from distcomp.levels import chain_gradient
-from distcomp.methods.batched import BATCHES, Batched, affordable, check_given, step_for, steps_in
+from distcomp.estimators.variance_reduced import sampled_gradient
+from distcomp.methods.batched import (
+    BATCHES,
+    Batched,
+    affordable,
+    check_given,
+    smallest_batch,
+    steps_in,
+)
 from distcomp.methods.method import State
 from distcomp.problem import Snapshot
 from distcomp.run import Run
 
-K = dict(b=1.0, delay=1.0, share=0.25, passes=8)
+DELAY_PASSES = 4
+EPOCH_PASSES = 8
+
 
 @dataclass
 class Tracking(State):
@@ -32,7 +42,7 @@ class TwoTimescale(Batched[Tracking]):
     """Step t has the size `step * s^-step_decay` and the weight `weight * s^-weight_decay`.
 
     There `s = 1 + (t - 1) / delay`, so a delay of 1 gives the papers' schedules; by default it is
-    the steps in one pass. The mean iterate is checked every `epoch_length` steps.
+    the steps in four passes. The mean iterate is checked every `epoch_length` steps.
     """
 
     estimated: ClassVar[tuple[str, ...]] = ("step", *BATCHES)
@@ -72,11 +82,12 @@ class TwoTimescale(Batched[Tracking]):
         return Tracking(at.x, at.x, [each.u for each in at.levels])
 
     def advance(self, run: Run, state: Tracking, at: Snapshot, constants: Constants) -> Tracking:
-        # Values are averaged over many steps, so their batches can be the smaller.
-        plan = self.plan(run, lambda: int(K["b"] * 4 * constants.batch(run.rows_per_pass)), K["share"])
-        step = self.step or step_for(run, plan, constants)
-        delay = self.delay or steps_in(K["delay"], run, plan)
-        length = self.epoch_length or steps_in(K["passes"], run, plan)
+        plan = self.plan_by_noise(run, constants)
+        delay = self.delay or steps_in(DELAY_PASSES, run, plan)
+        # Before the steps shrink, noise alone should carry x only a part of its way.
+        wander = constants.scatter * math.sqrt(delay / max(size for _, size in plan))
+        step = self.step or 1 / (1 / constants.step(smallest_batch(run, plan)) + wander)
+        length = self.epoch_length or steps_in(EPOCH_PASSES, run, plan)
 
         mean, x, inputs, t = state.x, state.iterate, state.inputs, state.taken
         for batches in run.batches(plan, affordable(run, length, run.rows_per_step(plan))):
@@ -92,6 +103,5 @@ def proximal_step(
     run: Run, x: Vector, inputs: list[Vector], batches: Sequence[Rows], alpha: float
 ) -> Vector:
     """A step along the product of sampled Jacobians, each taken at its level's estimated input."""
-    samples = zip(run.levels, inputs, [*batches[1::2], batches[-1]], strict=True)
-    gradient = chain_gradient([level.jacobian(x, u, rows) for level, u, rows in samples])
+    gradient = sampled_gradient(run.levels, x, inputs, batches)
     return run.problem.regularizer.prox(x - alpha * gradient, alpha)

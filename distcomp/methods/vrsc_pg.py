@@ -7,7 +7,14 @@ from typing import ClassVar
 from distcomp import checks
 from distcomp.estimators.constants import Constants
 from distcomp.estimators.variance_reduced import corrected_gradient
-from distcomp.methods.batched import BATCHES, Batched, affordable, check_given, step_for, steps_in
+from distcomp.methods.batched import (
+    BATCHES,
+    Batched,
+    affordable,
+    check_given,
+    smallest_batch,
+    steps_in,
+)
 from distcomp.methods.method import State
 from distcomp.problem import Snapshot
 from distcomp.run import Run
@@ -38,7 +45,7 @@ class VRSCPG(Batched[State]):
     def advance(self, run: Run, state: State, at: Snapshot, constants: Constants) -> State:
         plan = self.plan(run, lambda: constants.batch(run.rows_per_pass))
         # With no average to calm it, the last iterate needs a shorter step than SCVRG's.
-        step = self.step or step_for(run, plan, constants) / 2
+        step = self.step or constants.step(smallest_batch(run, plan)) / 2
         length = self.epoch_length or steps_in(2, run, plan)
 
         x = at.x
