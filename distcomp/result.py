@@ -1,11 +1,13 @@
 """What a solve returns."""
 
+import os
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from distcomp.arrays import Vector
+from distcomp.storage.format import Format
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,14 @@ class Result:
         """`x` by name, or by position where there are no names."""
         return dict(zip(self._labels(), self.x.tolist(), strict=True))
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file that `Result.load` reads, in this release or any later one."""
+        RESULT_FORMAT.write(path, self)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Result":
+        return RESULT_FORMAT.read(path)
+
     def __repr__(self) -> str:
         estimate = "" if self.exact else " (an estimate from simulated rows)"
         lines = [
@@ -89,3 +99,6 @@ class Result:
 
     def _labels(self) -> list[str]:
         return self.names or [str(entry) for entry in range(self.x.size)]
+
+
+RESULT_FORMAT = Format("result", 1, Result)

@@ -12,6 +12,7 @@ import numpy as np
 from distcomp import checks
 from distcomp.arrays import Vector
 from distcomp.certificate.model import Model, certified
+from distcomp.checkpoint import Checkpoint
 from distcomp.cluster import Cluster, open_engine
 from distcomp.diagnosis import explain_non_finite
 from distcomp.engines.shard import single_threaded_blas
@@ -59,23 +60,33 @@ def solve(
     budget = checks.positive(
         "max_passes", chosen.default_passes if max_passes is None else max_passes
     )
+    store = None if checkpoint is None else Checkpoint(checkpoint, seed)
     with open_engine(workers, address, device, cluster) as engine:
-        result = Driver(Run(problem, engine, seed, tol, budget), chosen, callback).solve(start)
+        run = Run(problem, engine, seed, tol, budget)
+        result = Driver(run, chosen, callback, store).solve(start)
     if not result.converged:
         warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
     return result
 
 
 class Driver:
-    def __init__(self, run: Run, method: Method[Any], callback: Callback | None) -> None:
+    def __init__(
+        self,
+        run: Run,
+        method: Method[Any],
+        callback: Callback | None,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
         self.run, self.method, self.callback = run, method, callback
+        self.checkpoint = checkpoint
         self.started = time.perf_counter()
 
     def solve(self, start: Vector | None) -> Result:
         # Overflow in a trial step is expected, and is dealt with where the snapshot is checked.
         with single_threaded_blas(), np.errstate(all="ignore"):
-            self.run.adopt(self.run.problem.prepare(self.run))
-            progress = self._begin(start)
+            given = self.run.problem
+            self.run.adopt(given.prepare(self.run))
+            progress = self._resume(given, start) or self._begin(start)
             try:
                 while not self._finished(progress):
                     self._epoch(progress)
@@ -83,6 +94,14 @@ class Driver:
             except Stop as stop:
                 ending = stop
             return self._result(progress, ending)
+
+    def _resume(self, given: Problem, start: Vector | None) -> Progress | None:
+        if self.checkpoint is None:
+            return None
+        progress = self.checkpoint.resume(self.run, given, self.method, start)
+        if progress is not None:
+            self.started -= progress.history[-1].seconds
+        return progress
 
     def _begin(self, start: Vector | None) -> Progress:
         run = self.run
@@ -154,6 +173,8 @@ class Driver:
         progress.history.append(record)
         progress.snapshot_rows = run.snapshot_rows
         progress.generator = dict(run.rng.bit_generator.state)
+        if self.checkpoint is not None:
+            self.checkpoint.save(progress)
         if self.callback is not None:
             self.callback(record)
 

@@ -8,9 +8,6 @@ from distcomp.arrays import Array, is_sparse
 from distcomp.data.source import ArraySource, Source, blocks
 from distcomp.errors import InputError
 
-# CuPy's sparse matrices have 32-bit indices.
-MOST_ENTRIES = int(np.iinfo(np.int32).max)
-
 
 def require_device(device: str) -> Any:
     """CuPy, once it is known to have a GPU."""
@@ -67,11 +64,6 @@ def _allocated(cupy: Any, source: Source, position: int, example: Array) -> Arra
 def _sparse_on_device(array: Array) -> Array:
     from cupyx.scipy import sparse
 
-    if max(array.nnz, *array.shape) > MOST_ENTRIES:
-        raise InputError(
-            f"a sparse shard on a GPU holds at most {MOST_ENTRIES:,} entries, rows and columns; "
-            "use more workers"
-        )
     # It cannot hold integers.
     floats = array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
-    return sparse.csr_matrix(floats)
+    return sparse.csr_array(floats)

@@ -1,0 +1,80 @@
+"""A saved file: a title with a version, a line of JSON, the arrays' bytes, and a checksum."""
+
+import json
+import os
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Generic, TypeVar
+
+from xxhash import xxh3_128
+
+from distcomp.errors import InputError
+from distcomp.io.output import atomic_path
+from distcomp.storage.codec import Decoder, Encoder, classes_within
+
+Root = TypeVar("Root")
+
+TITLE = re.compile(rb"distcomp ([a-z]+) ([0-9]{1,6})\n")
+CHECKSUM_BYTES = xxh3_128().digest_size
+
+
+@dataclass(frozen=True)
+class Format(Generic[Root]):
+    kind: str
+    version: int
+    root: type[Root]
+
+    @cached_property
+    def classes(self) -> dict[str, type]:
+        return classes_within(self.root)
+
+    def write(self, path: str | os.PathLike[str], value: Root) -> None:
+        encoder, checksum = Encoder(self.classes), xxh3_128()
+        document = {"root": encoder.encode(value), "objects": encoder.objects}
+        head = f"distcomp {self.kind} {self.version}\n{json.dumps(document)}\n".encode()
+        with atomic_path(self.checked(path)) as scratch, scratch.open("wb") as stream:
+            for part in chain([memoryview(head)], encoder.buffers):
+                checksum.update(part)
+                stream.write(part)
+            stream.write(checksum.digest())
+
+    def read(self, path: str | os.PathLike[str]) -> Root:
+        name = self.checked(path)
+        try:
+            with open(name, "rb") as stream:
+                title = stream.readline(64)
+                self._check_title(name, title)
+                text, rest = stream.readline(), stream.read()
+        except OSError as error:
+            raise InputError(f"cannot read {name}: {error.strerror}") from error
+        checksum = xxh3_128(title + text)
+        checksum.update(memoryview(rest)[:-CHECKSUM_BYTES])
+        if checksum.digest() != rest[-CHECKSUM_BYTES:]:
+            raise InputError(f"{self.kind} {name} is damaged: its checksum does not match")
+        try:
+            document = json.loads(text)
+            value = Decoder(self.classes, document["objects"], rest).decode(document["root"])
+        except (ValueError, TypeError, LookupError, AttributeError) as error:
+            raise InputError(f"{self.kind} {name} is damaged: {error!r:.200}") from error
+        if not isinstance(value, self.root):
+            raise InputError(f"{self.kind} {name} is damaged: it holds no {self.kind}")
+        return value
+
+    def checked(self, path: object) -> str:
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise InputError(f"a {self.kind} needs the path of a file, not {path!r:.60}")
+        return os.path.expanduser(path)
+
+    def _check_title(self, name: str, title: bytes) -> None:
+        found = TITLE.fullmatch(title)
+        if found is None:
+            raise InputError(f"{name} is not a distcomp {self.kind}, or is damaged")
+        if found[1].decode() != self.kind:
+            raise InputError(f"{name} is a distcomp {found[1].decode()}, not a {self.kind}")
+        if int(found[2]) > self.version:
+            raise InputError(
+                f"{self.kind} {name} has format version {int(found[2])}, and this release reads "
+                f"up to {self.version}; upgrade distcomp"
+            )

@@ -1,0 +1,125 @@
+"""What makes two solves the same, in a form that holds on another machine or release.
+
+Code is never hashed: its bytes change with Python's version and hide what it closes over. Levels
+and a user's regulariser are known by their answers at fixed points.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import MISSING, Field, fields, is_dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from distcomp.arrays import Rows, Vector
+from distcomp.data.generated import GeneratedSource
+from distcomp.data.source import Source
+from distcomp.errors import OracleError
+from distcomp.levels import NO_INPUT
+from distcomp.problem import Problem
+from distcomp.regularizers import Custom, Regularizer
+from distcomp.run import Run
+from distcomp.storage.row_hash import RowHash
+
+PROBE_ROWS = 1024
+PROBE_BYTES = 8 << 20
+
+
+def problem_identity(run: Run, given: Problem, start: Vector | None) -> dict[str, Any]:
+    """Each aspect under its name in messages. The run's budget and generator are not touched.
+
+    The run's problem is `given` once prepared, which may have replaced its rows by their mean.
+    """
+    problem, centre = run.problem, run.problem.x0 if start is None else start
+    wave = np.sin(np.arange(1.0, problem.dimension + 1) ** 1.5)
+    rows: dict[Source | None, Rows] = {None: ()}
+    for source in problem.sources:
+        count = max(1, min(source.n_rows, PROBE_ROWS, PROBE_BYTES // _dense_bytes(source)))
+        rows[source] = run.engine.gather(source, np.arange(count) * source.n_rows // count)
+    points = [centre + 1e-3 * np.abs(wave), centre + wave / np.sqrt(wave.size)]
+    return {
+        "data": [_data(run, source) for source in given.sources],
+        "number of variables": problem.dimension,
+        "regulariser": _regulariser(problem.regularizer, wave),
+        "x0": [start is None, centre],
+        "model parameters or callables": [_answers(_levels, problem, rows, x) for x in points],
+    }
+
+
+def parameters(value: Any) -> Any:
+    """A dataclass as its fields, but for those at their defaults: a release may add more."""
+    if is_dataclass(value):
+        pairs = ((field, parameters(getattr(value, field.name))) for field in fields(value))
+        changed = {f.name: given for f, given in pairs if not agree(given, parameters(_default(f)))}
+        return {"class": type(value).__name__, **changed}
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, Real | np.ndarray | np.generic):
+        return np.array(value, dtype=np.float64)
+    if isinstance(value, list | tuple):
+        return [parameters(each) for each in value]
+    return getattr(value, "__qualname__", type(value).__name__)
+
+
+def agree(first: Any, second: Any) -> bool:
+    """Equal, but for rounding in arrays. An answer that is NaN tells nothing."""
+    if type(first) is not type(second):
+        return False
+    if isinstance(first, dict):
+        return first.keys() == second.keys() and all(agree(first[k], second[k]) for k in first)
+    if isinstance(first, list):
+        return len(first) == len(second) and all(map(agree, first, second))
+    if not isinstance(first, np.ndarray):
+        return bool(first == second)
+    if first.shape != second.shape:
+        return False
+    size = np.abs(first).max(initial=0.0, where=np.isfinite(first))
+    close = np.isclose(first, second, rtol=1e-10, atol=1e-12 * size)
+    return bool((close | np.isnan(first) | np.isnan(second)).all())
+
+
+def _default(field: Field[Any]) -> Any:
+    return field.default if field.default_factory is MISSING else field.default_factory()
+
+
+def _dense_bytes(source: Source) -> int:
+    """It depends on shapes alone, so that the same rows are probed however they are stored."""
+    return 8 * max(1, sum(min(int(np.prod(shape)), 1 << 14) for shape in source.shapes))
+
+
+def _data(run: Run, source: Source) -> tuple[Any, ...]:
+    if isinstance(source, GeneratedSource):
+        # Its rows can round differently on each machine. The levels' answers depend on them.
+        return source.n_rows, source.shapes, source.seed, source.exact
+    return source.n_rows, source.shapes, run.engine.reduce(source, RowHash())[1]
+
+
+def _regulariser(regularizer: Regularizer, wave: Vector) -> Any:
+    if is_dataclass(regularizer) and not isinstance(regularizer, Custom):
+        return parameters(regularizer)
+    return [_answers(_prox, regularizer, size * wave, size / 10) for size in (1e-3, 1.0, -1e3)]
+
+
+def _prox(regularizer: Regularizer, x: Vector, step: float) -> Iterator[Vector]:
+    point = regularizer.prox(x, step)
+    yield point
+    yield np.array([regularizer.value(point)])
+
+
+def _levels(problem: Problem, rows: dict[Source | None, Rows], near: Vector) -> Iterator[Vector]:
+    x, u = problem.regularizer.project(near), NO_INPUT
+    for level in problem.levels:
+        value = level.value(x, u, rows[level.source])
+        jacobian = level.jacobian(x, u, rows[level.source])
+        yield np.concatenate([value, jacobian @ np.cos(np.arange(jacobian.shape[1]))])
+        u = value
+
+
+def _answers(probe: Callable[..., Iterator[Vector]], *arguments: Any) -> list[Vector]:
+    """As many as there are before a callable refuses a point outside its domain."""
+    answers = []
+    with suppress(OracleError):
+        for answer in probe(*arguments):
+            answers.append(answer)
+    return answers
