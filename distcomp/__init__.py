@@ -2,9 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
-from distcomp import data, methods, models, outers, regularizers
+from distcomp import data, geometry, methods, models, outers, regularizers
 from distcomp.cluster import Cluster
 from distcomp.custom import level
+from distcomp.derivatives import check_derivatives
 from distcomp.errors import (
     ClusterError,
     ConvergenceWarning,
@@ -31,7 +32,9 @@ __all__ = [
     "Problem",
     "Record",
     "Result",
+    "check_derivatives",
     "data",
+    "geometry",
     "level",
     "methods",
     "models",

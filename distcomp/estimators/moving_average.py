@@ -1,9 +1,9 @@
-"""Running averages of the inner levels' values, and the gradient that they give."""
+"""Running averages of the inner levels' values."""
 
 from collections.abc import Sequence
 
 from distcomp.arrays import Rows, Vector
-from distcomp.levels import NO_INPUT, Level, chain_gradient
+from distcomp.levels import NO_INPUT, Level
 
 
 def averaged_inputs(
@@ -25,11 +25,3 @@ def averaged_inputs(
             average = average + (value - level.value(previous, inputs[k], batches[2 * k]))
         tracked.append((1 - weight) * average + weight * value)
     return tracked
-
-
-def tracked_gradient(
-    levels: Sequence[Level], x: Vector, inputs: Sequence[Vector], batches: Sequence[Rows]
-) -> Vector:
-    """The product of sampled Jacobians, each taken at its level's estimated input."""
-    samples = zip(levels, inputs, [*batches[1::2], batches[-1]], strict=True)
-    return chain_gradient([level.jacobian(x, u, rows) for level, u, rows in samples])

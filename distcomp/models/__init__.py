@@ -2,6 +2,15 @@
 
 from distcomp.models.classifiers import fair_classifier, neyman_pearson
 from distcomp.models.learning import risk_averse
+from distcomp.models.poisson import poisson_inverse
+from distcomp.models.policy import policy_evaluation
 from distcomp.models.portfolio import portfolio
 
-__all__ = ["fair_classifier", "neyman_pearson", "portfolio", "risk_averse"]
+__all__ = [
+    "fair_classifier",
+    "neyman_pearson",
+    "poisson_inverse",
+    "policy_evaluation",
+    "portfolio",
+    "risk_averse",
+]

@@ -20,6 +20,9 @@ from distcomp.subproblems.composite_terms import (
     Term,
 )
 
+# Each Newton step factors a dense matrix with a column for each variable.
+MAX_DIMENSION = 2000
+
 
 @dataclass(frozen=True)
 class CompositeStep:

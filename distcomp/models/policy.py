@@ -1,0 +1,131 @@
+"""Policy evaluation from logged transitions."""
+
+from typing import Any
+
+import numpy as np
+
+from distcomp import checks, outers, regularizers
+from distcomp.arrays import Matrix, Rows, Vector, is_sparse, namespace, to_host
+from distcomp.data.source import Source
+from distcomp.errors import InputError, unknown_name
+from distcomp.models import inputs
+from distcomp.models.affine import AffineLevel, AffineProblem
+from distcomp.problem import Curvature, Problem, Snapshot
+from distcomp.tasks import Reader
+
+NORMS = {
+    "squared": outers.squared,
+    "l1": outers.l1_norm,
+    "l2": outers.l2_norm,
+    "max": outers.max_norm,
+}
+# The mean update's matrix is dense, with a row and a column for each feature.
+MAX_FEATURES = 5000
+# Dense rows are multiplied in pieces that stay in the processor's cache.
+PIECE_BYTES = 1 << 19
+
+
+class TemporalDifference(AffineLevel):
+    name = "mean TD update"
+
+    def __init__(self, source: Source, discount: float) -> None:
+        self.source, self.discount = source, discount
+
+    def value(self, x: Vector, u: Vector, rows: Rows) -> Vector:
+        features, following, rewards = rows
+        errors = rewards + self.discount * (following @ x) - features @ x
+        update: Vector = features.T @ errors / len(errors)
+        return update
+
+    def coefficients(self, rows: Rows) -> tuple[Vector, Matrix]:
+        xp, (count, width) = namespace(rows[0]), rows[0].shape
+        if any(map(is_sparse, rows)) or xp is not np:
+            features, following, rewards = (each.astype(np.float64, copy=False) for each in rows)
+            ahead, here = (_dense(features.T @ each) for each in (following, features))
+            return to_host(features.T @ rewards) / count, (self.discount * ahead - here) / count
+        piece = max(256, PIECE_BYTES // (8 * width))
+        change, total = np.empty((min(piece, count), width)), np.zeros((width + 1, width))
+        for start in range(0, count, piece):
+            features, following, rewards = (each[start : start + piece] for each in rows)
+            features, part = features.astype(np.float64, copy=False), change[: len(features)]
+            np.multiply(following, self.discount, out=part, dtype=np.float64)
+            part -= features
+            total[:width] += features.T @ part
+            total[width] += rewards @ features
+        return total[width] / count, total[:width] / count
+
+
+class PolicyEvaluation(AffineProblem):
+    array_names = ("features", "next_features", "rewards")
+
+    def curvature(
+        self, reader: Reader, at: Snapshot, weights: Vector | None, sample: int | None, full: bool
+    ) -> Curvature:
+        zeros = np.zeros(self.dimension)
+        return Curvature(np.diag(zeros) if full else zeros, zeros)
+
+
+def _dense(product: Any) -> Matrix:
+    matrix: Matrix = to_host(product.toarray() if is_sparse(product) else product)
+    return matrix
+
+
+@checks.keywords
+def policy_evaluation(
+    features: Any,
+    next_features: Any = None,
+    rewards: Any = None,
+    discount: float | None = None,
+    loss: str = "squared",
+    l1: float = 0.0,
+    l2: float = 0.0,
+) -> Problem:
+    """The `x` with the least norm of `mean(f (r + discount f'.x - f.x))` over the transitions.
+
+    `loss` is "squared" (half the squared length), "l1", "l2" or "max". A row of zeros in
+    `next_features` ends an episode. `features` may be a source of all three arrays.
+    """
+    if not isinstance(loss, str) or loss not in NORMS:
+        raise unknown_name("loss", loss, NORMS)
+    rate = checks.non_negative("discount", discount)
+    if rate > 1:
+        raise InputError(f"discount must be between 0 and 1, not {discount!r}")
+    names, source = inputs.column_names(features), _transitions(features, next_features, rewards)
+    width = source.shapes[0][0]
+    if width > MAX_FEATURES:
+        raise InputError(
+            f"policy_evaluation holds a dense square matrix of the features, so it takes at most "
+            f"{MAX_FEATURES} of them, not {width}"
+        )
+    levels = [TemporalDifference(source, rate), NORMS[loss]()]
+    return PolicyEvaluation(levels, width, regularizers.elastic_net(l1, l2), names=names)
+
+
+def _transitions(features: Any, next_features: Any, rewards: Any) -> Source:
+    if isinstance(features, Source):
+        shapes = features.shapes
+        if (
+            next_features is not None
+            or rewards is not None
+            or len(shapes[0]) != 1
+            or shapes[1:] != (shapes[0], ())
+        ):
+            raise InputError(
+                "a source must give features, next features of the same width, and rewards; "
+                "pass it alone, with discount by name"
+            )
+        return features
+    if next_features is None or rewards is None:
+        raise InputError("next_features and rewards are needed, unless features is a source")
+    arrays = {
+        "features": inputs.matrix(features, "features"),
+        "next_features": inputs.matrix(next_features, "next_features"),
+        "rewards": inputs.vector(rewards, "rewards"),
+    }
+    widths = arrays["features"].shape[1], arrays["next_features"].shape[1]
+    if widths[0] != widths[1]:
+        raise InputError(f"features has {widths[0]} columns, but next_features has {widths[1]}")
+    names, following = inputs.column_names(features), inputs.column_names(next_features)
+    if names and following and names != following and set(names) == set(following):
+        raise InputError("features and next_features have their columns in different orders")
+    return inputs.array_source(arrays, names)

@@ -1,0 +1,73 @@
+"""Step (24) of Liu and Davanloo Tajbakhsh: one Bregman distance in x, one in a linear map of x."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distcomp.arrays import EPSILON, Matrix, Vector
+from distcomp.errors import Stop
+from distcomp.geometry import Kernel
+from distcomp.regularizers import Regularizer
+from distcomp.subproblems.metric import DenseMetric
+from distcomp.subproblems.proximal import proximal_step, split_ridge
+
+MAX_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Distance:
+    """`D(value + jacobian @ s, value) / length` for the kernel's distance `D`."""
+
+    kernel: Kernel
+    value: Vector
+    jacobian: Matrix
+    length: float
+
+    def __call__(self, s: Vector) -> float:
+        moved = self.value + self.jacobian @ s
+        if self.kernel.positive and not (moved > 0).all():
+            return np.inf
+        return self.kernel.distance(moved, self.value) / self.length
+
+    def derivatives(self, s: Vector) -> tuple[Vector, Matrix]:
+        moved, kernel = self.value + self.jacobian @ s, self.kernel
+        slope = (kernel.gradient(moved) - kernel.gradient(self.value)) @ self.jacobian
+        return slope / self.length, kernel.pulled_back(moved, self.jacobian) / self.length
+
+
+def bregman_step(
+    slope: Vector, distances: list[Distance], regularizer: Regularizer, x: Vector
+) -> Vector:
+    """Minimise `slope . s + regularizer(x + s)` plus the distances, by damped proximal Newton.
+
+    The result is not finite where there is no minimum.
+    """
+    ridge, rest = split_ridge(regularizer, x.size)
+
+    def model(y: Vector) -> float:
+        s = y - x
+        return float(slope @ s) + regularizer.value(y) + sum(each(s) for each in distances)
+
+    y, height, last = x, regularizer.value(x), np.inf
+    for _ in range(MAX_STEPS):
+        slopes, hessians = zip(*(each.derivatives(y - x) for each in distances), strict=True)
+        gradient, hessian = slope + ridge * y + sum(slopes), np.diag(ridge) + sum(hessians)
+        if not (np.isfinite(gradient.sum() + hessian.sum()) and hessian.diagonal().all()):
+            return np.full(x.size, np.nan)
+        metric = DenseMetric(hessian, hessian.diagonal()).convexified()
+        step = proximal_step(gradient, metric, rest, y)
+        size = float(np.abs(slope) @ (np.abs(x) + np.abs(y))) + regularizer.value(y)
+        # Below this the model's values say nothing, and only Newton's own decrease is a guide.
+        rounding = 1e3 * EPSILON * size
+        if step.decrease <= EPSILON**2 * size or last / 2 < step.decrease <= rounding:
+            return y
+        trial, fraction = step.x, 1.0
+        while not (lower := model(trial)) <= height - fraction * step.decrease / 4 + rounding:
+            fraction /= 2
+            trial = y + fraction * (step.x - y)
+            if fraction < EPSILON:
+                return y
+        y, height, last = trial, lower, step.decrease
+    if np.linalg.norm(y) > np.linalg.norm(x) / EPSILON:
+        return np.full(x.size, np.nan)
+    raise Stop("stalled", f"A Bregman step was not solved in {MAX_STEPS} Newton steps; shorten it.")
