@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from distcomp.engines import ray_api
+from distcomp.engines.device import require_device
 from distcomp.engines.inventory import Key
 from distcomp.engines.ray_api import Actor, Reply, WorkerLost
 from distcomp.engines.settings import Settings
@@ -39,6 +40,7 @@ class Pool:
         self._gpus = int(settings.device == "cuda")
         self._wanted = settings.workers or max(1, self._room())
         if private and self._gpus and self._wanted > self._room():
+            require_device(settings.device)
             raise ClusterError(f"cannot place {self._request()}")
         self.members: list[Member] = []
         self.top: list[Branch] = []

@@ -105,7 +105,8 @@ def disconnect() -> None:
 
 
 def node_resources() -> list[dict[str, float]]:
-    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    nodes = ray.nodes()  # type: ignore[no-untyped-call]
+    return [node["Resources"] for node in nodes if node["Alive"]]
 
 
 def free_resources() -> dict[str, float]:

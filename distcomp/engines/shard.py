@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from distcomp.arrays import Indices, Rows, to_host
 from distcomp.data.source import Source
+from distcomp.engines.device import on_device, require_device
 from distcomp.engines.inventory import Key
 from distcomp.tasks import Partial, Task
 
@@ -85,8 +86,6 @@ class Shelf:
 
     def __init__(self, threads: int, device: str) -> None:
         if device != "cpu":
-            from distcomp.engines.device import require_device
-
             require_device(device)
         self.threads, self.device = threads, device
         self.shards: dict[Key, Shard] = {}
@@ -95,8 +94,6 @@ class Shelf:
         if self.device == "cpu":
             self.shards[key] = Shard(source.load(), self.threads)
         else:
-            from distcomp.engines.device import on_device
-
             self.shards[key] = Shard(on_device(source.load(), self.device), threads=1)
 
     def keep_only(self, keys: set[Key]) -> None:
