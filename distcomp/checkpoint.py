@@ -6,11 +6,11 @@ from typing import Any
 
 from distcomp.arrays import Vector
 from distcomp.errors import InputError
-from distcomp.io.output import check_writable
 from distcomp.methods.method import Method
 from distcomp.problem import Problem
 from distcomp.progress import Progress
 from distcomp.run import Run
+from distcomp.storage.atomic import check_writable
 from distcomp.storage.format import Format
 from distcomp.storage.identity import agree, parameters, problem_identity
 

@@ -123,7 +123,8 @@ class Driver:
             raise Stop("unbounded", reason)
         if latest.verdict.stationarity <= run.tol:
             return True
-        if run.rows_left <= 0:
+        # Where snapshots read no rows, an epoch counts as a pass.
+        if run.rows_left <= 0 or (not run.snapshot_rows and len(progress.history) > run.max_passes):
             raise self._out_of_passes(progress)
         return False
 
@@ -131,7 +132,7 @@ class Driver:
         run, before = self.run, progress.latest.at
         rows, run.last_snapshot = run.tally.rows, before
         state = self.method.epoch(run, progress.state, before)
-        if run.tally.rows == rows and np.array_equal(state.x, before.x) and run.problem.sources:
+        if run.tally.rows == rows and np.array_equal(state.x, before.x) and run.snapshot_rows:
             raise self._out_of_passes(progress)
         at = run.snapshot(state.x) if np.isfinite(state.x).all() else None
         first = progress.history[0].objective

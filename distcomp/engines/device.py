@@ -27,6 +27,15 @@ def require_device(device: str) -> Any:
             f"device={device!r} found no GPU ({reason}); install the NVIDIA driver and check "
             'CUDA_VISIBLE_DEVICES, or use device="cpu"'
         )
+    try:
+        # CuPy loads CUDA's libraries and compiler only when it first needs them.
+        square = cupy.zeros((2, 2))
+        float((square @ square).sum())
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"CuPy cannot compute on this GPU ({' '.join(str(error).split())[:200]}); install the "
+            "CUDA Toolkit, or CuPy's own extra [ctk]"
+        ) from error
     return cupy
 
 

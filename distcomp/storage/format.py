@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 from xxhash import xxh3_128
 
 from distcomp.errors import InputError
-from distcomp.io.output import atomic_path
+from distcomp.storage.atomic import atomic_path
 from distcomp.storage.codec import Decoder, Encoder, classes_within
 
 Root = TypeVar("Root")

@@ -1,0 +1,102 @@
+"""The driver's peak memory and the time of a solve from files, against a tenth of the rows.
+
+    python scripts/benchmarks/files.py
+    python scripts/benchmarks/files.py --rows 2000000 --format parquet
+
+The problem is a long-only semideviation portfolio on float32 returns. The files go to a temporary
+folder that is removed afterwards; the default size needs 8.8 GB there. Each solve runs in a new
+process, which is the driver. Its peak memory is read from /proc, so this needs Linux.
+"""
+
+import argparse
+import json
+import multiprocessing
+import platform
+import re
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import distcomp as dc
+from distcomp.engines.shard import core_count
+
+FILE_ROWS = 250_000
+MOST_MEGABYTES, MOST_MEMORY_RATIO, MOST_TIME_RATIO = 700, 1.2, 11
+
+
+def write_files(folder: Path, rows: int, columns: int, kind: str) -> None:
+    folder.mkdir()
+    source = dc.data.factor_returns(rows, columns)
+    for number, start in enumerate(range(0, rows, FILE_ROWS)):
+        part = source.read(start, min(start + FILE_ROWS, rows))[0].astype(np.float32)
+        if kind == "npy":
+            np.save(folder / f"part-{number}.npy", part)
+        else:
+            import pyarrow.parquet
+
+            table = pyarrow.table(list(part.T), names=source.columns)
+            pyarrow.parquet.write_table(table, folder / f"part-{number}.parquet")
+
+
+def solve_from(folder: Path, workers: int) -> dict[str, Any]:
+    started = time.perf_counter()
+    with dc.Cluster(workers) as cluster:
+        ready = time.perf_counter()
+        problem = dc.models.portfolio(dc.data.from_files(folder), "semideviation")
+        result = dc.solve(problem, cluster=cluster)
+        seconds = time.perf_counter() - ready
+    # getrusage would include the peak of the process that started this one.
+    kilobytes = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    return {
+        "rows": result.rows,
+        "status": result.status,
+        "passes": result.passes,
+        "cluster_start_seconds": ready - started,
+        "load_and_solve_seconds": seconds,
+        "driver_peak_megabytes": int(kilobytes) * 1024 / 1e6,
+    }
+
+
+def in_new_process(folder: Path, workers: int) -> dict[str, Any]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(solve_from, folder, workers).result()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--rows", type=int, default=20_000_000)
+    parser.add_argument("--columns", type=int, default=100)
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--format", choices=("npy", "parquet"), default="npy")
+    parser.add_argument("--folder", help="where the temporary folder is made")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory(prefix="distcomp-files-", dir=options.folder) as scratch:
+        tenth, whole = Path(scratch, "tenth"), Path(scratch, "whole")
+        write_files(tenth, options.rows // 10, options.columns, options.format)
+        write_files(whole, options.rows, options.columns, options.format)
+        # The first run fills Numba's disk cache, which would otherwise flatter the time ratio.
+        _, small, large = (in_new_process(each, options.workers) for each in (tenth, tenth, whole))
+    memory_ratio = large["driver_peak_megabytes"] / small["driver_peak_megabytes"]
+    time_ratio = large["load_and_solve_seconds"] / small["load_and_solve_seconds"]
+    report = {
+        "machine": f"{platform.machine()}, {core_count()} cores",
+        "settings": {name: getattr(options, name) for name in ("columns", "workers", "format")},
+        "runs": [small, large],
+        "memory_ratio": memory_ratio,
+        "time_ratio": time_ratio,
+        "targets_met": {
+            "converged": small["status"] == large["status"] == "converged",
+            f"driver under {MOST_MEGABYTES} MB": large["driver_peak_megabytes"] < MOST_MEGABYTES,
+            f"memory ratio at most {MOST_MEMORY_RATIO}": memory_ratio <= MOST_MEMORY_RATIO,
+            f"time ratio at most {MOST_TIME_RATIO}": time_ratio <= MOST_TIME_RATIO,
+        },
+    }
+    print(json.dumps(report, indent=2))
+
+
+if __name__ == "__main__":
+    main()
