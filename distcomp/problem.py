@@ -203,6 +203,13 @@ class Problem:
         """
         return None
 
+    def softened(self, at: Snapshot, most: float) -> "tuple[Problem, float] | None":
+        """A problem with rounder corners and a minimum nearby, if this one has sharp ones at `at`.
+
+        It comes with the height of its rounding in the objective's units, which is at most `most`.
+        """
+        return None
+
     def no_minimum(self, at: Snapshot) -> str | None:
         """Why the minimum is not attained, if this snapshot proves as much."""
         return None

@@ -73,7 +73,7 @@ def _terms(tile: Array, start: Array, stop: Array, centre: float, job: Any, ahea
         _fetch(flat, first + (row - start) * stride, width, 1)
         values[row], tile[0, row - start] = loss_and_slope(loss, tile[0, row - start], targets[row])
         top = max(top, values[row])
-    if start == 0 and (kind == CENTRED or kind == EXPONENTIAL):
+    if start == 0 and kind in (CENTRED, EXPONENTIAL):
         centre = values[0]
     if kind == EXPONENTIAL and top > centre:
         shrink = np.exp(rate * (centre - top))

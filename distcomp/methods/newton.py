@@ -4,7 +4,10 @@ This is SCVRG's estimator with an inner loop of one step whose batch gives the c
 sample proves too small it grows, up to all rows, and the method is then proximal Newton.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -39,6 +42,8 @@ class NewtonState(State):
     running: int
     # The length and objective of the first point that was not zero.
     landmark: list[float]
+    # Whether softer problems may yet be solved first. That is done once, when a step falls short.
+    may_soften: bool = True
 
 
 @dataclass(frozen=True)
@@ -59,9 +64,13 @@ class Newton(Method[NewtonState]):
         try:
             small = run.on_sample(size, gathered=True)
             first = small.snapshot(x0)
-            model = self._rough_solution(small, first)
-            if model is None or _sample(run) < 4 * size:
-                return x0 if model is None else model.at.x
+            if not first.finite:
+                return x0
+            model = self._roughly(small, self.init(small, first), lambda m: m.stationarity < 1e-3)
+            if model.stationarity >= 1e-3 or small.problem.no_minimum(model.at):
+                return x0
+            if _sample(run) < 4 * size:
+                return model.at.x
             larger = run.on_sample(_sample(run), gathered=False)
             at = larger.snapshot(model.at.x)
             if not at.finite or (at.objective > first.objective and not run.problem.constrained):
@@ -90,17 +99,24 @@ class Newton(Method[NewtonState]):
     def verdict(self, run: Run, state: NewtonState, at: Snapshot) -> Verdict:
         return Verdict(state.model.stationarity, state.model.step.multipliers)
 
-    def _rough_solution(self, run: Run, at: Snapshot) -> Model | None:
-        if not at.finite:
-            return None
-        state = self.init(run, at)
+    def _roughly(self, run: Run, state: NewtonState, enough: Callable[[Model], bool]) -> Model:
         for _ in range(15):
-            if run.problem.no_minimum(state.model.at) or run.rows_left < run.rows_per_pass:
+            if enough(state.model) or run.rows_left < run.rows_per_pass:
                 break
-            if state.model.stationarity < 1e-3:
-                return state.model
             state = self._advance(run, state)
-        return None
+        return state.model
+
+    def _through_softer(self, run: Run, model: Model) -> Model:
+        """Follow the minimum of ever sharper problems towards this one's."""
+        at, height = model.at, np.inf
+        while run.rows_left > 0 and (softer := run.problem.softened(at, height / 6)):
+            stage, height = run.on_problem(softer[0]), softer[1]
+            first = first_model(stage, stage.snapshot(at.x), model.sample)
+            state = NewtonState(at.x, first, np.inf, 0, 0, [], may_soften=False)
+            with suppress(Stop):
+                reached = self._roughly(stage, state, partial(_within_height, height)).at.x
+                at = run.snapshot(reached) if run.rows_left >= 0 else at
+        return rebuilt(run, model, model.sample, at) if at.objective < model.at.objective else model
 
     def _advance(self, run: Run, state: NewtonState) -> NewtonState:
         model = state.model
@@ -116,6 +132,10 @@ class Newton(Method[NewtonState]):
             gained = gained or new.stationarity < 0.5 * model.stationarity
         else:
             new = rebuilt(run, model, 4 * model.sample)
+        trust, may_soften = search.trust, state.may_soften
+        if may_soften and (search.fraction < 0.2 or search.trust < np.inf):
+            softened, may_soften = self._through_softer(run, new), False
+            trust, new = trust if softened is new else np.inf, softened
         idle = 0 if gained else state.idle + 1
         if idle >= 4 and new.stationarity > run.tol and run.rows_left > 0:
             raise Stop(
@@ -132,7 +152,7 @@ class Newton(Method[NewtonState]):
                 "The objective falls without limit as the variables grow. Add bounds or an l2 "
                 "penalty; for a portfolio, also raise risk_aversion or remove a riskless gain.",
             )
-        return NewtonState(new.at.x, new, search.trust, idle, running, landmark)
+        return NewtonState(new.at.x, new, trust, idle, running, landmark, may_soften)
 
 
 def _next_model(run: Run, model: Model, at: Snapshot, fraction: float) -> Model:
@@ -155,6 +175,10 @@ def _next_model(run: Run, model: Model, at: Snapshot, fraction: float) -> Model:
             return new
     too_few = fraction < 1 or (near and model.age == 0 and model.stationarity < 1e-3)
     return rebuilt(run, model, max(_sample(run), model.sample * (4 if too_few else 1)), at)
+
+
+def _within_height(height: float, model: Model) -> bool:
+    return model.step.decrease < 0.02 * height
 
 
 def _small(run: Run) -> bool:

@@ -113,6 +113,14 @@ class RiskProblem(Problem):
             hessian -= np.outer(measure.bend / shape * tilt, tilt)
         return Curvature(hessian, sizes)
 
+    def softened(self, at: Snapshot, most: float) -> tuple[Problem, float] | None:
+        """Large losses make the entropic risk their maximum; less aversion rounds it off."""
+        height = min(most, (at.details["centre"] - at.levels[0].value[0]) / 3)
+        if not isinstance(self.measure, Entropic) or not height * self.measure.aversion > 2:
+            return None
+        softer = RiskProblem(self.source, self.loss, Entropic(1 / height), self.regularizer, None)
+        return softer, height
+
     def moments(self, reader: Reader, measure: Measure, x: Vector, mean: float = 0.0) -> Moments:
         task = RiskPass(self.loss, measure, x, mean, worth_fusing(self.source))
         return reader.reduce(self.source, task)

@@ -1,5 +1,6 @@
 """The proximal step in a metric: exact where the regulariser allows, and by FISTA elsewhere."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,14 +38,10 @@ def proximal_step(gradient: Vector, metric: Metric, regularizer: Regularizer, x:
         step = -metric.solve(gradient)
         return Step(x + step, -0.5 * float(gradient @ step))
     if isinstance(regularizer, Separable) and isinstance(metric, DenseMetric):
-        try:
+        with suppress(LinAlgError):
             point = quadratic_step(gradient, metric.full, regularizer, x)
-        except LinAlgError:
-            point = None
-        if point is not None:
             decrease, rounding = _decrease(gradient, metric, regularizer, x, point)
-            if decrease >= -rounding:
-                return Step(point, _without_rounding(decrease, rounding, metric, point - x))
+            return Step(point, _without_rounding(decrease, rounding, metric, point - x))
     return _accelerated(gradient, metric, regularizer, x)
 
 
@@ -65,7 +62,7 @@ def _without_rounding(decrease: float, rounding: float, metric: Metric, step: Ve
 def _accelerated(gradient: Vector, metric: Metric, regularizer: Regularizer, x: Vector) -> Step:
     """Beck and Teboulle's FISTA with backtracking and restarts, until its error bound is small."""
     scaling = metric.diagonal if isinstance(regularizer, Separable) else metric.diagonal.max()
-    limit = 20_000 if isinstance(metric, DenseMetric) else 300
+    limit = 5000 if isinstance(metric, DenseMetric) else 300
     point, slope, ahead, slope_ahead, momentum = x, gradient, x, gradient, 1.0
     for iteration in range(1, limit + 1):
         while True:
