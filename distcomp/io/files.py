@@ -45,27 +45,29 @@ def summary(path: FilePath, size: str, notes: Iterable[str] = ()) -> str:
 
 
 @contextmanager
-def naming_errors(path: FilePath) -> Iterator[None]:
-    """Make every refusal one harmless line that begins with the file's name."""
+def reading(
+    path: FilePath, table: int | str | None, spelling: Spelling
+) -> Iterator[Table | SparseRows]:
+    """The chosen table. Any refusal becomes one harmless line that names the file."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected a file's path or '-', not a {type(path).__name__}")
+    place = ""
     try:
-        yield
-    except InputError as error:
-        raise InputError(terminal_safe(f"{_source_name(path)}: {error}")) from error.__cause__
-
-
-def load(path: FilePath, table: int | str | None, spelling: Spelling) -> Table | SparseRows:
-    try:
-        with _open(path) as stream, _refusing_damage():
+        with _refusing_damage(), _open(path) as stream:
             found = _contents(stream, spelling, depth=0)
-            return found if isinstance(found, SparseRows) else _load_chosen(found, table)
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror or error}") from error
+            if isinstance(found, SparseRows):
+                loaded: Table | SparseRows = found
+            else:
+                candidate, origin = _choose(found, table)
+                place = f"; this is {origin}" if table is None and len(found) > 1 and origin else ""
+                loaded = _load(candidate, origin)
+        yield loaded
+    except InputError as error:
+        message = terminal_safe(f"{_source_name(path)}: {error}{place}")
+        raise InputError(message) from error.__cause__
 
 
-def load_table(path: FilePath, table: int | str | None, spelling: Spelling) -> Table:
-    found = load(path, table, spelling)
+def as_table(found: Table | SparseRows) -> Table:
     if isinstance(found, SparseRows):
         raise InputError("this is labelled data in LIBSVM's format, which is for `distcomp fit`")
     return found
@@ -93,6 +95,8 @@ def _refusing_damage() -> Iterator[None]:
     except MemoryError as error:
         raise InputError("the file is damaged, or too large for this machine's memory") from error
     except Exception as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise InputError(f"cannot be read: {error.strerror}") from error
         detail = " ".join(str(error).split())[:150] or type(error).__name__
         raise InputError(f"the file is damaged or cut short ({detail})") from error
 
@@ -174,24 +178,31 @@ def _may_hold_data(member: str) -> bool:
     )
 
 
-def _load_chosen(candidates: list[Candidate], wanted: int | str | None) -> Table:
-    candidates = [each for each in candidates if each.has_numbers] or candidates
-    if not candidates:
-        raise InputError("found no table: the file has no rows of data")
-    position = _choose(candidates, wanted)
-    table = candidates[position].load()
-    title = f", {quoted(candidates[position].title)}" if candidates[position].title else ""
-    if len(candidates) > 1:
-        hint = f"; {option('table')} picks another" if wanted is None else ""
-        table.notes.insert(0, f"table {position + 1} of {len(candidates)}{title}{hint}")
-    elif title:
-        table.notes.insert(0, f"table 1 of 1{title}")
+def _load(candidate: Candidate, origin: str) -> Table:
+    table = candidate.load()
+    if origin:
+        table.notes.insert(0, origin)
     if not table.has_header:
         table.notes.append("no header: columns are named by their position, from 0")
     return table
 
 
-def _choose(candidates: list[Candidate], wanted: int | str | None) -> int:
+def _choose(candidates: list[Candidate], wanted: int | str | None) -> tuple[Candidate, str]:
+    """The table, and which one it is in words."""
+    candidates = [each for each in candidates if each.has_numbers] or candidates
+    if not candidates:
+        raise InputError("found no table: the file has no rows of data")
+    position = _position(candidates, wanted)
+    chosen = candidates[position]
+    origin = f"table {position + 1} of {len(candidates)}"
+    if chosen.title:
+        origin += f", {quoted(chosen.title)}"
+    if len(candidates) > 1 and wanted is None:
+        origin += f"; {option('table')} picks another"
+    return chosen, origin if chosen.title or len(candidates) > 1 else ""
+
+
+def _position(candidates: list[Candidate], wanted: int | str | None) -> int:
     if wanted is None:
         return 0
     text = folded(str(wanted))

@@ -33,9 +33,12 @@ def cut(row: str, spans: Spans) -> list[str]:
 def split_names(line: str, width: int, spans: Spans | None) -> list[str]:
     """A header's names, which may contain single spaces, over `width` columns."""
     by_gaps = re.split(r"\s{2,}|\t", line.strip())
+    skips_first_column = spans is not None and not line[: spans[0][1]].strip()
+    if len(by_gaps) == width - 1 and (width > 2 or skips_first_column):
+        return by_gaps
     for count in (width, width - 1):
         for names in (by_gaps, line.split()):
-            if len(names) == count and not (names is not by_gaps and len(by_gaps) == width - 1 > 1):
+            if len(names) == count:
                 return names
     if spans is not None and len(spans) == width and "  " in line:
         right_edges = [end for _, end in spans[:-1]]

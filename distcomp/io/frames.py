@@ -4,7 +4,7 @@ from typing import Unpack
 
 import pandas as pd
 
-from distcomp.io.files import FilePath, load_table, naming_errors, summary
+from distcomp.io.files import FilePath, as_table, reading, summary
 from distcomp.io.options import Spelling, checked_spelling
 from distcomp.io.table import percent_note
 from distcomp.io.wording import counted
@@ -18,8 +18,8 @@ def read_table(
     `frame.attrs["summary"]` is one line that says what was read.
     """
     spelling = checked_spelling(spelling, ("table",))
-    with naming_errors(path):
-        found = load_table(path, table, spelling)
+    with reading(path, table, spelling) as loaded:
+        found = as_table(loaded)
     frame = found.frame.reset_index(drop=True)
     size = f"{counted(len(frame), 'row')} and {counted(frame.shape[1], 'column')}"
     notes = [*found.notes, *percent_note(found, list(frame.columns), spelling)]

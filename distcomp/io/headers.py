@@ -145,7 +145,8 @@ class _HeadingReader:
             # R and pandas leave out the name of the row labels, which are never decimals.
             if _FRACTION.fullmatch(self.rows[0][0]):
                 return None
-            if self.separator != WHITESPACE and len(names) == 1 and " " in names[0]:
+            is_title = self.separator != WHITESPACE and " " in names[0]
+            if len(names) == 1 and (is_title or is_date_name(names[0])):
                 return None
             names = ["", *names]
         if len(names) <= self.used[-1]:

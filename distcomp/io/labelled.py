@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from distcomp.errors import InputError
 from distcomp.io.date_columns import holds_dates
 from distcomp.io.encoder import Encoder, find_categories
-from distcomp.io.files import FilePath, load, naming_errors, summary
+from distcomp.io.files import FilePath, reading, summary
 from distcomp.io.libsvm import SparseRows
 from distcomp.io.missing import MISSING_RULES, find_gaps, settle_missing
 from distcomp.io.options import Spelling, check_choice, checked_spelling
@@ -64,8 +64,7 @@ def read_labelled(
     """
     spelling = checked_spelling(spelling, _KEYWORDS)
     check_choice("missing rule", missing, MISSING_RULES)
-    with naming_errors(path):
-        found = load(path, table, spelling)
+    with reading(path, table, spelling) as found:
         if isinstance(found, SparseRows):
             if columns is not None or exclude not in ((), []) or categorical not in ((), []):
                 raise InputError("a LIBSVM file is used whole: its columns cannot be chosen")

@@ -6,7 +6,7 @@ import numpy as np
 
 from distcomp.errors import InputError
 from distcomp.io.encoder import Encoder
-from distcomp.io.files import FilePath, load, naming_errors, summary
+from distcomp.io.files import FilePath, reading, summary
 from distcomp.io.labelled import Labelled
 from distcomp.io.libsvm import SparseRows
 from distcomp.io.missing import find_gaps, settle_missing
@@ -31,8 +31,7 @@ def read_new_rows(
     """
     spelling = checked_spelling(spelling, ("table", "missing"))
     check_choice("missing rule", missing, NEW_ROW_RULES)
-    with naming_errors(path):
-        found = load(path, table, spelling)
+    with reading(path, table, spelling) as found:
         if isinstance(found, SparseRows):
             return _from_libsvm(path, found, encoder)
         if encoder.libsvm_indices is not None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,13 +65,13 @@ def convert_column(raw: pa.ChunkedArray, decimal: str, percent: str | None) -> C
     if raw.type == pa.float64():
         return Column(_floats(raw))
     text = pc.utf8_trim_whitespace(raw)
-    if decimal == ".":
-        try:
-            return Column(_floats(text))
-        except pa.ArrowInvalid:
-            pass
     lower = pc.utf8_lower(text)
     present = pc.if_else(pc.is_in(lower, _MISSING_AMONG_NUMBERS), _NO_TEXT, text)
+    with suppress(pa.ArrowInvalid):
+        if decimal == ".":
+            return Column(_floats(present))
+        if not pc.any(pc.match_substring(present, ".")).as_py():
+            return Column(_floats(pc.replace_substring(present, ",", ".")))
     pattern = f"^(?:{cells.number_pattern(decimal)}|{_INFINITY})$"
     is_number = pc.match_substring_regex(present, pattern)
     if not pc.all(is_number, min_count=0).as_py():

@@ -8,7 +8,7 @@ import pandas as pd
 from distcomp.errors import InputError
 from distcomp.io import prices as price_data
 from distcomp.io.assets import choose_assets, refuse_other_shapes, without_remarks
-from distcomp.io.files import FilePath, load_table, naming_errors, summary
+from distcomp.io.files import FilePath, as_table, reading, summary
 from distcomp.io.missing import MISSING_RULES, Gaps, find_gaps, settle_missing
 from distcomp.io.options import PERCENT_RULES, Spelling, check_choice, checked_spelling
 from distcomp.io.row_labels import RowLabels, find_row_labels, runs_backwards
@@ -53,8 +53,8 @@ def read_returns(
     check_choice("missing rule", missing, MISSING_RULES)
     if prices and assume_returns:
         raise InputError(f"{option('prices', True)} contradicts {option('assume_returns', True)}")
-    with naming_errors(path):
-        found = load_table(path, table, spelling)
+    with reading(path, table, spelling) as loaded:
+        found = as_table(loaded)
         if not isinstance(dates, bool | None):
             dates = ColumnFinder(found.frame.columns).find(dates)
         labels = find_row_labels(found, dates, day_first, order_matters=prices)

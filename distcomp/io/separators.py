@@ -66,7 +66,9 @@ def find_separator(lines: list[str], decimal: str | None) -> str:
     scores[WHITESPACE] = sum(_whitespace_score(line) for line in sample)
     best = max(scores, key=scores.__getitem__)
     if scores[best] == 0:
-        return max(_DELIMITERS, key=lambda mark: _lines_of_equal_width(sample, mark))
+        widths = {len(line.split()) for line in sample}
+        marks = (*_DELIMITERS, WHITESPACE) if len(widths) == 1 else _DELIMITERS
+        return max(marks, key=lambda mark: _lines_of_equal_width(sample, mark))
     widths = {len(cells) for line in sample if _all_values(cells := line.split())}
     # In a single column, spaces belong to the name.
     return ";" if best == WHITESPACE and widths == {1} else best
@@ -95,9 +97,10 @@ def _whitespace_score(line: str) -> int:
     cells = split_cells(line, WHITESPACE)
     if any(_HAS_DELIMITER.search(cell) and not is_value(cell) for cell in cells):
         return 0
-    words = "".join(cell for cell in cells if not is_value(cell))
+    words = [cell for cell in cells if not is_value(cell)]
     # Numbers inside a sentence say nothing about the table.
-    return _digits_in_values(cells) if len(words) < 30 or "  " in line else 0
+    is_sentence = len(words) > 3 * (len(cells) - len(words)) or len("".join(words)) >= 30
+    return 0 if is_sentence and "  " not in line else _digits_in_values(cells)
 
 
 def _lines_of_equal_width(sample: list[str], mark: str) -> int:

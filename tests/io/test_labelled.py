@@ -58,6 +58,7 @@ def test_a_table_without_numbers(saved, header):
     [
         '18.0   8\t"ford torino"\n15.5   6\t"fiat 128"\n',
         "@relation cars\n@attribute name {a,b,c}\n@data\n18.0,8,ford\n15.5,6,fiat\n",
+        "18.0 8 ford\n15.5 6 fiat\n",
         "|1x3 Cross validator\n18.0, 8, ford\n15.5, 6, fiat\n",
     ],
 )

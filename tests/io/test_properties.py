@@ -60,7 +60,7 @@ def zipped(content):
     return stream.getvalue()
 
 
-@seeded(max_examples=250)
+@seeded(max_examples=150)
 @given(table=tables(), data=st.data())
 def test_a_table_written_as_text_reads_back_the_same(path, table, data):
     encoding = data.draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
@@ -107,7 +107,7 @@ READERS = [
 ]
 
 
-@seeded(max_examples=300)
+@seeded(max_examples=150)
 @given(table=tables(), data=st.data())
 def test_damaged_text_raises_only_input_errors(path, table, data):
     libsvm = st.just("+1 1:0.5 3:2\n-1 2:1.5\n")

@@ -40,6 +40,7 @@ BAD_FILES = {
     "long format": ("Date,Id,R\n2024-01-15,A,0.1\n2024-01-15,B,0.2\n", "pivot"),
     "transposed": ("Fund,2024-01-15,2024-01-16\nA,0.1,-0.2\nB,0.2,0.1\n", "transpose"),
     "only dates": ("Date\n2024-01-15\n2024-01-16\n", "no assets"),
+    "bad first table": ("Made,By,Size\n2024-01-01,R2,5\n\n" + CSV, "table 1 of 2; --table"),
     "LIBSVM": ("1 1:0.5 2:1\n", "distcomp fit"),
 }
 
@@ -110,7 +111,7 @@ def test_a_missing_date_is_a_missing_value(saved):
         (CSV, {"encoding": "utf-9"}, "unknown encoding"),
         (CSV, {"separator": "::"}, "one ASCII character"),
         (CSV, {"prices": True}, "must be positive"),
-        ("Date,A\n2024-01-15,1\n2024-01-15,2\n", {"prices": True}, "two rows of prices for"),
+        ("Date,A\n2024-01-15,1.5\n2024-01-15,2\n", {"prices": True}, "two rows of prices for"),
         ("A\n100\n", {"prices": True}, "at least two rows"),
         ("A,B\n1,NA\nNA,2\n", {"missing": "drop-rows"}, "every row"),
         ("A,B\n1,NA\nNA,2\n", {"missing": "drop-columns"}, "every column"),
