@@ -12,9 +12,9 @@ from distcomp.arrays import Vector
 from distcomp.errors import InputError
 from distcomp.io.encoder import Encoder
 from distcomp.io.options import PERCENT_RULES
-from distcomp.io.output import write_atomically
 from distcomp.kernels.linear import LinearLoss
 from distcomp.models.labels import LOSSES
+from distcomp.storage.atomic import write_atomically
 
 FORMAT = "distcomp model"
 VERSION = 1
