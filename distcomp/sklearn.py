@@ -1,0 +1,219 @@
+"""The learning models as scikit-learn estimators."""
+
+import warnings
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy.special import expit
+
+from distcomp import errors, models
+from distcomp.arrays import Matrix, Vector
+from distcomp.errors import InputError, unknown_name
+from distcomp.problem import Problem
+from distcomp.solve import solve
+
+try:
+    from sklearn import exceptions
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.metaestimators import available_if
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "distcomp.sklearn needs scikit-learn 1.6 or later: pip install 'distcomp[sklearn]'"
+    ) from error
+
+__all__ = [
+    "FairClassifier",
+    "NeymanPearsonClassifier",
+    "RiskAverseClassifier",
+    "RiskAverseRegressor",
+]
+
+_FEATURES: dict[str, Any] = {"accept_sparse": "csr", "dtype": (np.float64, np.float32)}
+_REGRESSION_LOSSES = ("squared", "huber")
+
+
+class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
+    """A filter for either library's warning catches this one."""
+
+
+class _LinearModel(BaseEstimator):  # type: ignore[misc]
+    def __init__(
+        self, l2: float, fit_intercept: bool, tol: float, max_passes: float | None, workers: int
+    ) -> None:
+        self.l2, self.fit_intercept = l2, fit_intercept
+        self.tol, self.max_passes, self.workers = tol, max_passes, workers
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _solve(self, problem: Problem) -> tuple[Vector, float]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", errors.ConvergenceWarning)
+            result = solve(problem, tol=self.tol, max_passes=self.max_passes, workers=self.workers)
+        if not result.converged:
+            warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
+        self.result_ = result
+        return (result.x[:-1], float(result.x[-1])) if self.fit_intercept else (result.x, 0.0)
+
+    def _scores(self, X: Any) -> Vector:
+        check_is_fitted(self, "coef_")
+        features = validate_data(self, X, reset=False, **_FEATURES)
+        scores: Vector = features @ self.coef_.ravel() + self.intercept_
+        return scores
+
+
+class _Classifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def decision_function(self, X: Any) -> Vector:
+        return self._scores(X)
+
+    def predict(self, X: Any) -> Any:
+        chosen = self._scores(X) > 0
+        return self.classes_[chosen.astype(np.intp)]
+
+    @available_if(lambda self: getattr(self, "loss", "logistic") == "logistic")  # type: ignore[untyped-decorator]
+    def predict_proba(self, X: Any) -> Matrix:
+        probabilities: Matrix = expit(np.outer(self._scores(X), (-1.0, 1.0)))
+        return probabilities
+
+    def _rows(self, X: Any, y: Any) -> tuple[Any, Any]:
+        X, y = validate_data(self, X, y, **_FEATURES)
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) > 2:
+            raise InputError(
+                f"Only binary classification is supported. y holds {len(self.classes_)} classes; "
+                "wrap the estimator in OneVsRestClassifier"
+            )
+        # With one class, the model's refusal should name the user's label.
+        return X, codes if len(self.classes_) == 2 else y
+
+    def _keep(self, weights: Vector, intercept: float) -> Self:
+        self.coef_, self.intercept_ = weights[None, :], np.array([intercept])
+        return self
+
+
+class RiskAverseClassifier(_Classifier):
+    """`distcomp.models.risk_averse` with the logistic loss."""
+
+    def __init__(
+        self,
+        *,
+        risk: str = "variance",
+        risk_aversion: float = 1.0,
+        l1: float = 0.0,
+        l2: float = 1e-4,
+        fit_intercept: bool = True,
+        tol: float = 1e-9,
+        max_passes: float | None = None,
+        workers: int = 0,
+    ) -> None:
+        super().__init__(l2, fit_intercept, tol, max_passes, workers)
+        self.risk, self.risk_aversion, self.l1 = risk, risk_aversion, l1
+
+    def fit(self, X: Any, y: Any) -> Self:
+        return self._keep(*self._solve(_risk_averse(self, *self._rows(X, y), "logistic")))
+
+
+class RiskAverseRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
+    """`distcomp.models.risk_averse` with the "squared" or "huber" loss."""
+
+    def __init__(
+        self,
+        *,
+        loss: str = "squared",
+        risk: str = "variance",
+        risk_aversion: float = 1.0,
+        l1: float = 0.0,
+        l2: float = 0.0,
+        fit_intercept: bool = True,
+        tol: float = 1e-9,
+        max_passes: float | None = None,
+        workers: int = 0,
+    ) -> None:
+        super().__init__(l2, fit_intercept, tol, max_passes, workers)
+        self.loss, self.risk, self.risk_aversion, self.l1 = loss, risk, risk_aversion, l1
+
+    def fit(self, X: Any, y: Any) -> Self:
+        if self.loss not in _REGRESSION_LOSSES:
+            raise unknown_name("regression loss", self.loss, _REGRESSION_LOSSES)
+        X, y = validate_data(self, X, y, y_numeric=True, **_FEATURES)
+        self.coef_, self.intercept_ = self._solve(_risk_averse(self, X, y, self.loss))
+        return self
+
+    def predict(self, X: Any) -> Vector:
+        return self._scores(X)
+
+
+class NeymanPearsonClassifier(_Classifier):
+    """`distcomp.models.neyman_pearson`: the bound is on the mean loss of `classes_[0]`."""
+
+    def __init__(
+        self,
+        max_negative_loss: float = 0.1,
+        *,
+        loss: str = "logistic",
+        l2: float = 1e-4,
+        fit_intercept: bool = True,
+        tol: float = 1e-9,
+        max_passes: float | None = None,
+        workers: int = 0,
+    ) -> None:
+        super().__init__(l2, fit_intercept, tol, max_passes, workers)
+        self.max_negative_loss, self.loss = max_negative_loss, loss
+
+    def fit(self, X: Any, y: Any) -> Self:
+        options = self.max_negative_loss, self.loss, self.l2, self.fit_intercept
+        return self._keep(*self._solve(models.neyman_pearson(*self._rows(X, y), *options)))
+
+
+class FairClassifier(_Classifier):
+    """`distcomp.models.fair_classifier`, whose groups are `fit`'s `sensitive_features`.
+
+    The bound and the groups need each other. With neither, this is logistic regression.
+    """
+
+    # Not named `groups`: a search would hand that to its splitter and not to `fit`.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sensitive_features": True}
+
+    def __init__(
+        self,
+        max_disparity: float | None = None,
+        *,
+        l2: float = 1e-4,
+        fit_intercept: bool = True,
+        tol: float = 1e-9,
+        max_passes: float | None = None,
+        workers: int = 0,
+    ) -> None:
+        super().__init__(l2, fit_intercept, tol, max_passes, workers)
+        self.max_disparity = max_disparity
+
+    def fit(self, X: Any, y: Any, sensitive_features: Any = None) -> Self:
+        if (sensitive_features is None) != (self.max_disparity is None):
+            raise InputError("max_disparity and fit(..., sensitive_features=...) need each other")
+        X, y = self._rows(X, y)
+        options: dict[str, Any] = {"l2": self.l2, "intercept": self.fit_intercept}
+        if self.max_disparity is None:
+            problem = models.risk_averse(X, y, risk_aversion=0.0, **options)
+        else:
+            problem = models.fair_classifier(
+                X, y, sensitive_features, self.max_disparity, **options
+            )
+        return self._keep(*self._solve(problem))
+
+
+def _risk_averse(
+    model: RiskAverseClassifier | RiskAverseRegressor, X: Any, y: Any, loss: str
+) -> Problem:
+    return models.risk_averse(
+        X, y, loss, model.risk, model.risk_aversion, model.l1, model.l2, model.fit_intercept
+    )

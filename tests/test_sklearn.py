@@ -1,0 +1,150 @@
+import importlib
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.metrics import log_loss
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import distcomp as dc
+from distcomp.sklearn import (
+    FairClassifier,
+    NeymanPearsonClassifier,
+    RiskAverseClassifier,
+    RiskAverseRegressor,
+)
+
+ROWS = 300
+random = np.random.default_rng(0)
+GROUPS = random.choice(["north", "south"], ROWS)
+X = random.normal(size=(ROWS, 4)) + (GROUPS == "north")[:, None] * [1, 0, 0, 0]
+AMOUNTS = X @ [1.5, -1.0, 0.5, 0.0] + random.logistic(size=ROWS)
+LABELS = np.where(AMOUNTS > 0.5, "yes", "no")
+
+either_form = pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, sparse.coo_matrix])
+
+
+def disparity(model):
+    return np.ptp(pd.Series(model.predict_proba(X)[:, 1]).groupby(GROUPS).mean())
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [RiskAverseClassifier, RiskAverseRegressor, NeymanPearsonClassifier, FairClassifier],
+)
+def test_scikit_learns_own_checks_pass(estimator):
+    outcomes = check_estimator(estimator(), on_skip=None)
+    others = {each["check_name"] for each in outcomes if each["status"] != "passed"}
+    # scikit-learn skips this one unless SciPy was imported in its array API mode.
+    assert others <= {"check_array_api_input"}
+
+
+@either_form
+@pytest.mark.parametrize("intercept", [True, False])
+def test_no_aversion_is_logistic_regression(form, intercept):
+    ours = RiskAverseClassifier(risk_aversion=0, l2=0.01, fit_intercept=intercept, tol=1e-14)
+    ours.fit(form(X), LABELS)
+    theirs = LogisticRegression(
+        C=1 / (0.01 * ROWS), fit_intercept=intercept, solver="newton-cholesky", tol=1e-12
+    ).fit(X, LABELS)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-6)
+    np.testing.assert_allclose(ours.predict_proba(form(X)), theirs.predict_proba(X), atol=1e-6)
+    assert ours.predict(form(X)).tolist() == theirs.predict(X).tolist()
+
+
+@either_form
+def test_no_aversion_is_ridge(form):
+    ours = RiskAverseRegressor(risk_aversion=0, l2=0.1, tol=1e-14).fit(form(X), AMOUNTS)
+    theirs = Ridge(alpha=0.1 * ROWS).fit(X, AMOUNTS)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    np.testing.assert_allclose(ours.predict(form(X)), theirs.predict(X), atol=1e-6)
+
+
+def test_the_risk_and_penalties_are_those_asked_for():
+    model = RiskAverseRegressor(loss="huber", risk="deviation", risk_aversion=0.5, l1=0.1, l2=0.2)
+    errors = np.abs(model.fit(X, AMOUNTS).predict(X) - AMOUNTS)
+    losses = np.where(errors < 1, errors**2 / 2, errors - 0.5)
+    penalty = 0.1 * np.abs(model.coef_).sum() + 0.1 * model.coef_ @ model.coef_
+    assert model.result_.objective == pytest.approx(losses.mean() + 0.5 * losses.std() + penalty)
+
+
+@either_form
+def test_the_negatives_loss_meets_its_bound(form):
+    model = NeymanPearsonClassifier(0.2).fit(form(X), LABELS)
+    no = LABELS == "no"
+    loss = log_loss(LABELS[no], model.predict_proba(X[no]), labels=model.classes_)
+    assert loss == pytest.approx(0.2, abs=1e-7)
+
+
+def test_only_the_logistic_loss_gives_probabilities():
+    model = NeymanPearsonClassifier(0.2, loss="squared").fit(X, LABELS)
+    residuals = model.decision_function(X[LABELS == "no"]) + 1
+    assert np.mean(residuals**2) / 2 == pytest.approx(0.2, abs=1e-7)
+    assert not hasattr(model, "predict_proba")
+
+
+def test_a_search_over_a_pipeline_finds_the_useful_penalty():
+    pipeline = make_pipeline(StandardScaler(), RiskAverseRegressor())
+    search = GridSearchCV(pipeline, {"riskaverseregressor__l2": [1e3, 1e-3]}, cv=2).fit(X, AMOUNTS)
+    assert search.best_params_ == {"riskaverseregressor__l2": 1e-3}
+
+
+@pytest.mark.parametrize(
+    ("routing", "keyword"),
+    [(False, "fairclassifier__sensitive_features"), (True, "sensitive_features")],
+)
+def test_groups_reach_the_fair_classifier_through_a_search(routing, keyword):
+    pipeline = make_pipeline(StandardScaler(), FairClassifier(0.02))
+    search = GridSearchCV(pipeline, {"fairclassifier__l2": [1e-3]}, cv=2, error_score="raise")
+    with sklearn.config_context(enable_metadata_routing=routing):
+        search.fit(X, LABELS, **{keyword: pd.Series(GROUPS)})
+    assert disparity(search) == pytest.approx(0.02, abs=1e-7)
+
+
+def test_without_bound_or_groups_the_fair_classifier_is_the_ordinary_fit():
+    model = FairClassifier(l2=0.01, tol=1e-14).fit(X, LABELS)
+    plain = LogisticRegression(C=1 / (0.01 * ROWS), solver="newton-cholesky", tol=1e-12)
+    np.testing.assert_allclose(model.coef_, plain.fit(X, LABELS).coef_, atol=1e-6)
+    assert disparity(model) > 0.1
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "groups", "message"),
+    [
+        (FairClassifier(0.02), LABELS, {}, "need each other"),
+        (FairClassifier(), LABELS, {"sensitive_features": GROUPS}, "need each other"),
+        (FairClassifier(0.02), LABELS, {"sensitive_features": GROUPS[1:]}, "rows differ"),
+        (RiskAverseClassifier(), np.full(ROWS, "no"), {}, "one class only, 'no'"),
+        (RiskAverseClassifier(risk="varience"), LABELS, {}, "did you mean 'variance'"),
+        (RiskAverseRegressor(loss="logistic"), AMOUNTS, {}, "choose from: squared, huber"),
+    ],
+)
+def test_bad_input_is_named(model, y, groups, message):
+    with pytest.raises(dc.InputError, match=message):
+        model.fit(X, y, **groups)
+
+
+@pytest.mark.parametrize("category", [ConvergenceWarning, dc.ConvergenceWarning])
+def test_either_librarys_filter_catches_the_one_warning(category):
+    with pytest.warns(category, match="max_passes") as caught:
+        RiskAverseClassifier(max_passes=1).fit(X, LABELS)
+    assert [each.filename for each in caught] == [__file__]
+    with warnings.catch_warnings(action="ignore", category=category):
+        assert RiskAverseClassifier(max_passes=1).fit(X, LABELS).result_.status == "max_passes"
+
+
+def test_without_scikit_learn_the_error_says_what_to_install(monkeypatch):
+    monkeypatch.delitem(sys.modules, "distcomp.sklearn")
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    with pytest.raises(ImportError, match=r"pip install 'distcomp\[sklearn\]'"):
+        importlib.import_module("distcomp.sklearn")
