@@ -29,6 +29,7 @@ class AGD(Guarded[Momentum]):
 
     name: ClassVar[str] = "agd"
     default_passes: ClassVar[float] = 1000.0
+    uses_snapshots: ClassVar[bool] = False
     estimated: ClassVar[tuple[str, ...]] = ("step",)
 
     step: float | None = None

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 from distcomp import checks
 from distcomp.estimators.constants import Constants
@@ -20,6 +20,8 @@ BATCHES = ("value_batch", "jacobian_batch", "outer_batch")
 
 @dataclass(frozen=True, kw_only=True)
 class Batched(Guarded[StateT]):
+    samples_outer: ClassVar[bool] = True
+
     # The papers' A and B: one size for all inner levels, or a size for each.
     value_batch: int | Sequence[int] | None = None
     jacobian_batch: int | Sequence[int] | None = None
@@ -39,12 +41,9 @@ class Batched(Guarded[StateT]):
                 return f"was given {len(sizes)} sizes as {name}, for {inner} inner levels"
         return super().objection(problem)
 
-    def plan(self, run: Run, default: Callable[[], int], value_share: float = 1.0) -> Plan:
+    def plan(self, run: Run, default: Callable[[], int]) -> Plan:
         """The batches of one step, with `default()` rows wherever the user gave no size."""
-        values = range(0, 2 * len(run.levels) - 2, 2)
-        return self._plan_with(
-            run, lambda k: max(1, round(default() * (value_share if k in values else 1)))
-        )
+        return self._plan_with(run, lambda _: default())
 
     def plan_by_noise(self, run: Run, constants: Constants) -> Plan:
         """The batches of a step without variance reduction: noisier oracles get more rows."""
@@ -53,8 +52,9 @@ class Batched(Guarded[StateT]):
 
     def _plan_with(self, run: Run, default: Callable[[int], int]) -> Plan:
         plan = chain_plan(len(run.levels), 0, 0, 0)
+        outer, plan = len(plan) - 1, plan if self.samples_outer else plan[:-1]
         for k, (level, _) in enumerate(plan):
-            size = getattr(self, BATCHES[2 if k == len(plan) - 1 else k % 2]) or default(k)
+            size = getattr(self, BATCHES[2 if k == outer else k % 2]) or default(k)
             plan[k] = level, size[level] if isinstance(size, list | tuple) else size
         return plan
 

@@ -33,6 +33,7 @@ class CSAGA(Guarded[Tabled]):
     """
 
     name: ClassVar[str] = "c-saga"
+    uses_snapshots: ClassVar[bool] = False
     estimated: ClassVar[tuple[str, ...]] = ("step", "block")
     memory: ClassVar[int] = 3
 

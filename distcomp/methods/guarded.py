@@ -36,6 +36,10 @@ class Guarded(Method[Watched], Generic[StateT]):
     # An epoch is undone if it ends above each of this many before it.
     memory: ClassVar[int] = 1
 
+    @property
+    def estimates(self) -> bool:
+        return any(getattr(self, name) is None for name in self.estimated)
+
     @abstractmethod
     def begin(self, run: Run, at: Snapshot, constants: Constants) -> StateT: ...
 
@@ -77,8 +81,7 @@ class Guarded(Method[Watched], Generic[StateT]):
         return replace(state, progress=progress, caution=state.caution * (2 if mild else 4))
 
     def _constants(self, run: Run, at: Snapshot) -> Constants:
-        needed = any(getattr(self, name) is None for name in self.estimated)
-        return estimate_constants(run, at.x) if needed else NOT_ESTIMATED
+        return estimate_constants(run, at.x) if self.estimates else NOT_ESTIMATED
 
     def _stop_if_lost(self, objectives: list[float]) -> None:
         if _above(min(objectives[-PATIENCE:]), objectives[0]):

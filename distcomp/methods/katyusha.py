@@ -43,7 +43,6 @@ class Katyusha(Batched[Coupled]):
     """`smoothness` is the paper's L and `epoch_length` its m; the rest have the paper's names."""
 
     memory: ClassVar[int] = 5
-    samples_outer: ClassVar[bool] = True
 
     smoothness: float | None = None
     epoch_length: int | None = None
@@ -75,9 +74,7 @@ class Katyusha(Batched[Coupled]):
         smooth part, and `state.weight` is added, each as a square of the distance to the centre.
         """
         lipschitz = self.smoothness or SMOOTHNESS_SHARE * constants.smoothness
-        m, plan = self._epoch_plan(
-            run, constants, (lipschitz + state.weight) / mu if mu else np.inf
-        )
+        m, plan = self._epoch_plan(run, constants, mu, state.weight)
         tau1 = self.tau1 or min(1 / (2 * m), 1 - (self.tau2 or 0)) or 1 / (2 * m)
         tau2 = min(1 / (2 * m), 1 - tau1) if self.tau2 is None else self.tau2
         theta = self.theta or 1 + 1 / (4 * m)
@@ -108,15 +105,18 @@ class Katyusha(Batched[Coupled]):
             total, weights = total / theta + y, weights / theta + 1
         return replace(state, x=run.problem.regularizer.project(total / weights), y=y, z=z)
 
-    def _epoch_plan(self, run: Run, constants: Constants, kappa: float) -> tuple[int, Plan]:
+    def _epoch_plan(
+        self, run: Run, constants: Constants, mu: float, weight: float
+    ) -> tuple[int, Plan]:
         """Momentum over m steps gathers their noise, so batches must grow in step with m."""
-        rows = run.rows_per_pass
-        rows_per_m = constants.noise / constants.smoothness
-        # An epoch reads about m^2 times that, which is kept to a pass or so.
-        longest = math.sqrt(max(rows, 1000) / max(1.0, rows_per_m))
-        m = self.epoch_length or math.ceil(min(0.7 * math.sqrt(kappa), longest))
-        plan = self.plan(run, lambda: max(constants.batch(rows), math.ceil(m * rows_per_m)))
-        return m, plan if self.samples_outer else plan[:-1]
+        rows, rows_per_m = run.rows_per_pass, constants.noise / constants.smoothness
+        longest: float = max(rows, 1000)
+        if self.estimates:
+            # An epoch then reads a few passes at most.
+            longest = math.sqrt(longest / max(1.0, rows_per_m))
+        kappa = ((self.smoothness or constants.smoothness) + weight) / mu if mu else math.inf
+        m = self.epoch_length or math.ceil(min(math.sqrt(kappa) / 2, longest))
+        return m, self.plan(run, lambda: max(constants.batch(rows), math.ceil(m * rows_per_m)))
 
 
 @dataclass(frozen=True, kw_only=True)

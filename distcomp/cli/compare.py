@@ -1,0 +1,61 @@
+"""`distcomp compare`: several methods on one portfolio."""
+
+import argparse
+import sys
+import warnings
+from dataclasses import asdict
+from typing import Any
+
+from distcomp.cli import showing
+from distcomp.cli.portfolio import FILE_HELP, add_portfolio_options, portfolio_from, returns_from
+from distcomp.cli.reading import add_reading_options
+from distcomp.cli.solving import add_engine_options
+from distcomp.compare import compare
+from distcomp.errors import ConvergenceWarning
+from distcomp.methods.choice import NAMES, method_named
+
+EXAMPLES = """\
+examples:
+  distcomp compare returns.csv --plot gaps.png
+  distcomp compare returns.csv --methods scvrg,vrsc-pg,agd --unconstrained --l1 5e-7 --json"""
+DEFAULT_METHODS = "auto,scvrg,gock,vrsc-pg,agd,scgd"
+
+
+def add_parser(commands: Any) -> None:
+    parser = commands.add_parser("compare", help="race methods on a portfolio", epilog=EXAMPLES)
+    parser.add_argument("file", metavar="FILE", help=FILE_HELP)
+    add = parser.add_argument_group("comparing").add_argument
+    choices = f"parted by commas or spaces: {', '.join(NAMES)} (default: {DEFAULT_METHODS})"
+    add("--methods", nargs="+", default=[DEFAULT_METHODS], metavar="NAME", help=choices)
+    add("--tol", type=float, default=1e-9, help="the share of the gap to stop at (default: 1e-9)")
+    add("--max-passes", type=float, default=100.0, metavar="N", help="for each (default: 100)")
+    add("--seed", type=int, default=0, help="for the sampled rows (default: 0)")
+    add_portfolio_options(parser)
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object in place of the table")
+    add("--plot", metavar="FILE", help="draw the gaps against passes and against time")
+    add_engine_options(parser)
+    add_reading_options(parser, returns=True)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    showing.check_outputs(args)
+    names = ",".join(args.methods).replace(",", " ").split()
+    for name in names:
+        # A misspelt name should not wait for a large file to be read.
+        method_named(name)
+    problem = portfolio_from(args, returns_from(args), args.risk_aversion)
+    options = ("tol", "max_passes", "seed", "workers", "address", "device")
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", ConvergenceWarning)
+        comparison = compare(problem, names, **{name: getattr(args, name) for name in options})
+    for doubt in doubts:
+        print(f"warning: {doubt.message}", file=sys.stderr)
+    if args.json:
+        print(showing.json_text(asdict(comparison)), end="")
+    else:
+        showing.say(repr(comparison))
+    if args.plot is not None:
+        comparison.plot(args.plot)
+    return 0

@@ -1,0 +1,72 @@
+"""Every method on every kind of problem, and on Ray workers."""
+
+import numpy as np
+import pytest
+
+import distcomp as dc
+from distcomp.methods.choice import NAMES, method_named
+from tests.methods.kinds import every_kind
+
+pytestmark = pytest.mark.filterwarnings("ignore::distcomp.ConvergenceWarning")
+
+SMOOTH = ["two levels", "three levels", "simulator", "squared", "huber"]
+REGULARIZED = [
+    "l1",
+    "l2",
+    "elastic net",
+    "box",
+    "budget",
+    "simplex",
+    "ball",
+    "group lasso",
+    "own prox",
+]
+NONSMOOTH = ["l1 norm", "l2 norm", "max norm", "maximum", "exact penalty"]
+KINDS = [*SMOOTH, *REGULARIZED, *NONSMOOTH, "constraints"]
+# Their noise never dies out, so they get only so close.
+NOISY = {"scgd", "asc-pg", "scsc", "nasa", "sor", "ror"}
+GENERAL = {"auto", "newton", "prox-linear"}
+
+
+def accepts(name, kind):
+    if name == "augmented-lagrangian":
+        return kind == "constraints"
+    return name in GENERAL or kind in SMOOTH + REGULARIZED
+
+
+@pytest.fixture(scope="module")
+def kinds():
+    return every_kind()
+
+
+def test_no_kind_is_left_out(kinds):
+    assert set(KINDS) == set(kinds)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("name", NAMES)
+def test_a_method_reaches_the_optimum_or_says_why_it_does_not_apply(name, kind, kinds):
+    problem, optimum = kinds[kind]
+    if not accepts(name, kind):
+        with pytest.raises(dc.InputError, match=f"^{name} .*; these apply: auto, newton"):
+            dc.solve(problem, name)
+        return
+    start = dc.solve(problem, "auto", x0=problem.x0, max_passes=1).history[0].objective
+    result = dc.solve(problem, name, tol=1e-7, max_passes=50 if name in NOISY else None)
+    share = 1e-2 if name in NOISY else 1e-5
+    assert -1e-6 <= result.objective - optimum <= share * abs(start - optimum)
+    assert result.violation <= 1e-6
+    assert result.exact == (kind != "simulator")
+    np.testing.assert_allclose(problem.regularizer.project(result.x), result.x, atol=1e-12)
+    assert name in NOISY or result.converged
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_two_workers_give_the_answer_of_one_process(name, kinds, two_workers):
+    problem, _ = kinds["constraints" if name == "augmented-lagrangian" else "l1"]
+    assert method_named(name).objection(problem) is None
+    here = dc.solve(problem, name, max_passes=16)
+    there = dc.solve(problem, name, max_passes=16, cluster=two_workers)
+    assert here.objective < here.history[0].objective or problem.constrained
+    np.testing.assert_allclose(there.x, here.x, rtol=0, atol=1e-8)
+    assert (there.passes, there.oracle_calls) == (here.passes, here.oracle_calls)
