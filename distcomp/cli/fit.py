@@ -1,0 +1,173 @@
+"""`distcomp fit`."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distcomp import models
+from distcomp.arrays import Array
+from distcomp.cli import showing
+from distcomp.cli.portfolio import add_risk_options
+from distcomp.cli.reading import add_reading_options, read_labelled_from
+from distcomp.cli.solving import add_solver_options, solve_from
+from distcomp.cli.sources import source_from
+from distcomp.cluster import Cluster, open_engine
+from distcomp.data.files import FileSource
+from distcomp.data.source import ArraySource, Source
+from distcomp.engines.engine import Engine
+from distcomp.errors import InputError
+from distcomp.io import Encoder, terminal_safe
+from distcomp.io.saved_model import Label, SavedModel
+from distcomp.models import labels
+from distcomp.models.scoring import score
+from distcomp.problem import Problem
+from distcomp.result import Result
+
+EXAMPLES = """\
+examples:
+  distcomp fit loans.csv --target default --l2 1e-4 --output model.json
+  distcomp fit houses.xlsx --target price --loss huber --risk semideviation
+  distcomp fit mail.libsvm --max-negative-loss 0.1 --l2 1e-4
+  distcomp fit loans.csv --target -1 --groups sex --max-disparity 0.02
+  distcomp fit 'shards/*.parquet' --target clicked --workers 8 --address auto --json"""
+FILE_HELP = "a table or LIBSVM file; - for stdin; or a glob, folder or URI of shards"
+RISK_OPTIONS = ("risk", "risk_aversion", "l1")
+WEIGHTS_SHOWN = 20
+
+
+def add_parser(commands: Any) -> None:
+    parser = commands.add_parser("fit", help="fit a classifier or a regression", epilog=EXAMPLES)
+    parser.add_argument("file", metavar="FILE", help=FILE_HELP)
+    group = parser.add_argument_group("the model")
+    add = group.add_argument
+    add("--target", metavar="COLUMN", help="a name, or a position from 0 (-1 is the last)")
+    add("--loss", choices=labels.LOSSES, default="logistic", help="(default: logistic)")
+    add_risk_options(group)
+    add("--no-intercept", dest="intercept", action="store_false", help="fit no constant term")
+    add = parser.add_argument_group("a constraint in place of the risk").add_argument
+    add("--max-negative-loss", type=float, metavar="B", help="on the smaller label's mean loss")
+    add("--groups", metavar="COLUMN", help="whose mean probabilities --max-disparity compares")
+    add("--max-disparity", type=float, metavar="B", help="between any two groups")
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object in place of the tables")
+    add("--output", metavar="FILE", help="save the model, for distcomp predict")
+    add_solver_options(parser)
+    add_reading_options(parser, returns=False)
+    # None tells an option that was left out, and so takes the model's default, from one given.
+    parser.set_defaults(run=run, **dict.fromkeys(RISK_OPTIONS))
+
+
+def run(args: argparse.Namespace) -> int:
+    showing.check_outputs(args)
+    build = _model_from(args)
+    classifies = args.loss == "logistic" or args.max_negative_loss is not None
+    source, encoder = _rows_from(args)
+    if not classifies and _has_text_target(source):
+        raise InputError(f"--loss {args.loss} predicts numbers, but {encoder.target!r} holds text")
+    problem = build(source, None, l2=args.l2, intercept=args.intercept)
+    with Cluster(args.workers, args.address, args.device) as cluster:
+        result = solve_from(args, problem, cluster)
+        with open_engine(cluster=cluster) as engine:
+            classes = _classes(engine, source) if classifies else None
+            weights = result.x.tolist()
+            intercept = weights.pop() if args.intercept else None
+            model = SavedModel(
+                args.loss, classes, weights, intercept, encoder, args.percent, result.status
+            )
+            if args.output is not None:
+                model.save(args.output)
+            loss = model.linear_loss(classes[0] if classes else None)
+            scores = score(engine, source, loss, result.x)
+    if args.json:
+        fields = showing.result_fields(result) | {"classes": classes} | scores | result.report
+        print(showing.json_text(fields), end="")
+    else:
+        _show(result, classes, scores)
+    return 0 if result.converged else 1
+
+
+def _model_from(args: argparse.Namespace) -> Callable[..., Problem]:
+    given = {name: value for name in RISK_OPTIONS if (value := getattr(args, name)) is not None}
+    flags = ["--" + name.replace("_", "-") for name in given]
+    if (args.groups is None) != (args.max_disparity is None):
+        raise InputError("--groups and --max-disparity need each other")
+    if args.groups is not None:
+        flags += [] if args.max_negative_loss is None else ["--max-negative-loss"]
+        flags += [] if args.loss == "logistic" else [f"--loss {args.loss}"]
+        _refuse(flags, "--max-disparity")
+        return partial(models.fair_classifier, groups=None, max_disparity=args.max_disparity)
+    if args.max_negative_loss is not None:
+        _refuse(flags, "--max-negative-loss")
+        bound = args.max_negative_loss
+        return partial(models.neyman_pearson, max_negative_loss=bound, loss=args.loss)
+    return partial(models.risk_averse, loss=args.loss, **given)
+
+
+def _refuse(flags: list[str], constraint: str) -> None:
+    if flags:
+        raise InputError(f"{flags[0]} does not apply to a classifier with {constraint}")
+
+
+def _rows_from(args: argparse.Namespace) -> tuple[Source, Encoder]:
+    shards = source_from(args, args.target, args.groups)
+    if isinstance(shards, FileSource):
+        if args.target is None:
+            raise InputError("say which column to predict with --target: a name or a position")
+        return shards, _encoder_of(shards)
+    data = read_labelled_from(args, args.groups)
+    if args.target is not None and data.encoder.libsvm_indices is not None:
+        raise InputError("--target does not apply to a LIBSVM file, whose labels come first")
+    if data.groups is not None and np.array_equal(data.groups, np.asarray(data.y)):
+        raise InputError("--groups and --target are the same column, or hold the same values")
+    arrays = [_plain(each) for each in (data.y, data.groups) if each is not None]
+    return ArraySource(data.X, *arrays, columns=data.encoder.feature_names), data.encoder
+
+
+def _plain(column: Array) -> Array:
+    """Text that each pass can compare quickly, and whole numbers that are shown as such."""
+    if column.dtype.hasobject:
+        return column.astype(str)
+    whole = np.abs(column).max() < 2**53 and not (column % 1).any()
+    return column.astype(np.int64) if whole else column
+
+
+def _encoder_of(shards: FileSource) -> Encoder:
+    features, others = list(map(str, shards.layout.features)), shards.layout.labels
+    has_header = shards.columns is not None
+    in_file = features if has_header else list(map(str, range(len(features) + len(others))))
+    return Encoder(dict.fromkeys(features), str(others[0]), in_file, has_header)
+
+
+def _has_text_target(source: Source) -> bool:
+    return bool(source.read(0, 0)[1].dtype.kind in "OU")
+
+
+def _classes(engine: Engine, source: Source) -> list[Label]:
+    found = labels.two_classes(engine.reduce(source, labels.CountValues())[0])
+    return [int(each) if isinstance(each, float) and each.is_integer() else each for each in found]
+
+
+def _show(result: Result, classes: list[Label] | None, scores: dict[str, float]) -> None:
+    used = sorted(filter(lambda item: item[1], result.weights.items()), key=lambda i: -abs(i[1]))
+    largest = [(name, f"{weight:.6g}") for name, weight in used[:WEIGHTS_SHOWN]]
+    showing.print_table(("feature", "weight"), largest)
+    hidden = f"; --json has all, these are the {len(largest)} largest" * (len(used) > len(largest))
+    showing.say(f"{len(used):,} of {result.x.size:,} weights are not zero{hidden}\n")
+    rows = [(name.replace("_", " "), f"{value:.6g}") for name, value in scores.items()]
+    showing.print_table(("on the fitted rows", "score"), rows)
+    if result.report:
+        means, rates = result.report["mean_probabilities"], result.report["positive_rates"]
+        groups = [(name, means[name], rates[name]) for name in means]
+        groups.append(("(disparity)", result.report["disparity"], result.report["rate_disparity"]))
+        showing.say()
+        showing.print_table(
+            ("group", "mean probability", "positive rate"),
+            [(name, f"{mean:.6f}", f"{rate:.6f}") for name, mean, rate in groups],
+        )
+    showing.say()
+    if classes is not None:
+        showing.say(terminal_safe(f"positive class: {classes[1]}, negative class: {classes[0]}"))
+    showing.print_outcome(result)
