@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from distcomp.engines.shard import single_threaded_blas
+
 pytest_plugins = ["tests.ray_support"]
 
 
@@ -13,3 +15,10 @@ def real_data():
     if not folder:
         pytest.skip("set DISTCOMP_TEST_DATA to the folder of real data")
     return Path(folder)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quiet_blas():
+    """On a busy machine, spinning BLAS threads slow the peer solvers many times over."""
+    with single_threaded_blas():
+        yield

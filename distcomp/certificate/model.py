@@ -140,7 +140,7 @@ def _sizes(view: Snapshot, merit: Merit, measured: Vector) -> Vector:
     if measured.any():
         return np.where(measured > 0, measured, measured[measured > 0].min())
     slope = float(np.linalg.norm(view.gradient)) or 1.0
-    return np.full(len(measured), slope / (float(np.linalg.norm(view.x)) or 1.0))
+    return np.full(len(measured), slope / (0.1 * float(np.linalg.norm(view.x)) or 1.0))
 
 
 def _judged(

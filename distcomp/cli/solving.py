@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from distcomp.cluster import Cluster
 from distcomp.errors import ConvergenceWarning
 from distcomp.io import terminal_safe
 from distcomp.methods.choice import NAMES
@@ -51,11 +52,13 @@ def solve_quietly(args: argparse.Namespace, problem: Problem, **options: Any) ->
         )
 
 
-def solve_from(args: argparse.Namespace, problem: Problem) -> Result:
+def solve_from(
+    args: argparse.Namespace, problem: Problem, cluster: Cluster | None = None
+) -> Result:
     """Solve as the options say, and warn on stderr unless it converged."""
     where = {name: getattr(args, name) for name in ("workers", "address", "device", "checkpoint")}
     with _progress() as show:
-        result = solve_quietly(args, problem, callback=show, **where)
+        result = solve_quietly(args, problem, callback=show, cluster=cluster, **where)
     if not result.converged:
         print(f"warning: {result.status}: {terminal_safe(result.message)}", file=sys.stderr)
     return result

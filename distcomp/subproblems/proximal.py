@@ -56,35 +56,37 @@ def _decrease(
 
 def _without_rounding(decrease: float, rounding: float, metric: Metric, step: Vector) -> float:
     # At the model's minimum the second is a lower bound on the first, and has no cancellation.
-    return max(decrease - rounding, 0.5 * float(step @ metric.times(step)))
+    least = 0.5 * float(step @ metric.times(step))
+    return max(decrease - rounding, min(least, decrease + rounding), 0.0)
 
 
 def _accelerated(gradient: Vector, metric: Metric, regularizer: Regularizer, x: Vector) -> Step:
     """Beck and Teboulle's FISTA with backtracking and restarts, until its error bound is small."""
     scaling = metric.diagonal if isinstance(regularizer, Separable) else metric.diagonal.max()
-    limit = 5000 if isinstance(metric, DenseMetric) else 300
-    point, slope, ahead, slope_ahead, momentum = x, gradient, x, gradient, 1.0
+    # A rough metric is not worth a fine step.
+    limit, accuracy = (5000, 1e-3) if isinstance(metric, DenseMetric) else (100, 0.05)
+    # `bent` is the metric times a point's step from `x`.
+    point, ahead, momentum = x, x, 1.0
+    bent = bent_ahead = np.zeros(len(x))
     for iteration in range(1, limit + 1):
         while True:
-            new = regularizer.prox(ahead - slope_ahead / scaling, 1 / scaling)
-            move = new - ahead
-            change = metric.times(move)
-            if not move @ change > move @ (scaling * move):
+            new = regularizer.prox(ahead - (gradient + bent_ahead) / scaling, 1 / scaling)
+            move, new_bent = new - ahead, metric.times(new - x)
+            change = new_bent - bent_ahead
+            if not move @ change > move @ (scaling * move) + 1e-14 * abs(new_bent) @ abs(move):
                 break
             scaling = 1.5 * scaling
-        new_slope = slope_ahead + change
         if iteration % 10 == 0:
-            new_slope = gradient + metric.times(new - x)
             # A subgradient of the model at `new`, so strong convexity bounds what is left.
             residual = change - scaling * move
             error = 0.5 * float(residual @ metric.solve(residual))
             decrease, rounding = _decrease(gradient, metric, regularizer, x, new)
-            if not error > 1e-3 * decrease + 1e-6 * rounding:
+            if not error > accuracy * decrease + 1e-6 * rounding:
                 break
         if (scaling * move) @ (new - point) < 0:
             momentum = 1.0
         following = (1 + np.sqrt(1 + 4 * momentum**2)) / 2
         pull = (momentum - 1) / following
-        ahead, slope_ahead = new + pull * (new - point), new_slope + pull * (new_slope - slope)
-        point, slope, momentum = new, new_slope, following
+        ahead, bent_ahead = new + pull * (new - point), new_bent + pull * (new_bent - bent)
+        point, bent, momentum = new, new_bent, following
     return Step(new, _without_rounding(decrease, rounding, metric, new - x), error)

@@ -1,85 +1,121 @@
 """The exact step in a dense metric under bounds, a budget and an l1 penalty.
 
-DAQP finds the active bounds quickly, but it starts from the free minimum and loses its digits where
-the metric is nearly singular. So it is given a ridge, and a primal active-set loop finishes.
+This is a primal active-set method that fixes and frees many entries at a time, after Moré and
+Toraldo. It starts from the current point, so a late step costs one factorisation. A dual solver
+such as DAQP moves one bound at a time, and loses its digits where the metric is nearly singular.
 """
 
-import daqp
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
-from distcomp.arrays import EPSILON, Indices, Matrix, Vector
+from distcomp.arrays import EPSILON, Matrix, Vector
 from distcomp.regularizers import Separable
 
-EQUALITY = 5
-SIGN_ROUNDS = 30
+Mask = NDArray[np.bool_]
 
 
 def quadratic_step(gradient: Vector, hessian: Matrix, sets: Separable, x: Vector) -> Vector:
     """The `y` with the least `g.(y - x) + |y - x|_H^2 / 2 + sets(y)`."""
-    point = _guess(gradient, hessian, sets, x)
-    kinked, sizes = sets.l1 > 0, np.sqrt(hessian.diagonal())
-    free = (sets.lower < point) & (point < sets.upper) & ~(kinked & (point == 0))
-    signs = np.sign(point)
-    for _ in range(10 * len(x) + 10):
-        slope = gradient + hessian @ (point - x)
+    point, signs, kinked = x.copy(), np.sign(x), sets.l1 > 0
+    sizes, slope = np.sqrt(hessian.diagonal()), gradient
+    free = (sets.lower < x) & (x < sets.upper) & ~(kinked & (x == 0))
+    for _ in range(20 * len(x) + 20):
         if free.any():
-            moving = np.flatnonzero(free)
-            shortfall = None if sets.budget is None else sets.budget - point.sum()
-            move = _free_step(slope + sets.l1 * signs, hessian, moving, shortfall)
-            lower, upper = _orthant(sets, signs)
-            wall = np.where(move > 0, upper[moving], lower[moving])
-            room = np.where(move != 0, (wall - point[moving]) / np.where(move, move, 1.0), np.inf)
-            first = int(np.argmin(room))
-            moved = point[moving] + np.clip(room[first], 0.0, 1.0) * move
-            point[moving] = np.clip(moved, lower[moving], upper[moving])
-            if room[first] < 1 and (len(moving) > 1 or sets.budget is None):
-                point[moving[first]], free[moving[first]] = wall[first], False
-                continue
+            # Within one orthant the l1 norm is linear.
+            lower = np.where(kinked & (signs > 0), np.maximum(sets.lower, 0.0), sets.lower)
+            upper = np.where(kinked & (signs < 0), np.minimum(sets.upper, 0.0), sets.upper)
+            rest = None if sets.budget is None else sets.budget - point[~free].sum()
+            face = Separable(lower=lower[free], upper=upper[free], budget=rest)
+            block, pull = hessian[free][:, free], (slope + sets.l1 * signs)[free]
+            point[free], blocked = _descend(pull, block, face, point[free])
             slope = gradient + hessian @ (point - x)
-        # The cost of raising each entry, and the gain from lowering it.
-        up = np.where(point < sets.upper, slope + np.where(point >= 0, sets.l1, -sets.l1), np.inf)
-        down = np.where(point > sets.lower, slope + np.where(point > 0, sets.l1, -sets.l1), -np.inf)
-        price = 0.0
-        if sets.budget is not None:
-            if not free.any() and down.max() <= up.min():
-                break
-            price = float((slope + sets.l1 * signs)[free].mean()) if free.any() else up.min()
-        rounding = 64 * EPSILON * (abs(price) + np.abs(gradient) + sizes * (sizes @ abs(point - x)))
-        pressure = np.where(free, 0.0, np.maximum(price - up, down - price) - rounding)
-        worst = int(np.argmax(pressure / sizes))
-        if not pressure[worst] > 0:
+            if blocked.any():
+                free[free] = ~blocked
+                continue
+        rounding = 64 * EPSILON * (np.abs(gradient) + sizes * (sizes @ np.abs(point - x)))
+        directions = _released(slope, rounding, sizes, sets, point, signs, free)
+        if not directions.any():
             break
-        released = {worst: 1.0 if price > up[worst] else -1.0}
-        if sets.budget is not None and not free.any():
-            released[int(np.argmin(up))] = 1.0
-        for entry, direction in released.items():
-            free[entry], signs[entry] = True, np.sign(point[entry]) or direction
+        signs = np.where(directions == 0, signs, np.where(point == 0, directions, np.sign(point)))
+        free |= directions != 0
+    if sets.budget is not None:
+        # At a vertex, one entry is left holding the budget's rounding error.
+        dust = 4 * EPSILON * np.abs(point).sum()
+        for wall in (sets.lower, sets.upper):
+            point = np.where(np.abs(point - wall) <= dust, wall, point)
     return point
 
 
-def _orthant(sets: Separable, signs: Vector) -> tuple[Vector, Vector]:
-    """The bounds within which the l1 norm is linear."""
-    kinked = sets.l1 > 0
-    return (
-        np.where(kinked & (signs > 0), np.maximum(sets.lower, 0.0), sets.lower),
-        np.where(kinked & (signs < 0), np.minimum(sets.upper, 0.0), sets.upper),
-    )
+def _descend(slope: Vector, block: Matrix, face: Separable, start: Vector) -> tuple[Vector, Mask]:
+    """Towards the minimum over the free entries: the point reached, and which met their bounds."""
+    total = None if face.budget is None else face.budget - start.sum()
+    move = _newton_step(slope, block, total)
+    wall = np.where(move > 0, face.upper, face.lower)
+    room = np.where(move != 0, (wall - start) / np.where(move != 0, move, 1.0), np.inf)
+    limits = np.sort(room[room < 1])
+    if not limits.size or (len(start) == 1 and total is not None):
+        return np.clip(start + move, face.lower, face.upper), np.zeros(len(start), dtype=bool)
+    first = room <= max(limits[0], 0.0)
+    nearest = np.where(first, wall, np.clip(start + limits[0] * move, face.lower, face.upper))
+
+    def model(point: Vector) -> float:
+        return float((point - start) @ (slope + 0.5 * block @ (point - start)))
+
+    # Going past the first bounds, and projecting back, can fix many entries at once.
+    if limits[0] > 0:
+        steps = 1 / block.diagonal()
+        ranks = len(limits) >> np.arange(1, len(limits).bit_length())
+        for length in (1.0, *limits[ranks]):
+            point = face.prox(start + length * move, steps)
+            blocked = (point == face.lower) | (point == face.upper)
+            on_budget = total is None or abs((point - start).sum()) < 1e-12 * np.abs(start).sum()
+            if on_budget and blocked.any() and model(point) < model(nearest):
+                return point, blocked
+    return nearest, first
 
 
-def _free_step(gradient: Vector, hessian: Matrix, free: Indices, total: float | None) -> Vector:
-    """The Newton step of the free entries, which sums to `total` if that is given."""
-    block, slope = hessian[np.ix_(free, free)], gradient[free]
+def _released(
+    slope: Vector,
+    rounding: Vector,
+    sizes: Vector,
+    sets: Separable,
+    point: Vector,
+    signs: Vector,
+    free: Mask,
+) -> Vector:
+    """For the fixed entries that gain most by moving, which way they go; 0 for all others."""
+    # The cost of raising each entry, and the gain from lowering it.
+    up = np.where(point < sets.upper, slope + np.where(point >= 0, sets.l1, -sets.l1), np.inf)
+    down = np.where(point > sets.lower, slope + np.where(point > 0, sets.l1, -sets.l1), -np.inf)
+    price, directions = 0.0, np.zeros(len(point))
+    if sets.budget is not None and free.any():
+        price = float((slope + sets.l1 * signs)[free].mean())
+        rounding = rounding + rounding[free].mean()
+    elif sets.budget is not None:
+        # From a vertex, one entry can rise only as another falls.
+        pair = [int(np.argmin(up)), int(np.argmax(down))]
+        if down[pair[1]] - up[pair[0]] > rounding[pair].sum():
+            directions[pair] = 1.0, -1.0
+        return directions
+    pressure = np.where(free, 0.0, np.maximum(price - up, down - price) - rounding)
+    worst = np.argsort(-pressure / sizes)[: 8 + free.sum()]
+    worst = worst[pressure[worst] > 0]
+    directions[worst] = np.where(price > up[worst], 1.0, -1.0)
+    return directions
+
+
+def _newton_step(slope: Vector, block: Matrix, total: float | None) -> Vector:
+    """The step to the minimum, among those that sum to `total` if that is given."""
     if total is None:
         return -_solve(block, slope)
     # The entry with the least curvature takes up what the others move, so it swamps none of them.
     pivot = int(np.argmin(block.diagonal()))
     slope, edge = slope + total * block[pivot], block[pivot] - block[pivot, pivot] / 2
-    others = np.arange(len(free)) != pivot
-    step = np.zeros(len(free))
-    if others.any():
-        reduced = (block - edge - edge[:, None])[np.ix_(others, others)]
-        step[others] = -_solve(reduced, slope[others] - slope[pivot])
+    reduced = block - edge - edge[:, None]
+    reduced[pivot] = reduced[:, pivot] = 0.0
+    reduced[pivot, pivot] = 1.0
+    step = -_solve(reduced, slope - slope[pivot])
     step[pivot] = total - step.sum()
     return step
 
@@ -88,65 +124,3 @@ def _solve(matrix: Matrix, vector: Vector) -> Vector:
     factor = linalg.cho_factor(matrix, check_finite=False)
     solution: Vector = linalg.cho_solve(factor, vector, check_finite=False)
     return solution
-
-
-def _guess(gradient: Vector, hessian: Matrix, sets: Separable, x: Vector) -> Vector:
-    """A feasible point with about the right entries on their bounds.
-
-    Entries that end at zero and press on it change sign for the next round, so no variable has to
-    be split in two.
-    """
-    kinked = (sets.l1 > 0) & (sets.lower < 0) & (sets.upper > 0)
-    signs = np.where(sets.upper <= 0, -1.0, 1.0)
-    signs[kinked] = np.where(x == 0, np.where(gradient > 0, -1.0, 1.0), np.sign(x))[kinked]
-    point = x.copy()
-    for _ in range(SIGN_ROUNDS if sets.has_bounds or sets.has_l1 else 0):
-        lower, upper = _orthant(sets, signs)
-        boxed = Separable(lower=lower, upper=upper, budget=sets.budget)
-        solved = _boxed_step(gradient + sets.l1 * signs, hessian, boxed, x)
-        if solved is None:
-            break
-        point, pressure = solved
-        crossing = kinked & (point == 0) & (-signs * pressure > 2 * sets.l1 * (1 + 1e-9))
-        if not crossing.any():
-            break
-        signs[crossing] *= -1
-    return point
-
-
-def _boxed_step(
-    gradient: Vector, hessian: Matrix, box: Separable, x: Vector
-) -> tuple[Vector, Vector] | None:
-    """The new point, and each bound's multiplier: positive where an upper bound holds it back."""
-    count, lower, upper = len(x), box.lower, box.upper
-    if box.budget is not None:
-        # Neither changes anything on the budget's plane, but a riskless asset gains curvature.
-        gradient, hessian = gradient - np.median(gradient), hessian + np.median(hessian.diagonal())
-    scale = np.sqrt(hessian.diagonal())
-    # The solver's tolerances are absolute, so the step is scaled to about 1.
-    length = float(np.abs(gradient / scale).max())
-    length = min(length, float(np.abs(x * scale).max()) or length)
-    if not length > 0:
-        return None
-    unit, pull = length / scale, gradient / (scale * length)
-    rows = np.zeros((0, count)) if box.budget is None else unit[None] / np.linalg.norm(unit)
-    level = np.zeros(len(rows))
-    step, _, flag, info = daqp.solve(
-        hessian / np.outer(scale, scale) + 1e-7 * max(1.0, np.abs(pull).max()) * np.eye(count),
-        pull,
-        rows,
-        np.concatenate([np.minimum((upper - x) / unit, 1e30), level]),
-        np.concatenate([np.maximum((lower - x) / unit, -1e30), level]),
-        np.array([0] * count + [EQUALITY] * len(rows), dtype=np.int32),
-        primal_tol=1e-9,
-        iter_limit=20 * count + 1000,
-    )
-    if flag <= 0 or not np.isfinite(step).all():
-        return None
-    pressure = info["lam"][:count] * scale * length
-    point = np.where(pressure > 0, upper, np.where(pressure < 0, lower, x + unit * step))
-    held = pressure != 0
-    rest = Separable(
-        lower=np.where(held, point, lower), upper=np.where(held, point, upper), budget=box.budget
-    )
-    return box.project(rest.project(point)), pressure
