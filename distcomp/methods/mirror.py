@@ -58,13 +58,16 @@ class Mirror(Batched[Path]):
     def iterates(
         self, run: Run, path: Path, at: Snapshot, plan: Plan, decays: Vector
     ) -> Iterator[Vector]:
-        """Up to one step for each of `decays`, from `path.iterate`. Estimates are kept in `path`."""
+        """Up to one step for each of `decays`, from `path.iterate`. `path` keeps the estimates."""
 
     def geometry(self) -> Kernel:
         return euclidean()
 
     def noisy(self, run: Run) -> bool:
         return bool(run.problem.sources)
+
+    def batches(self, run: Run, constants: Constants) -> Plan:
+        return self.plan_by_noise(run, constants)
 
     def default_length(self, run: Run, plan: Plan) -> int:
         return steps_in(EPOCH_PASSES, run, plan)
@@ -100,7 +103,7 @@ class Mirror(Batched[Path]):
         return state
 
     def advance(self, run: Run, state: Path, at: Snapshot, constants: Constants) -> Path:
-        plan = self.plan_by_noise(run, constants)
+        plan = self.batches(run, constants)
         path = replace(state, step=self._step(run, state.iterate, constants))
         numbers = path.taken + np.arange(self.epoch_length or self.default_length(run, plan))
         averaged = self.step is None and self.noisy(run)
@@ -115,7 +118,7 @@ class Mirror(Batched[Path]):
     def _step(self, run: Run, x: Vector, constants: Constants) -> float:
         if self.step is not None:
             return self.step
-        plan = self.plan_by_noise(run, constants)
+        plan = self.batches(run, constants)
         stiffness = 1 / constants.step(smallest_batch(run, plan))
         if self.noisy(run):
             # Before the steps shrink, noise alone should carry x only a part of its way.

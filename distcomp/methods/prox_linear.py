@@ -97,6 +97,15 @@ class ProxLinear(Method[ProxLinearState]):
         return ProxLinearState(at.x, _merit(run, penalty).first_tuning(at), penalty)
 
     def epoch(self, run: Run, state: ProxLinearState, at: Snapshot) -> ProxLinearState:
+        rows, following = run.tally.rows, self._attempt(run, state, at)
+        # An epoch that was undone before it read a row is tried again at once.
+        while run.tally.rows == rows and following.tuning.idle > state.tuning.idle:
+            if not np.array_equal(following.x, at.x):
+                break
+            state, following = following, self._attempt(run, following, at)
+        return following
+
+    def _attempt(self, run: Run, state: ProxLinearState, at: Snapshot) -> ProxLinearState:
         tuning, penalty = state.tuning, state.penalty
         if run.problem.constrained:
             penalty = steered_penalty(penalty, tuning.weight, run.problem.regularizer, at)

@@ -30,6 +30,7 @@ SOLVERS = ("linear", "qp", "accelerated", "subgradient")
 
 def solver_objection(solver: str, problem: Problem) -> str | None:
     outer, regularizer = problem.outer, problem.regularizer
+    sampled = len(problem.levels) > 1 and problem.levels[-1].source is not None
     if solver == "linear":
         squared = isinstance(outer, outers.Entrywise) and outer.limit == np.inf
         if not (squared and isinstance(regularizer, Separable) and regularizer.smooth):
@@ -41,9 +42,8 @@ def solver_objection(solver: str, problem: Problem) -> str | None:
             return f"handles at most {MAX_DIMENSION} variables"
     elif problem.constrained:
         return "does not handle constraints"
-    elif solver == "accelerated" and len(problem.levels) > 1:
-        if not problem.smooth or problem.levels[-1].source is not None:
-            return "needs a smooth outer function with no rows"
+    elif solver == "accelerated" and (sampled or not problem.smooth):
+        return "needs a smooth outer function with no rows"
     return None
 
 

@@ -1,6 +1,6 @@
 """Prox-linear's weight M, learnt from how far each epoch's linear model was off."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,14 +21,15 @@ class Tuning:
 
     def after_fall(self, curvature: float, gained: bool) -> "Tuning":
         seen = max(0.8 * self.curvature, min(curvature, 2 * self.weight))
-        return Tuning(max(seen, self.weight / 100, 1e-150), seen, 0 if gained else self.idle + 1)
+        return Tuning(
+            max(seen, self.weight / (100 if seen else 1e4), 1e-150),
+            seen,
+            0 if gained else self.idle + 1,
+        )
 
     def after_rise(self, curvature: float) -> "Tuning":
-        weight = min(max(3 * self.weight, curvature), 100 * self.weight)
+        weight = min(max((3 if self.curvature else 30) * self.weight, curvature), 1e3 * self.weight)
         return Tuning(weight, weight, self.idle + 1)
-
-    def scaled(self, factor: float) -> "Tuning":
-        return replace(self, weight=factor * self.weight, curvature=factor * self.curvature)
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distcomp.arrays import Rows, Vector
+from distcomp.estimators.constants import Constants
 from distcomp.estimators.inner import composed
 from distcomp.geometry import Kernel, RelativelySmooth
 from distcomp.levels import NO_INPUT, Linear, chain_gradient
-from distcomp.methods.batched import check_given
+from distcomp.methods.batched import Plan, check_given
 from distcomp.methods.guarded import Watched
 from distcomp.methods.mirror import Mirror, Path, check_kernel
 from distcomp.problem import Problem, Snapshot
@@ -36,6 +37,12 @@ class TwoKernels(Mirror):
         if self._outer_kernel(problem) is not None and problem.dimension > MAX_DIMENSION:
             return f"handles at most {MAX_DIMENSION} variables with an outer kernel"
         return super().objection(problem)
+
+    def batches(self, run: Run, constants: Constants) -> Plan:
+        if self._outer_kernel(run.problem) is None:
+            return super().batches(run, constants)
+        # Such a step costs several Newton steps and goes far, so few are taken in a pass.
+        return self.plan(run, lambda: max(16, run.rows_per_pass // 8))
 
     def descend(
         self, run: Run, path: Path, inner: list[Linear], rows: Rows, decay: float

@@ -59,7 +59,7 @@ def bregman_step(
         size = float(np.abs(slope) @ (np.abs(x) + np.abs(y))) + regularizer.value(y)
         # Below this the model's values say nothing, and only Newton's own decrease is a guide.
         rounding = 1e3 * EPSILON * size
-        if step.decrease <= EPSILON**2 * size or last / 2 < step.decrease <= rounding:
+        if last / 2 < step.decrease <= rounding:
             return y
         trial, fraction = step.x, 1.0
         while not (lower := model(trial)) <= height - fraction * step.decrease / 4 + rounding:
@@ -67,6 +67,8 @@ def bregman_step(
             trial = y + fraction * (step.x - y)
             if fraction < EPSILON:
                 return y
+        if step.decrease <= 1e-2 * EPSILON * size:
+            return trial
         y, height, last = trial, lower, step.decrease
     if np.linalg.norm(y) > np.linalg.norm(x) / EPSILON:
         return np.full(x.size, np.nan)

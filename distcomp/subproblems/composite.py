@@ -15,6 +15,7 @@ from distcomp.subproblems.composite_terms import (
     BoxTerm,
     HuberTerm,
     MaximumTerm,
+    MaxNormTerm,
     NormsTerm,
     ProxTerm,
     Term,
@@ -65,12 +66,9 @@ def composite_step(
     s = point - x
     model = outer(value + jacobian @ s) + float(s @ np.dot(metric, s)) / 2
     model += regularizer.value(point)
-    multipliers = method.multipliers[0]
-    if len(multipliers) > len(value):
-        multipliers = multipliers[: len(value)] - multipliers[len(value) :]
     decrease = outer(value) + regularizer.value(x) - model
     error = model - method.lower_bound() - float(ridge @ x**2) / 2
-    return CompositeStep(point, multipliers, max(decrease, 0.0), max(error, 0.0))
+    return CompositeStep(point, method.multipliers[0], max(decrease, 0.0), max(error, 0.0))
 
 
 def _root(metric: float | Matrix, ridge: Vector) -> Matrix:
@@ -97,9 +95,7 @@ def _outer_term(outer: Support, value: Vector, jacobian: Matrix, penalty: float)
     if not isinstance(outer, Maximum):
         one_group = np.zeros(len(value), dtype=np.int64)
         return NormsTerm(jacobian, value, np.full(len(value), penalty), one_group, 1.0)
-    if outer.absolute:
-        jacobian, value = np.concatenate([jacobian, -jacobian]), np.concatenate([value, -value])
-    return MaximumTerm(jacobian, value, penalty / len(value))
+    return (MaxNormTerm if outer.absolute else MaximumTerm)(jacobian, value, penalty / len(value))
 
 
 def _regularizer_terms(regularizer: Regularizer, x: Vector, curvature: Vector) -> list[Term]:

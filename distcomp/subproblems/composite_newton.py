@@ -82,7 +82,7 @@ class MultiplierMethod:
 
     def _minimise(self, most: int) -> int:
         """Newton's method at the present penalties. It returns the number of steps taken."""
-        last, steps = np.inf, 0
+        last, steps, damped, caution = np.inf, 0, False, 0.0
         while True:
             self.multipliers = [term.after() for term in self.terms]
             gradient = self._gradient()
@@ -91,22 +91,39 @@ class MultiplierMethod:
                 noise += term.noise(multipliers) @ term.magnitudes
             if (np.abs(gradient) <= 4 * EPSILON * noise).all() or steps == most:
                 return steps
-            direction = lapack.dpotrs(self._factorise(), -gradient)[0]
+            factor = self._factorise(damped, caution)
+            direction = lapack.dpotrs(factor, -gradient)[0]
             decrement = -float(gradient @ direction)
-            if not 0 < decrement < np.inf or last / 2 < decrement < EPSILON * self.scale:
+            if not 0 < decrement < np.inf:
                 return steps
+            rounding = float(np.sum((8 * EPSILON * noise / factor.diagonal()) ** 2))
+            if not caution and last / 2 < decrement < max(EPSILON * self.scale, rounding):
+                if damped:
+                    return steps
+                # Rounding drives the steps along flat directions, which hides the stiff ones.
+                damped, last = True, np.inf
+                continue
             last, steps, self.steps_left = decrement, steps + 1, self.steps_left - 1
-            self._advance(direction, decrement)
+            length = self._advance(direction, decrement)
+            # Steps that are cut very short run into kinks that the Newton matrix does not know.
+            if length < 0.1:
+                caution = min(max(10 * caution, length * 1e-2), 0.1)
+            elif length == 1:
+                caution = caution / 100 if caution > 1e-8 else 0.0
 
-    def _factorise(self) -> Matrix:
+    def _factorise(self, damped: bool, caution: float) -> Matrix:
         rows = np.concatenate([term.root() for term in self.terms])
+        if caution:
+            rows = np.concatenate([rows, *(caution**0.5 * term.stiffest() for term in self.terms)])
+        if damped:
+            rows = np.concatenate([rows, np.diag(np.sqrt(EPSILON * np.sum(rows**2, axis=0)))])
         if not np.array_equal(rows, self._rows):
             self._rows, self._factor = rows, self.root
             if len(rows):
                 self._factor = lapack.dtpqrt(0, min(32, len(self.s)), self.root, rows)[0]
         return self._factor
 
-    def _advance(self, direction: Vector, decrement: float) -> None:
+    def _advance(self, direction: Vector, decrement: float) -> float:
         changes = [term.matrix @ direction for term in self.terms]
         bend = float(np.sum((self.root @ direction) ** 2))
 
@@ -120,6 +137,7 @@ class MultiplierMethod:
         self.s = self.s + length * direction
         for term, change in zip(self.terms, changes, strict=True):
             term.move(length * change)
+        return length
 
 
 def _line_minimum(slope: Callable[[float], float]) -> float:

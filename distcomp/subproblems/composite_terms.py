@@ -28,6 +28,10 @@ class Term(ABC):
     def root(self) -> Matrix:
         """`R` for which `R'R` is the smoothed function's Hessian in `s`."""
 
+    def stiffest(self) -> Matrix:
+        """What `root` would be at all kinks at once."""
+        return np.sqrt(self.penalty)[:, None] * self.matrix
+
     def minorant(self, multipliers: Vector) -> float:
         """The value at `u` of the function's tangent with this slope."""
         return float(multipliers @ self.u)
@@ -101,16 +105,17 @@ class MaximumTerm(Term):
     """Multipliers on the simplex."""
 
     def after(self, change: Vector | float = 0.0) -> Vector:
-        z = self.z + self.penalty * change
-        z -= z.max()
-        shift = ((np.cumsum(np.sort(z)[::-1]) - 1) / np.arange(1, len(z) + 1)).max()
-        multipliers: Vector = np.maximum(z - shift, 0.0)
-        return multipliers
+        return _on_simplex(self.z + self.penalty * change)
 
     def root(self) -> Matrix:
         rows = self.matrix[self.after() > 0]
         root: Matrix = np.sqrt(self.penalty[0]) * (rows - rows.mean(axis=0))
         return root
+
+    def stiffest(self) -> Matrix:
+        rows = super().stiffest()
+        centred: Matrix = rows - rows.mean(axis=0)
+        return centred
 
     def move(self, change: Vector) -> None:
         super().move(change)
@@ -119,6 +124,41 @@ class MaximumTerm(Term):
     def noise(self, multipliers: Vector) -> Vector:
         noise: Vector = np.sign(multipliers) * multipliers.max()
         return noise
+
+
+class MaxNormTerm(Term):
+    """Multipliers in the l1 ball. `|z|` is also tracked as `top + below`, to keep its ties exact."""
+
+    def after(self, change: Vector | float = 0.0) -> Vector:
+        step = self.penalty * change
+        z = self.z + step
+        return z if np.abs(z).sum() <= 1 else np.sign(z) * _on_simplex(self._below(step))
+
+    def root(self) -> Matrix:
+        rows = self.matrix
+        if np.abs(self.z).sum() > 1:
+            signs = np.sign(self.after())
+            rows = signs[signs != 0, None] * rows[signs != 0]
+            rows = rows - rows.mean(axis=0)
+        return float(np.sqrt(self.penalty[0])) * rows
+
+    def restart(self, multipliers: Vector) -> None:
+        super().restart(multipliers)
+        self.top = float(np.abs(self.z).max())
+        self.below = np.abs(self.z) - self.top
+
+    def move(self, change: Vector) -> None:
+        below = self._below(self.penalty * change)
+        self.top, self.below = self.top + below.max(), below - below.max()
+        super().move(change)
+
+    def noise(self, multipliers: Vector) -> Vector:
+        noise: Vector = (multipliers != 0) * np.abs(multipliers).max()
+        return noise
+
+    def _below(self, step: Vector) -> Vector:
+        z = self.z + step
+        return np.where(z * self.z > 0, self.below + np.sign(z) * step, np.abs(z) - self.top)
 
 
 class NormsTerm(Term):
@@ -227,3 +267,10 @@ def _lengthening(vector: Vector, change: Vector) -> float:
     """`|vector + change| - |vector|`, without cancellation."""
     total = float(np.linalg.norm(vector + change) + np.linalg.norm(vector))
     return float(change @ (2 * vector + change)) / total if total else 0.0
+
+
+def _on_simplex(z: Vector) -> Vector:
+    z = z - z.max()
+    shift = ((np.cumsum(np.sort(z)[::-1]) - 1) / np.arange(1, len(z) + 1)).max()
+    projection: Vector = np.maximum(z - shift, 0.0)
+    return projection
