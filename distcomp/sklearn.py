@@ -120,7 +120,8 @@ class RiskAverseClassifier(_Classifier):
         self.risk, self.risk_aversion, self.l1 = risk, risk_aversion, l1
 
     def fit(self, X: Any, y: Any) -> Self:
-        return self._keep(*self._solve(_risk_averse(self, *self._rows(X, y), "logistic")))
+        X, y = self._rows(X, y)
+        return self._keep(*self._solve(_risk_averse(self, X, y, "logistic")))
 
 
 class RiskAverseRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
@@ -171,8 +172,11 @@ class NeymanPearsonClassifier(_Classifier):
         self.max_negative_loss, self.loss = max_negative_loss, loss
 
     def fit(self, X: Any, y: Any) -> Self:
-        options = self.max_negative_loss, self.loss, self.l2, self.fit_intercept
-        return self._keep(*self._solve(models.neyman_pearson(*self._rows(X, y), *options)))
+        X, y = self._rows(X, y)
+        problem = models.neyman_pearson(
+            X, y, self.max_negative_loss, self.loss, self.l2, self.fit_intercept
+        )
+        return self._keep(*self._solve(problem))
 
 
 class FairClassifier(_Classifier):

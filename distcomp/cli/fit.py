@@ -15,7 +15,7 @@ from distcomp.cli.reading import add_reading_options, read_labelled_from
 from distcomp.cli.solving import add_solver_options, solve_from
 from distcomp.cli.sources import source_from
 from distcomp.cluster import Cluster, open_engine
-from distcomp.data.files import FileSource
+from distcomp.data.files import FileSource, is_pattern
 from distcomp.data.source import ArraySource, Source
 from distcomp.engines.engine import Engine
 from distcomp.errors import InputError
@@ -112,10 +112,10 @@ def _refuse(flags: list[str], constraint: str) -> None:
 
 
 def _rows_from(args: argparse.Namespace) -> tuple[Source, Encoder]:
+    if args.target is None and (is_pattern(args.file) or source_from(args) is not None):
+        raise InputError("say which column to predict with --target: a name or a position")
     shards = source_from(args, args.target, args.groups)
     if isinstance(shards, FileSource):
-        if args.target is None:
-            raise InputError("say which column to predict with --target: a name or a position")
         return shards, _encoder_of(shards)
     data = read_labelled_from(args, args.groups)
     if args.target is not None and data.encoder.libsvm_indices is not None:
@@ -151,10 +151,11 @@ def _classes(engine: Engine, source: Source) -> list[Label]:
 
 
 def _show(result: Result, classes: list[Label] | None, scores: dict[str, float]) -> None:
-    used = sorted(filter(lambda item: item[1], result.weights.items()), key=lambda i: -abs(i[1]))
+    used = [item for item in result.weights.items() if item[1]]
+    used.sort(key=lambda item: abs(item[1]), reverse=True)
     largest = [(name, f"{weight:.6g}") for name, weight in used[:WEIGHTS_SHOWN]]
     showing.print_table(("feature", "weight"), largest)
-    hidden = f"; --json has all, these are the {len(largest)} largest" * (len(used) > len(largest))
+    hidden = "; these are the largest, and --json has all" if len(used) > len(largest) else ""
     showing.say(f"{len(used):,} of {result.x.size:,} weights are not zero{hidden}\n")
     rows = [(name.replace("_", " "), f"{value:.6g}") for name, value in scores.items()]
     showing.print_table(("on the fitted rows", "score"), rows)

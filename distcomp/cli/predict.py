@@ -97,9 +97,16 @@ def _scores(model: SavedModel, data: Labelled) -> dict[str, float]:
 
 def _class_numbers(targets: NDArray[Any], classes: list[Label]) -> NDArray[np.float64]:
     """0, 1 or NaN for each target, whose spelling may vary as a category's may."""
-    spelt = [find_categories(pd.Series([each]))[0] for each in classes]
-    matches, _ = Encoder({"target": spelt}).encode(pd.DataFrame({"target": targets}))
+    spelt = [find_categories(pd.Series([_truth_as_number(each)]))[0] for each in classes]
+    rows, distinct = pd.factorize(targets)
+    frame = pd.DataFrame({"target": [_truth_as_number(each) for each in distinct]})
+    matches = Encoder({"target": spelt}).encode(frame)[0][rows]
     return np.where(matches.sum(axis=1) > 0, matches @ np.arange(2.0), np.nan)
+
+
+def _truth_as_number(label: Label) -> Label:
+    """Booleans are words in a CSV file and numbers in Parquet."""
+    return {"false": "0", "true": "1"}.get(str(label).lower(), label)
 
 
 def _tell(line: str) -> None:

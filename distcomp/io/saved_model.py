@@ -50,7 +50,8 @@ class SavedModel:
     def load(cls, path: str) -> "SavedModel":
         fields = _read_fields(path)
         try:
-            model = cls(**fields | {"encoder": Encoder.from_json(fields.get("encoder"))})
+            fields["encoder"] = Encoder.from_json(fields.get("encoder"))
+            model = cls(**fields)
         except InputError as error:
             raise InputError(f"model {path} is damaged: {error}") from error
         except TypeError as error:

@@ -46,9 +46,18 @@ def test_unnamed_columns_are_matched_by_position_with_or_without_the_target():
     )
 
 
+def test_boolean_labels_are_kept_and_match_their_words_in_csv():
+    frame = LOANS[["income", "debt"]].assign(repaid=LOANS.repaid == "yes")
+    frame.to_parquet("truths.parquet")
+    frame.to_csv("truths.csv", index=False)
+    fitted = answer("fit", "truths*.parquet", "--target", "repaid", "--output", "model.json")
+    predicted = answer("predict", "model.json", "truths.csv")
+    assert set(map(str, predicted["prediction"])) == {"False", "True"}
+    assert predicted["loss"] == pytest.approx(fitted["loss"])
+
+
 def test_what_shards_cannot_do_is_refused():
     LOANS[["income", "repaid"]].to_parquet("plain.parquet")
-    LOANS[["income", "debt"]].to_parquet("numbers.parquet")
-    assert "--target" in refusal("fit", "numbers*.parquet")
+    assert "--target" in refusal("fit", "shards")
     assert "holds text" in refusal("fit", "plain*.parquet", "--target=-1", "--loss=huber")
     assert "--missing applies to one file" in refusal("fit", "shards", *FAIR, "--missing=drop-rows")
