@@ -15,9 +15,8 @@ from distcomp.run import Run
 
 SAMPLE_ROWS = 2048
 KRYLOV_STEPS = 20
-# The noise is the spread of this many mini-batches, which together are as large as the sample.
-TRIAL_BATCHES = 64
-TRIAL_ROWS = SAMPLE_ROWS // TRIAL_BATCHES
+# The noise is the spread of mini-batches of this size, which together cover the sample.
+TRIAL_ROWS = 32
 # A step has a fixed cost in Python, so default batches grow with the data.
 BATCHES_PER_PASS = 1000
 
@@ -140,11 +139,13 @@ def _curvatures(
 
 def _trial_batches(run: Run, sample: Sequence[Rows]) -> list[tuple[Rows, ...]]:
     """The sample, shuffled for each oracle and dealt into batches; too few rows are repeated."""
+    longest = max((row_count(rows) for rows in sample if rows), default=0)
+    count = max(12, math.ceil(longest / TRIAL_ROWS))
 
     def dealt(rows: Rows) -> list[Rows]:
         if not rows:
-            return [()] * TRIAL_BATCHES
-        hands = run.rng.permutation(SAMPLE_ROWS).reshape(-1, TRIAL_ROWS) % row_count(rows)
+            return [()] * count
+        hands = run.rng.permutation(count * TRIAL_ROWS).reshape(-1, TRIAL_ROWS) % row_count(rows)
         return [tuple(take_rows(array, hand) for array in rows) for hand in hands]
 
     oracles = chain_plan(len(sample), TRIAL_ROWS, TRIAL_ROWS, TRIAL_ROWS)
