@@ -34,7 +34,7 @@ class Member:
 
 class Pool:
     def __init__(self, settings: Settings, private: bool) -> None:
-        self._settings = settings
+        self._settings, self._private = settings, private
         # A private Ray has no other users, so reserving its CPUs would only cap the workers.
         self._cpus = 0 if private else settings.cpus_per_worker
         self._gpus = int(settings.device == "cuda")
@@ -117,9 +117,10 @@ class Pool:
             member.actor.prepare.remote(settings.cpus_per_worker, settings.device): member
             for member in recruits
         }
-        if not self._await(pending, min(patience, NOTICE_SECONDS)) and patience > NOTICE_SECONDS:
+        quiet = patience if self._private else min(patience, NOTICE_SECONDS)
+        if not self._await(pending, quiet) and patience > quiet:
             log.warning("waiting up to %g s for %s", patience, self._request())
-            self._await(pending, patience - NOTICE_SECONDS)
+            self._await(pending, patience - quiet)
         if not pending:
             return
         if not can_shrink:

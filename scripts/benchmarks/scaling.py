@@ -14,6 +14,7 @@ import time
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from statistics import median
+from timeit import repeat
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,12 @@ from scipy.optimize import nnls
 
 import distcomp as dc
 from distcomp.cluster import open_engine
+from distcomp.data.source import ArraySource
 from distcomp.engines.engine import Usage
 from distcomp.engines.shard import core_count, single_threaded_blas
 from distcomp.engines.tree import FAN_OUT
 from distcomp.run import Run
+from distcomp.tasks import FindNonFinite
 
 SOLVE_PARTS = ("snapshots", "gathering", "driver")
 PROJECTED_ROWS = 10**10
@@ -106,6 +109,12 @@ def pass_seconds(cluster: dc.Cluster, size: Size, repeats: int) -> float:
     return median(times[1:])
 
 
+def empty_round_seconds(cluster: dc.Cluster, workers: int) -> float:
+    source = ArraySource(np.zeros(workers))
+    with open_engine(cluster=cluster) as engine:
+        return median(repeat(lambda: engine.reduce(source, FindNonFinite()), number=1, repeat=51))
+
+
 def against_in_process(cluster: dc.Cluster, size: Size, repeats: int) -> dict[str, float]:
     with dc.Cluster() as local:
         pairs = [(timed_solve(cluster, size), timed_solve(local, size)) for _ in range(repeats + 1)]
@@ -119,6 +128,7 @@ def run_all(
     sizes = sorted({size for each in plan.values() for size in each})
     timings: dict[Size, Timing] = {}
     passes: dict[int, float] = {}
+    empty_rounds: dict[int, float] = {}
     for full in plan["strong"]:
         with dc.Cluster(full.workers, address) as cluster:
             for size in sizes:
@@ -126,6 +136,7 @@ def run_all(
                     timings[size] = measure(cluster, size, repeats)
             timings[full] = measure(cluster, full, repeats)
             passes[full.workers] = pass_seconds(cluster, full, repeats)
+            empty_rounds[full.workers] = empty_round_seconds(cluster, full.workers)
             if full == plan["strong"][-1]:
                 whole = against_in_process(cluster, full, repeats)
     return timings, {
@@ -133,6 +144,7 @@ def run_all(
         "pass_speedup": passes[min(passes)] / passes[max(passes)],
         **whole,
         "solve_time_ratio": whole["on_ray_seconds"] / whole["in_process_seconds"],
+        "empty_round_seconds": empty_rounds,
         "rounds_per_pass": timings[full].rounds / timings[full].passes,
     }
 
@@ -218,15 +230,18 @@ def report(plan: dict[str, list[Size]], timings: dict[Size, Timing]) -> dict[str
 
 def plot_measured(measured: dict[str, Any], path: Path) -> None:
     varied = {"strong": "workers", "weak": "workers", "rows": "rows", "columns": "columns"}
-    figure = Figure(figsize=(13, 6), layout="constrained")
+    figure = Figure(figsize=(15, 6), layout="constrained")
     grid = figure.subplots(2, 4, sharex="col", height_ratios=(2, 1))
     for (name, axis), (solving, loading) in zip(varied.items(), grid.T, strict=True):
         runs = measured[name]
         labels, top = [f"{run[axis]:,}" for run in runs], np.zeros(len(runs))
         for part in SOLVE_PARTS:
             heights = [run["seconds"][part] for run in runs]
-            solving.bar(labels, heights, bottom=top, label=part, color=COLOURS[part])
+            bars = solving.bar(labels, heights, bottom=top, label=part, color=COLOURS[part])
             top += heights
+        solving.bar_label(bars, [f"{run['passes']:.1f} passes" for run in runs], fontsize=8)
+        solving.set_ylim(0, 1.1 * top.max())
+        loading.tick_params(axis="x", labelsize=8)
         loading.bar(labels, [run["seconds"]["loading"] for run in runs], color=COLOURS["loading"])
         fixed = {key: runs[0][key] for key in ("workers", "rows", "columns") if key != axis}
         if name == "weak":

@@ -74,6 +74,16 @@ def test_an_equal_generated_source_is_loaded_once(cluster):
     assert rounds(cluster, "load") == before + 2
 
 
+def test_equal_files_are_loaded_once_until_they_are_rewritten(cluster, tmp_path):
+    path, before = tmp_path / "returns.npy", rounds(cluster, "load")
+    for loads, rows in enumerate((2000, 2001), start=1):
+        returns = RETURNS.read(0, rows)[0]
+        np.save(path, returns)
+        for _ in range(2):
+            assert same(weights(dc.data.from_files(path), cluster=cluster), weights(returns))
+        assert rounds(cluster, "load") == before + loads
+
+
 def test_a_frontier_loads_its_table_once_on_the_same_workers(two_workers):
     table = pd.DataFrame(RETURNS.read(0, 4000)[0])
     pids, before = worker_pids(two_workers), rounds(two_workers, "load")

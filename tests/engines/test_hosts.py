@@ -82,4 +82,4 @@ def test_the_launcher_installs_the_checkout_and_runs_what_is_submitted(home):
     assert printed("unconverged")["status"] == "max_passes"
     assert "missing.csv" in logs["bad_job"]
     assert list(home.glob("distcomp/venv/lib/*/site-packages/distcomp/solve.py"))
-    assert len(list(home.rglob("out/scaling*"))) == 3
+    assert len(list(home.glob("out/scaling*"))) == 3

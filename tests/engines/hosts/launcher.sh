@@ -43,4 +43,4 @@ step unconverged ray submit --no-config-cache "$config" scripts/submit.py -- "${
 step job ray job submit --address http://127.0.0.1:8265 -- distcomp "${solve[@]}" --workers 2
 step bad_job ray job submit --address http://127.0.0.1:8265 -- distcomp portfolio missing.csv
 step scaling ray submit --no-config-cache "$config" scripts/benchmarks/scaling.py -- \
-  --address auto --workers 1 2 --rows 40000 --columns 8 --repeats 1
+  --address auto --workers 1 2 --rows 40000 --columns 8 --repeats 1 --output "$HOME/out"
