@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from distcomp import data, geometry, methods, models, outers, regularizers
 from distcomp.cluster import Cluster
+from distcomp.compare import Comparison, compare
 from distcomp.custom import level
 from distcomp.derivatives import check_derivatives
 from distcomp.errors import (
@@ -25,6 +26,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Cluster",
     "ClusterError",
+    "Comparison",
     "ConvergenceWarning",
     "DistcompError",
     "InputError",
@@ -33,6 +35,7 @@ __all__ = [
     "Record",
     "Result",
     "check_derivatives",
+    "compare",
     "data",
     "geometry",
     "level",

@@ -73,6 +73,8 @@ class Curvature:
     matrix: Matrix
     # The size of the terms that were summed into each diagonal entry.
     diagonal: Vector
+    # False where the sample is seen to have missed rows that matter.
+    representative: bool = True
 
 
 class Problem:

@@ -84,9 +84,9 @@ def _built(
     sample, curvature = min(sample, most) if dense else most, None
     if sample >= min(largest_source(run), 10 * problem.dimension) or (sample > 0 and not dense):
         curvature = _measure(run, view, merit, sample, dense, needs_matrix)
-    if curvature and sample < most and view.gradient[curvature.diagonal == 0].any():
-        # The sample missed a rare column.
-        sample, curvature = most, _measure(run, view, merit, most, dense, needs_matrix)
+    if curvature and sample < most and _misses_rows(curvature, view):
+        sample = min(most, (run.rows_left + run.snapshot_rows) // readers)
+        curvature = _measure(run, view, merit, max(sample, 1), dense, needs_matrix)
     if curvature is None:
         metric = old or _guessed(_sizes(view, merit, ridge), needs_matrix)
         sample = 0
@@ -109,6 +109,11 @@ def _measure(
         curvature.matrix.sum() + curvature.diagonal.sum()
     )
     return curvature if usable else None
+
+
+def _misses_rows(curvature: Curvature, view: Snapshot) -> bool:
+    """A column with a slope and no curvature is a rare one that the sample did not meet."""
+    return not curvature.representative or bool(view.gradient[curvature.diagonal == 0].any())
 
 
 def _guessed(sizes: Vector, needs_matrix: bool) -> Metric:

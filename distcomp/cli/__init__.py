@@ -5,14 +5,13 @@ import os
 import re
 import sys
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Any, NoReturn
 
 import distcomp
+from distcomp.cli import compare, demo, fit, frontier, portfolio, predict
 from distcomp.errors import DistcompError, InputError
 from distcomp.io import terminal_safe
 
-COMMANDS = ("portfolio", "frontier", "fit", "predict", "compare", "demo")
 EXAMPLES = """\
 examples:
   distcomp demo --workers 2
@@ -41,12 +40,8 @@ def build_parser() -> Parser:
     parser = Parser(prog="distcomp", description=distcomp.__doc__, epilog=EXAMPLES)
     parser.add_argument("--version", action="version", version=f"distcomp {distcomp.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name in COMMANDS:
-        try:
-            module = import_module(f"distcomp.cli.{name}")
-        except ModuleNotFoundError:
-            continue
-        module.add_parser(commands)
+    for command in (portfolio, frontier, fit, predict, compare, demo):
+        command.add_parser(commands)
     return parser
 
 

@@ -225,6 +225,9 @@ def sums(
         flat = as_strided(features, (span,), (features.itemsize,), writeable=False)
         kernel, stride = (_row_major, down) if across == 1 else (_column_major, across)
         centre = kernel(flat, np.uintp(stride), *rest)
+    if weighting.kind == EXPONENTIAL:
+        # Early rows were weighed against a centre that has risen since.
+        weights, _ = weigh(EXPONENTIAL, values, 0.0, None, centre, weighting.rate)
     return Sums(values, weights, centre, total[:, : len(x)])
 
 

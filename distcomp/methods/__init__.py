@@ -1,33 +1,46 @@
 """The methods. Each is a frozen dataclass of its parameters, and has a name."""
 
-from importlib import import_module
 from typing import Any
 
+from distcomp.methods.agd import AGD
+from distcomp.methods.asc_pg import ASCPG
+from distcomp.methods.augmented_lagrangian import AugmentedLagrangian
+from distcomp.methods.c_saga import CSAGA
+from distcomp.methods.katyusha import GoCK, NoCK, SoCK
 from distcomp.methods.method import Method
+from distcomp.methods.nasa import NASA
+from distcomp.methods.newton import Newton
+from distcomp.methods.prox_linear import ProxLinear
+from distcomp.methods.ror import RoR
+from distcomp.methods.ros_vr import RoSVR
+from distcomp.methods.scgd import SCGD
+from distcomp.methods.scsc import SCSC
+from distcomp.methods.scvrg import SCVRG
+from distcomp.methods.sor import SoR
+from distcomp.methods.vrsc_pg import VRSCPG
 
-_CLASSES = {
-    "newton": ("newton", "Newton"),
-    "scvrg": ("scvrg", "SCVRG"),
-    "sock": ("katyusha", "SoCK"),
-    "gock": ("katyusha", "GoCK"),
-    "nock": ("katyusha", "NoCK"),
-    "prox-linear": ("prox_linear", "ProxLinear"),
-    "augmented-lagrangian": ("augmented_lagrangian", "AugmentedLagrangian"),
-    "sor": ("sor", "SoR"),
-    "ror": ("ror", "RoR"),
-    "ros-vr": ("ros_vr", "RoSVR"),
-    "agd": ("agd", "AGD"),
-    "scgd": ("scgd", "SCGD"),
-    "asc-pg": ("asc_pg", "ASCPG"),
-    "vrsc-pg": ("vrsc_pg", "VRSCPG"),
-    "c-saga": ("c_saga", "CSAGA"),
-    "scsc": ("scsc", "SCSC"),
-    "nasa": ("nasa", "NASA"),
-}
-BY_NAME: dict[str, type[Method[Any]]] = {}
-for _name, (_module, _class) in _CLASSES.items():
-    try:
-        BY_NAME[_name] = globals()[_class] = getattr(import_module(f"{__name__}.{_module}"), _class)
-    except (ImportError, AttributeError, SyntaxError):
-        if _name == "newton":
-            raise
+__all__ = [
+    "AGD",
+    "ASCPG",
+    "CSAGA",
+    "NASA",
+    "SCGD",
+    "SCSC",
+    "SCVRG",
+    "VRSCPG",
+    "AugmentedLagrangian",
+    "GoCK",
+    "Newton",
+    "NoCK",
+    "ProxLinear",
+    "RoR",
+    "RoSVR",
+    "SoCK",
+    "SoR",
+]
+
+_ALL: tuple[type[Method[Any]], ...] = (
+    Newton, SCVRG, SoCK, GoCK, NoCK, ProxLinear, AugmentedLagrangian, SoR, RoR, RoSVR,
+    AGD, SCGD, ASCPG, VRSCPG, CSAGA, SCSC, NASA,
+)  # fmt: skip
+BY_NAME = {method.name: method for method in _ALL}

@@ -165,15 +165,15 @@ def _next_model(run: Run, model: Model, at: Snapshot, fraction: float) -> Model:
         return rebuilt(run, new, rows) if due else new
     if _small(run):
         return rebuilt(run, model, rows, at)
-    near = model.stationarity < 0.02
-    new = moved(run, model, at) if near else None
-    if new is not None:
-        # A sample of n rows leaves about dimension / n of the gap.
+    too_few = fraction < 1
+    if model.stationarity < 0.02:
+        new = moved(run, model, at)
+        # A sample of n rows leaves about dimension / n of the gap, and a long step leaves more.
         expected = min(0.1, max(0.01, 4 * dimension / max(model.sample, 1)))
         contraction = new.step.decrease / max(model.step.decrease, 1e-300)
         if new.stationarity <= run.tol or (fraction == 1 and contraction <= expected):
             return new
-    too_few = fraction < 1 or (near and model.age == 0 and model.stationarity < 1e-3)
+        too_few |= model.age == 0 and contraction > expected + 5 * model.stationarity
     return rebuilt(run, model, max(_sample(run), model.sample * (4 if too_few else 1)), at)
 
 

@@ -84,8 +84,9 @@ class RiskProblem(Problem):
             # The chain's own numbers can overflow where the risk does not.
             objective = moments.spread + self.regularizer.value(x)
             snapshot = replace(snapshot, objective=objective, gradient=moments.weighted_gradient)
-            return replace(snapshot, details={"centre": moments.spread, "weight": moments.weight})
-        snapshot = replace(snapshot, details={"centre": moments.mean, "weight": moments.weight})
+            return replace(snapshot, details={"centre": moments.spread, "shape": 1.0})
+        details = {"centre": moments.mean, "shape": moments.spread, "weight": moments.weight}
+        snapshot = replace(snapshot, details=details)
         if not isinstance(self.measure, Deviation):
             return snapshot
         gradient = 2 * (moments.weighted_gradient - moments.weight * moments.mean_gradient)
@@ -111,7 +112,9 @@ class RiskProblem(Problem):
         if shape > 0 and (root is None or root.bends):
             tilt = pulled - pull * mean
             hessian -= np.outer(measure.bend / shape * tilt, tilt)
-        return Curvature(hessian, sizes)
+        exact = slope * at.details["shape"]
+        typical = sample is None or abs(shape - exact) <= (0.05 + 6 / sample**0.5) * exact
+        return Curvature(hessian, sizes, typical)
 
     def softened(self, at: Snapshot, most: float) -> tuple[Problem, float] | None:
         """Large losses make the entropic risk their maximum; less aversion rounds it off."""

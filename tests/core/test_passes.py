@@ -52,11 +52,13 @@ def test_fused_passes_equal_array_code(layout):
             (LinearLoss(losses.HUBER), (features, MEASURED), weighting),
         ]
     for loss, rows, weighting in cases:
-        for size in (1.0, 400.0):
-            x = size * POINT[: 7 + loss.intercept]
+        for length in (1.0, 400.0):
+            x = length * POINT[: 7 + loss.intercept]
             quick, plain = (loss.sums(rows, x, weighting, fused=each) for each in (True, False))
             assert quick.centre == pytest.approx(plain.centre, rel=1e-13)
             np.testing.assert_allclose(quick.losses, plain.losses, rtol=1e-10, atol=1e-300)
+            size = np.abs(plain.weights).max()
+            np.testing.assert_allclose(quick.weights / size, plain.weights / size, atol=1e-9)
             scale = np.abs(plain.gradients).max(axis=1, keepdims=True)
             np.testing.assert_allclose(quick.gradients / scale, plain.gradients / scale, atol=1e-9)
 
@@ -101,3 +103,13 @@ def test_a_models_snapshot_and_hessian_agree_with_its_levels(name):
         hessian, differenced_curvature(run, own, weights, None).matrix, atol=1e-6
     )
     dc.check_derivatives(problem)
+
+
+@pytest.mark.parametrize("risk", RISKS)
+def test_a_solve_on_fused_passes_equals_one_on_array_code(risk, monkeypatch):
+    problem = dc.models.portfolio(dc.data.factor_returns(250_000, 30).load(), risk)
+    quick = dc.solve(problem)
+    monkeypatch.setattr("distcomp.models.passes.FUSED_BYTES", np.inf)
+    plain = dc.solve(problem)
+    assert quick.passes == plain.passes < 20
+    np.testing.assert_allclose(quick.x, plain.x, atol=1e-10)
