@@ -20,8 +20,9 @@ def classes_within(root: type) -> dict[str, type]:
     while pending:
         hint = pending.pop()
         pending += get_args(hint)
-        ours = isinstance(hint, type) and hint.__module__.startswith("distcomp.")
-        if not ours or found.get(hint.__name__) is hint:
+        if not isinstance(hint, type) or not hint.__module__.startswith("distcomp."):
+            continue
+        if found.get(hint.__name__) is hint:
             continue
         pending += hint.__subclasses__()
         if is_dataclass(hint):
@@ -61,7 +62,7 @@ class Encoder:
 
     def _record(self, value: Any) -> dict[str, Any]:
         name = type(value).__name__
-        if self._classes.get(name) is not type(value):
+        if not is_dataclass(value) or self._classes.get(name) is not type(value):
             raise InputError(f"a value of type {name} cannot be saved")
         encoded = {field.name: self.encode(getattr(value, field.name)) for field in fields(value)}
         return {"class": name, "fields": encoded}

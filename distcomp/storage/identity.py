@@ -4,6 +4,7 @@ Code is never hashed: its bytes change with Python's version and hide what it cl
 and a user's regulariser are known by their answers at fixed points.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import MISSING, Field, fields, is_dataclass
@@ -22,8 +23,9 @@ from distcomp.regularizers import Custom, Regularizer
 from distcomp.run import Run
 from distcomp.storage.row_hash import RowHash
 
-PROBE_ROWS = 1024
-PROBE_BYTES = 8 << 20
+# A risk measure shows only across several rows.
+LEAST_PROBE_ROWS, MOST_PROBE_ROWS = 16, 1024
+PROBE_CELLS = 1 << 20
 
 
 def problem_identity(run: Run, given: Problem, start: Vector | None) -> dict[str, Any]:
@@ -35,7 +37,7 @@ def problem_identity(run: Run, given: Problem, start: Vector | None) -> dict[str
     wave = np.sin(np.arange(1.0, problem.dimension + 1) ** 1.5)
     rows: dict[Source | None, Rows] = {None: ()}
     for source in problem.sources:
-        count = max(1, min(source.n_rows, PROBE_ROWS, PROBE_BYTES // _dense_bytes(source)))
+        count = _probe_rows(source)
         rows[source] = run.engine.gather(source, np.arange(count) * source.n_rows // count)
     points = [centre + 1e-3 * np.abs(wave), centre + wave / np.sqrt(wave.size)]
     return {
@@ -83,9 +85,10 @@ def _default(field: Field[Any]) -> Any:
     return field.default if field.default_factory is MISSING else field.default_factory()
 
 
-def _dense_bytes(source: Source) -> int:
+def _probe_rows(source: Source) -> int:
     """It depends on shapes alone, so that the same rows are probed however they are stored."""
-    return 8 * max(1, sum(min(int(np.prod(shape)), 1 << 14) for shape in source.shapes))
+    affordable = PROBE_CELLS // max(1, sum(map(math.prod, source.shapes)))
+    return min(source.n_rows, MOST_PROBE_ROWS, max(LEAST_PROBE_ROWS, affordable))
 
 
 def _data(run: Run, source: Source) -> tuple[Any, ...]:

@@ -36,6 +36,14 @@ def _learner(loss, risk, labels, form):
     return models.risk_averse(form(X), labels, loss, risk, 0.3, l1=1e-3, l2=1e-2)
 
 
+def _policy(following, form):
+    return models.policy_evaluation(form(X), following(np.roll(X, 1, 0)), SCORES, 0.9, l2=0.1)
+
+
+def _poisson(form):
+    return models.poisson_inverse([form(part) for part in np.split(np.abs(X), 20)], 1 + GROUPS[:30])
+
+
 MODELS = {
     **{f"portfolio {risk}": partial(_portfolio, risk) for risk in MEASURES},
     **{f"risk_averse {risk}": partial(_learner, "logistic", risk, Y) for risk in MEASURES},
@@ -46,6 +54,9 @@ MODELS = {
     "neyman_pearson": lambda form: models.neyman_pearson(form(X), Y, 0.3, l2=0.01),
     "fair_classifier": lambda form: models.fair_classifier(form(X), Y, GROUPS, 0.05),
     "fair_classifier text": lambda form: models.fair_classifier(form(X), Y, TEXT[GROUPS], 0.05),
+    "policy_evaluation": lambda form: _policy(form, form),
+    "policy_evaluation mixed": partial(_policy, sparse.csr_array),
+    "poisson_inverse": _poisson,
 }
 
 

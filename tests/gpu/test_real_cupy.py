@@ -27,7 +27,7 @@ def test_cupy_has_every_name_of_the_stand_in(stand_in_modules):
     cuda = ["cuda.runtime.getDeviceCount", "cuda.memory.OutOfMemoryError"]
     for name in [*cupy.FUNCTIONS, *cupy.UFUNCS, *cuda, "abs", "asarray"]:
         assert callable(attrgetter(name)(real))
-    special = {"__matmul__", "__getitem__", "__len__"}
+    special = {"__matmul__", "__rmatmul__", "__getitem__", "__len__"}
     for ours, theirs in [
         (cupy.ndarray, real.ndarray),
         (sparse.csr_array, real_sparse.csr_array),

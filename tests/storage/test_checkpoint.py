@@ -35,6 +35,10 @@ def custom(scale=1.0, regularizer=None, outer=None):
     return dc.Problem([inner, last], 4, regularizer)
 
 
+def policy(discount):
+    return dc.models.policy_evaluation(X[:200], X[1:201], X[:200, 0] ** 3, discount, l2=0.5)
+
+
 PROBLEMS = {
     "smooth": lambda: learner(X[:200], Y[:200], l1=0.001),
     "kinked": lambda: learner(X[:200], Y[:200], risk="semideviation"),
@@ -97,6 +101,11 @@ def test_the_number_of_workers_may_change(method, path, two_workers):
     assert result.passes == expected.passes
 
 
+def test_a_model_that_reads_its_rows_only_to_prepare_resumes_too(path):
+    interrupt(policy(0.9), path, 2, method="agd")
+    assert_same(dc.solve(policy(0.9), "agd", checkpoint=path), dc.solve(policy(0.9), "agd"))
+
+
 def test_the_same_rows_may_come_from_files(path, tmp_path):
     for number, part in enumerate(np.split(np.column_stack([X, Y]), [700])):
         np.save(tmp_path / f"{number}.npy", part)
@@ -145,6 +154,7 @@ DIFFERENT = [
     (learner(), learner(l1=1e-12), "regulariser"),
     (*(dc.models.portfolio(X, bounds=(0, most)) for most in (0.8, 0.9)), "regulariser"),
     (*(dc.models.neyman_pearson(X, Y, bound) for bound in (0.3, 0.31)), MODEL),
+    (policy(0.9), policy(0.91), MODEL),
     (custom(1.0), custom(1.0001), MODEL),
     (custom(1.0, shrinking(1.0)), custom(1.0, shrinking(1.0001)), "regulariser"),
     (generated(), generated(seed=1), "data"),

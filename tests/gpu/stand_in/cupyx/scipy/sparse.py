@@ -24,6 +24,9 @@ class _Sparse:
     def __matmul__(self, other):
         return _wrap(self._matrix @ _unwrap(other))
 
+    def __rmatmul__(self, other):
+        return _wrap(_unwrap(other) @ self._matrix)
+
     def tocsr(self):
         return _wrap(self._matrix.tocsr())
 
@@ -45,8 +48,11 @@ class csr_array(_Sparse):
     def __getitem__(self, rows):
         return _wrap(self._matrix[cupy.unwrap(rows)])
 
-    def astype(self, dtype):
-        return _wrap(self._matrix.astype(dtype))
+    def astype(self, dtype, copy=True):
+        return _wrap(self._matrix.astype(dtype, copy=copy))
+
+    def sum(self, axis):
+        return cupy.wrap(self._matrix.sum(axis))
 
     def multiply(self, other):
         return _wrap(self._matrix.multiply(_unwrap(other)).tocsr())
