@@ -148,17 +148,18 @@ class Penalised(Merit):
         step = constrained_step(
             gradient, values, jacobian, prices, terms.metric, terms.regularizer, at.x
         )
-        assert step.multipliers is not None
+        multipliers = step.multipliers
+        assert multipliers is not None
         # Just above the multipliers: a larger penalty would refuse good steps along a curved wall.
-        wanted = 1.3 * step.multipliers
+        wanted = 1.3 * multipliers
         penalties = np.minimum(prices, np.maximum(wanted, (wanted + self.penalties) / 2))
         reached = values + jacobian @ (step.x - at.x)
         slack_now, slack_then = (
-            float(penalties @ np.maximum(each, 0.0) - step.multipliers @ each)
+            float(penalties @ np.maximum(each, 0.0) - multipliers @ each)
             for each in (values, reached)
         )
         step = replace(step, decrease=max(step.decrease + slack_now - slack_then, 0.0))
-        return step, Penalised(step.multipliers, penalties, prices, self.raises)
+        return step, Penalised(multipliers, penalties, prices, self.raises)
 
     def stationarity(self, at: Snapshot, gap: float, scale: float) -> float:
         values, jacobian = at.inner()

@@ -12,6 +12,7 @@ from distcomp.arrays import Array
 from distcomp.cli import showing
 from distcomp.cli.portfolio import add_risk_options
 from distcomp.cli.reading import add_reading_options, read_labelled_from
+from distcomp.cli.saved_model import Label, SavedModel
 from distcomp.cli.solving import add_solver_options, solve_from
 from distcomp.cli.sources import source_from
 from distcomp.cluster import Cluster, open_engine
@@ -20,7 +21,6 @@ from distcomp.data.source import ArraySource, Source
 from distcomp.engines.engine import Engine
 from distcomp.errors import InputError
 from distcomp.io import Encoder, terminal_safe
-from distcomp.io.saved_model import Label, SavedModel
 from distcomp.models import labels
 from distcomp.models.scoring import score
 from distcomp.problem import Problem

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from distcomp.cli import showing
 from distcomp.cli.reading import add_reading_options, read_new_rows_from
+from distcomp.cli.saved_model import Label, SavedModel
 from distcomp.cluster import open_engine
 from distcomp.data.files import is_pattern
 from distcomp.data.source import ArraySource
 from distcomp.errors import InputError
 from distcomp.io import Encoder, Labelled, terminal_safe, write_atomically
 from distcomp.io.encoder import find_categories
-from distcomp.io.saved_model import Label, SavedModel
 from distcomp.models.scoring import score
 
 EXAMPLES = """\

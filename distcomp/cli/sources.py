@@ -33,7 +33,7 @@ def source_from(
 
 
 def _reading_options_given(args: argparse.Namespace) -> list[str]:
-    defaults = {}
+    defaults: dict[str, object] = {}
     for returns in (True, False):
         parser = argparse.ArgumentParser()
         add_reading_options(parser, returns=returns)

@@ -35,7 +35,8 @@ def _compiled(function: Callable[..., Any]) -> Any:
         return numba.njit(**options)(function)
 
 
-_inlined: Any = numba.njit(inline="always")
+def _inlined(function: Callable[..., Any]) -> Any:
+    return numba.njit(inline="always")(function)
 
 
 def _prefetch_typing(context: Any, array: Any, index: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from distcomp.arrays import Array, Matrix, Rows, Vector, is_sparse, namespace, to_host
+from distcomp.arrays import Array, Rows, Vector, is_sparse, namespace, to_host
 from distcomp.kernels import losses
 from distcomp.kernels.losses import Sums, Weighting
 
@@ -61,7 +61,7 @@ class LinearLoss:
         stacked = namespace(features).stack([slopes, *split])
         return Sums(values, weights, centre, self.combine(features, stacked))
 
-    def gram(self, features: Array, weights: Array) -> Matrix:
+    def gram(self, features: Array, weights: Array) -> Array:
         """The weighted sum of the rows' outer products. Weights may be negative."""
         inner = _weighted_gram(features, weights)
         if not self.intercept:
@@ -69,14 +69,14 @@ class LinearLoss:
         edge = self.combine(features, weights)
         return np.block([[inner, edge[:-1, None]], [edge]])
 
-    def squares(self, features: Array, weights: Array) -> Matrix:
+    def squares(self, features: Array, weights: Array) -> Array:
         """The diagonal of `gram`, for each row of `weights`."""
         if not is_sparse(features):
-            return self.combine(features * features, weights)  # type: ignore[no-any-return]
+            return self.combine(features * features, weights)
         squared = type(features)(
             (features.data * features.data, features.indices, features.indptr), features.shape
         )
-        return self.combine(squared, weights)  # type: ignore[no-any-return]
+        return self.combine(squared, weights)
 
 
 def as_double(features: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -62,7 +63,7 @@ def _without_rounding(decrease: float, rounding: float, metric: Metric, step: Ve
 
 def _accelerated(gradient: Vector, metric: Metric, regularizer: Regularizer, x: Vector) -> Step:
     """Beck and Teboulle's FISTA with backtracking and restarts, until its error bound is small."""
-    scaling = metric.diagonal if isinstance(regularizer, Separable) else metric.diagonal.max()
+    scaling: Any = metric.diagonal if isinstance(regularizer, Separable) else metric.diagonal.max()
     # A rough metric is not worth a fine step.
     limit, accuracy = (5000, 1e-3) if isinstance(metric, DenseMetric) else (100, 0.05)
     # `bent` is the metric times a point's step from `x`.

@@ -1,0 +1,112 @@
+"""A fitted linear model, and the versioned JSON that every later release must open."""
+
+import json
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distcomp.arrays import Vector
+from distcomp.errors import InputError
+from distcomp.io.encoder import Encoder
+from distcomp.io.options import PERCENT_RULES
+from distcomp.kernels.linear import LinearLoss
+from distcomp.models.labels import LOSSES
+from distcomp.storage.atomic import write_atomically
+
+FORMAT = "distcomp model"
+VERSION = 1
+
+Label = str | float
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    loss: str
+    # The negative label and the positive one; None for a regression.
+    classes: list[Label] | None
+    weights: list[float]
+    intercept: float | None
+    encoder: Encoder
+    # How the percent signs of the fitted rows were read, which sets the weights' units.
+    percent: str | None
+    status: str
+
+    @property
+    def x(self) -> Vector:
+        return np.array(self.weights + ([] if self.intercept is None else [self.intercept]), float)
+
+    def linear_loss(self, negative: Label | None) -> LinearLoss:
+        return LinearLoss(LOSSES[self.loss], self.intercept is not None, negative)
+
+    def save(self, path: str) -> None:
+        fields = {"format": FORMAT, "version": VERSION, **vars(self)}
+        fields["encoder"] = self.encoder.to_json()
+        write_atomically(path, json.dumps(fields, indent=1, allow_nan=False) + "\n")
+
+    @classmethod
+    def load(cls, path: str) -> "SavedModel":
+        fields = _read_fields(path)
+        try:
+            fields["encoder"] = Encoder.from_json(fields.get("encoder"))
+            model = cls(**fields)
+        except InputError as error:
+            raise InputError(f"model {path} is damaged: {error}") from error
+        except TypeError as error:
+            names = ", ".join(cls.__annotations__)
+            raise InputError(f"model {path} is damaged: it must hold just {names}") from error
+        for name, is_valid in model._validity().items():
+            if not is_valid:
+                raise InputError(f"model {path} is damaged: {name!r} is not valid")
+        return model
+
+    def _validity(self) -> dict[str, bool]:
+        classes, weights = self.classes, self.weights
+        return {
+            "loss": self.loss in tuple(LOSSES),
+            "classes": self.loss != "logistic" if classes is None else _are_two_labels(classes),
+            "weights": isinstance(weights, list)
+            and len(weights) == len(self.encoder.feature_names)
+            and all(map(_is_number, weights)),
+            "intercept": self.intercept is None or _is_number(self.intercept),
+            "percent": self.percent in (None, *PERCENT_RULES),
+            "status": isinstance(self.status, str),
+        }
+
+
+def _read_fields(path: str) -> dict[str, Any]:
+    try:
+        with open(os.path.expanduser(path), "rb") as stream:
+            # A data file given in the model's place may be too large to read whole.
+            head = stream.read(64)
+            fields = json.loads(head + stream.read()) if b"{" in head else None
+    except OSError as error:
+        raise InputError(f"cannot read model {path}: {error.strerror}") from error
+    except (ValueError, RecursionError):
+        fields = None
+    if not isinstance(fields, dict) or fields.pop("format", None) != FORMAT:
+        raise InputError(f"{path} is not a model saved by `distcomp fit --output`, or is damaged")
+    version = fields.pop("version", None)
+    if type(version) is not int or version < 1:
+        raise InputError(f"model {path} is damaged: 'version' is not valid")
+    if version > VERSION:
+        raise InputError(
+            f"model {path} has format version {version}, and this release reads up to {VERSION}; "
+            "upgrade distcomp"
+        )
+    return fields
+
+
+def _is_number(value: object) -> bool:
+    try:
+        return isinstance(value, int | float) and math.isfinite(value)
+    except OverflowError:
+        return False
+
+
+def _are_two_labels(classes: object) -> bool:
+    if not isinstance(classes, list) or len(classes) != 2 or classes[0] == classes[1]:
+        return False
+    return all(isinstance(each, str) for each in classes) or all(map(_is_number, classes))
