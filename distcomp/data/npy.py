@@ -3,6 +3,7 @@
 import mmap
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from tokenize import TokenError
 from typing import Any
 
@@ -90,8 +91,7 @@ def describe_npy(file: File, stream: Any) -> tuple[Table, Schema]:
 
 
 def _without(matrix: Array, columns: list[int]) -> Array:
-    if not columns:
-        return matrix
-    # Copying runs of columns is several times faster than picking each.
-    cuts = [-1, *sorted(set(columns)), matrix.shape[1]]
-    return np.hstack([matrix[:, cuts[k] + 1 : cuts[k + 1]] for k in range(len(cuts) - 1)])
+    """A view where the columns left out are at the edges, and otherwise a copy."""
+    cuts = pairwise([-1, *sorted(columns), matrix.shape[1]])
+    runs = [matrix[:, before + 1 : after] for before, after in cuts if before + 1 < after]
+    return runs[0] if len(runs) == 1 else np.hstack(runs)

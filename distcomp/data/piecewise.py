@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from distcomp.arrays import Indices, Rows, row_count
+from distcomp.arrays import Array, Indices, Rows, row_count
 from distcomp.data.npy import RawMatrix
 from distcomp.data.source import Source
 from distcomp.data.tables import Wanted
@@ -46,11 +46,17 @@ class PiecewiseSource(Source):
         for piece in self.pieces(wanted) if len(wanted) else ():
             places = slice(filled, filled + row_count(piece))
             if order is None and row_count(piece) == len(wanted):
-                return tuple(map(np.ascontiguousarray, piece, self.dtypes))
+                return tuple(map(_row_by_row, piece, self.dtypes))
             for array, values in zip(arrays, piece, strict=True):
                 array[places if order is None else order[places]] = values
             filled = places.stop
         return arrays
+
+
+def _row_by_row(array: Array, dtype: np.dtype[Any]) -> Array:
+    """Gaps between the rows cost a pass nothing, so they are not worth a copy."""
+    usable = array.dtype == dtype and array.strides[-1] == dtype.itemsize
+    return array if usable else np.ascontiguousarray(array, dtype)
 
 
 class SpilledSource(PiecewiseSource):

@@ -81,6 +81,15 @@ def test_parts_read_and_take_the_rows_that_were_written(tmp_path, kind, uri, hel
         assert_array_equal(groups, expected[rows, 4])
 
 
+@pytest.mark.parametrize(("target", "columns"), [(0, slice(1, 5)), (-1, slice(0, 4))])
+def test_a_target_at_the_edge_leaves_the_features_mapped(tmp_path, target, columns):
+    np.save(tmp_path / "rows.npy", ROWS)
+    features, labels = from_files(tmp_path, target).read(10, 900)
+    assert features.strides == ROWS.strides and not features.flags.writeable
+    assert_array_equal(features, ROWS[10:900, columns])
+    assert_array_equal(labels, ROWS[10:900, target])
+
+
 def test_a_row_group_of_many_batches_is_decoded_once_for_a_sample(tmp_path, monkeypatch, held):
     rows = np.arange(10_000.0).reshape(5000, 2)
     parquet.write_table(pa.table({"a": rows[:, 0], "b": rows[:, 1]}), tmp_path / "one.pq")
