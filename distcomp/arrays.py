@@ -59,6 +59,9 @@ def row_range(array: Array, start: int, stop: int) -> Array:
 
 
 def take_rows(array: Array, indices: Indices) -> Array:
+    if isinstance(array, np.ndarray) and array.flags.c_contiguous:
+        # Quicker than indexing, but it would copy any other array whole.
+        return array.take(indices, axis=0)
     return array[namespace(array).asarray(indices)]
 
 

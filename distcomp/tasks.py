@@ -26,6 +26,12 @@ class Task(ABC, Generic[Partial]):
         """The result for two neighbouring runs of rows. It must be associative."""
 
 
+class Reducer(Protocol):
+    """An engine, as the models see it."""
+
+    def reduce(self, source: Source, task: Task[Partial]) -> Partial: ...
+
+
 class Reader(Protocol):
     """Counted access to the rows, wherever they live."""
 

@@ -32,6 +32,11 @@ class Model:
     step: Step
     stationarity: float
 
+    @property
+    def fall(self) -> float:
+        """The step's promise, relative to the objective: a measure of how long it is."""
+        return self.step.decrease / (abs(self.at.objective) + 1e-300)
+
 
 def largest_source(run: Run) -> int:
     return max(map(run.size, run.problem.sources), default=1)

@@ -56,6 +56,9 @@ def reading(
         with _refusing_damage(), _open(path) as stream:
             found = _contents(stream, spelling, depth=0)
             if isinstance(found, SparseRows):
+                given = {"table": table, **spelling, "encoding": None}
+                for name in (name for name, value in given.items() if value is not None):
+                    raise InputError(f"{option(name)} does not apply to a LIBSVM file")
                 loaded: Table | SparseRows = found
             else:
                 candidate, origin = _choose(found, table)

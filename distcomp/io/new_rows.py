@@ -49,6 +49,8 @@ def read_new_rows(
     if encoder.target in sources:
         column = found.frame[sources[encoder.target]].iloc[rows]
         labels = None if column.hasnans else column.to_numpy()
+        if labels is None:
+            dropped.append(f"not scored, as {named([encoder.target])} has gaps")
     notes = [*found.notes, *percent_note(found, used, spelling), *dropped, *unseen]
     size = f"{counted(len(frame), 'row')} and {counted(len(used), 'column')}"
     return Labelled(matrix, labels, encoder, rows, summary(path, size, notes))

@@ -66,8 +66,8 @@ class Newton(Method[NewtonState]):
             first = small.snapshot(x0)
             if not first.finite:
                 return x0
-            model = self._roughly(small, self.init(small, first), lambda m: m.stationarity < 1e-3)
-            if model.stationarity >= 1e-3 or small.problem.no_minimum(model.at):
+            model = self._roughly(small, self.init(small, first), _nearly_solved)
+            if not _nearly_solved(model) or small.problem.no_minimum(model.at):
                 return x0
             if _sample(run) < 4 * size:
                 return model.at.x
@@ -75,8 +75,8 @@ class Newton(Method[NewtonState]):
             at = larger.snapshot(model.at.x)
             if not at.finite or (at.objective > first.objective and not run.problem.constrained):
                 return x0
-            model = rebuilt(larger, model, _sample(run) // 2, at)
-            return model.step.x if model.stationarity < 0.1 else model.at.x
+            model = rebuilt(larger, model, max(2 * size, _sample(run) // 6), at)
+            return model.step.x if model.fall < 0.1 else model.at.x
         except Stop:
             # The sample alone is unbounded or infeasible.
             return x0
@@ -161,20 +161,24 @@ def _next_model(run: Run, model: Model, at: Snapshot, fraction: float) -> Model:
     if isinstance(model.metric, LimitedMetric):
         new = moved(run, model, at)
         # The diagonal changes most in the first steps, and each refresh costs a pass.
-        due = model.sample > 0 and model.stationarity > 1e-2 and new.age >= 2
+        due = model.sample > 0 and model.fall > 1e-2 and new.age >= 2
         return rebuilt(run, new, rows) if due else new
     if _small(run):
         return rebuilt(run, model, rows, at)
     too_few = fraction < 1
-    if model.stationarity < 0.02:
+    if model.fall < 0.02:
         new = moved(run, model, at)
         # A sample of n rows leaves about dimension / n of the gap, and a long step leaves more.
         expected = min(0.1, max(0.01, 4 * dimension / max(model.sample, 1)))
         contraction = new.step.decrease / max(model.step.decrease, 1e-300)
         if new.stationarity <= run.tol or (fraction == 1 and contraction <= expected):
             return new
-        too_few |= model.age == 0 and contraction > expected + 5 * model.stationarity
+        too_few |= model.age == 0 and contraction > expected + 5 * model.fall
     return rebuilt(run, model, max(_sample(run), model.sample * (4 if too_few else 1)), at)
+
+
+def _nearly_solved(model: Model) -> bool:
+    return model.fall < 1e-3
 
 
 def _within_height(height: float, model: Model) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from distcomp.arrays import Array, Rows, Vector, namespace, row_count
 from distcomp.data.source import Source
 from distcomp.kernels.linear import LinearLoss, as_double
-from distcomp.kernels.losses import loss_and_slope, loss_bend
+from distcomp.kernels.losses import NEGATED, loss_and_slope, loss_bend
 from distcomp.tasks import MeanTask
 
 # Smaller data is done in array code sooner than Numba is imported.
@@ -39,8 +39,10 @@ class GramTask(MeanTask):
     x: Vector
     full: bool
 
-    # Temporaries as large as the block are made, so it is kept small.
-    block_bytes = 4 << 20
+    @property
+    def block_bytes(self) -> int:  # type: ignore[override]
+        """Small enough to stay in cache, unless merging the results would then cost more."""
+        return max(1 << 20, 16 * self.x.size**2 if self.full else 256 * self.x.size)
 
     @abstractmethod
     def weights(self, rows: Rows, terms: RowTerms) -> tuple[Array, Array, tuple[Any, ...]]:
@@ -58,5 +60,6 @@ class GramTask(MeanTask):
         if not self.full:
             matrix, sizes = loss.squares(features, namespace(features).stack([weights, bounds]))
         else:
-            matrix, sizes = loss.gram(features, weights), loss.squares(features, bounds)
+            matrix = loss.gram(features, weights)
+            sizes = matrix.diagonal() if loss.kind == NEGATED else loss.squares(features, bounds)
         return tuple(each / row_count(rows) for each in (matrix, sizes, *extras))

@@ -15,6 +15,7 @@ from distcomp.models import inputs
 from distcomp.models.measures import Deviation, Semideviation, Variance, measure_named
 from distcomp.models.risk import RiskProblem
 from distcomp.problem import Problem
+from distcomp.tasks import Reducer
 
 DEFAULT_BOUNDS = (0.0, None)
 
@@ -22,14 +23,14 @@ DEFAULT_BOUNDS = (0.0, None)
 class Portfolio(RiskProblem):
     array_names = ("returns",)
 
-    def mean_and_deviation(self, reader: Any, x: Vector) -> tuple[float, float]:
+    def mean_and_deviation(self, reader: Reducer, x: Vector) -> tuple[float, float]:
         """The mean return, and its deviation, or its semideviation where that is the risk."""
         moments = self.moments(reader, Variance(0.0), x)
         if isinstance(self.measure, Semideviation):
             moments = self.moments(reader, self.measure, x, moments.mean)
         return -moments.mean, math.sqrt(moments.spread)
 
-    def fitting_aversions(self, reader: Any, count: int) -> list[float]:
+    def fitting_aversions(self, reader: Reducer, count: int) -> list[float]:
         """Risk aversions that reach from about the least risk to about the highest return."""
         equal = self.moments(reader, Variance(0.0), np.full(self.dimension, 1 / self.dimension))
         reward = np.ptp(equal.mean_gradient) or abs(equal.mean)

@@ -16,7 +16,7 @@ from distcomp.models.passes import GramTask, RowTerms, worth_fusing
 from distcomp.models.risk_levels import MeanLoss, MeanVariance, Risk, Spread, spread_jacobian
 from distcomp.problem import Curvature, Problem, Root, Snapshot
 from distcomp.regularizers import Regularizer
-from distcomp.tasks import Reader, Task
+from distcomp.tasks import Reader, Reducer, Task
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class RiskProblem(Problem):
         softer = RiskProblem(self.source, self.loss, Entropic(1 / height), self.regularizer, None)
         return softer, height
 
-    def moments(self, reader: Reader, measure: Measure, x: Vector, mean: float = 0.0) -> Moments:
+    def moments(self, reader: Reducer, measure: Measure, x: Vector, mean: float = 0.0) -> Moments:
         task = RiskPass(self.loss, measure, x, mean, worth_fusing(self.source))
         return reader.reduce(self.source, task)
 

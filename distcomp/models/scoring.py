@@ -6,10 +6,9 @@ import numpy as np
 
 from distcomp.arrays import Matrix, Rows, Vector, to_host
 from distcomp.data.source import Source
-from distcomp.engines.engine import Engine
 from distcomp.kernels.linear import LinearLoss
 from distcomp.kernels.losses import loss_and_slope
-from distcomp.tasks import MeanTask, Task
+from distcomp.tasks import MeanTask, Reducer, Task
 
 TAIL_SHARE = 0.05
 TAIL_PRECISION = 1e-10
@@ -19,10 +18,10 @@ SHIFTS = (47, 31, 15)
 MANTISSA_BITS = 52
 
 
-def score(engine: Engine, source: Source, loss: LinearLoss, x: Vector) -> dict[str, float]:
+def score(reader: Reducer, source: Source, loss: LinearLoss, x: Vector) -> dict[str, float]:
     """The mean and tail loss, and the errors. A rate among no rows is left out."""
-    mean, *others = map(float, engine.reduce(source, MeanErrors(loss, x)).arrays)
-    scores = {"loss": mean, "tail_loss": tail_loss(engine, source, loss, x)}
+    mean, *others = map(float, reader.reduce(source, MeanErrors(loss, x)).arrays)
+    scores = {"loss": mean, "tail_loss": tail_loss(reader, source, loss, x)}
     if loss.threshold is None:
         return scores | {"rmse": others[0] ** 0.5, "mae": others[1]}
     positives, negatives, missed, false_alarms, on_negatives = others
@@ -35,12 +34,12 @@ def score(engine: Engine, source: Source, loss: LinearLoss, x: Vector) -> dict[s
     return scores
 
 
-def tail_loss(engine: Engine, source: Source, loss: LinearLoss, x: Vector) -> float:
+def tail_loss(reader: Reducer, source: Source, loss: LinearLoss, x: Vector) -> float:
     """The mean of the worst losses. Each pass splits the one bin in which the tail ends."""
     size = TAIL_SHARE * source.n_rows
     wanted, total, prefix = size, 0.0, 0
     for shift in SHIFTS:
-        counts, sums = engine.reduce(source, LossHistogram(loss, x, prefix, shift))
+        counts, sums = reader.reduce(source, LossHistogram(loss, x, prefix, shift))
         from_the_top = np.cumsum(counts[::-1])[::-1]
         if not from_the_top[0]:
             # Rounding that differs between passes has carried the bin's rows over its edge.
