@@ -29,29 +29,12 @@ def chain_plan(levels: int, value: int, jacobian: int, outer: int) -> list[tuple
     return [*inner, (levels - 1, outer)]
 
 
-def shared_batches(rows: Sequence[Rows]) -> list[Rows]:
-    """Batches in the order of `chain_plan` that use each level's rows for both of its oracles."""
-    return [each for each in rows for _ in range(2)][:-1]
-
-
 def sampled_gradient(
     levels: Sequence[Level], x: Vector, inputs: Sequence[Vector], batches: Sequence[Rows]
 ) -> Vector:
     """The product of plain Jacobians at the given inputs, from the batches of `chain_plan`."""
     samples = zip(levels, inputs, [*batches[1::2], batches[-1]], strict=True)
     return chain_gradient([level.jacobian(x, u, rows) for level, u, rows in samples])
-
-
-def corrected_inner(
-    levels: Sequence[Level], anchors: Sequence[Linear], x: Vector, batches: Sequence[Rows]
-) -> tuple[Vector, list[Matrix]]:
-    """The last level's input and the Jacobians before it, from the batches of `chain_plan`."""
-    u, jacobians = NO_INPUT, []
-    for position, level in enumerate(levels[:-1]):
-        anchor = anchors[position]
-        jacobians.append(corrected_jacobian(level, anchor, x, u, batches[2 * position + 1]))
-        u = corrected_value(level, anchor, x, u, batches[2 * position])
-    return u, jacobians
 
 
 def corrected_gradient(

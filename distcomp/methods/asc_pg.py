@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from distcomp.arrays import Rows, Vector
-from distcomp.methods.two_timescale import TwoTimescale, proximal_step
+from distcomp.arrays import Rows
+from distcomp.methods.two_timescale import Point, TwoTimescale, proximal_step
 from distcomp.run import Run
 
 
@@ -19,14 +19,9 @@ class ASCPG(TwoTimescale):
     weight_decay: float = 4 / 9
 
     def iterate(
-        self,
-        run: Run,
-        x: Vector,
-        inputs: list[Vector],
-        batches: Sequence[Rows],
-        alpha: float,
-        beta: float,
-    ) -> tuple[Vector, list[Vector]]:
+        self, run: Run, point: Point, batches: Sequence[Rows], alpha: float, beta: float
+    ) -> Point:
+        x, inputs = point
         stepped = proximal_step(run, x, inputs, batches, alpha)
         z = x + (stepped - x) / beta
         # A level's input, extrapolated as z is, comes out as the previous level's new value.

@@ -15,6 +15,8 @@ from distcomp.run import Run
 NOT_ESTIMATED = Constants(math.nan, math.nan, math.nan, math.nan, [])
 # The epochs in a row that a step chosen by the user may end above the start.
 PATIENCE = 8
+# A step that has been shortened by this much is no longer to blame.
+MOST_CAUTION = 1e12
 
 
 @dataclass
@@ -22,7 +24,7 @@ class Watched(State):
     # The method's own state.
     progress: Any
     constants: Constants
-    # The objective at the start and after each epoch that was kept.
+    # The objective at the start and after each epoch.
     objectives: list[float]
     # The factor by which rises have shortened the estimated step.
     caution: float = 1.0
@@ -78,6 +80,12 @@ class Guarded(Method[Watched], Generic[StateT]):
         run.last_snapshot = at
         progress = self.retreat(run, state.progress, at, constants)
         mild = after.finite and after.objective <= state.objectives[0]
+        if state.caution > MOST_CAUTION:
+            raise Stop(
+                "stalled" if mild else "diverged",
+                "The objective rose or was not finite however short the step. Use larger batches, "
+                'or leave all parameters to be estimated, or use method "auto".',
+            )
         return replace(state, progress=progress, caution=state.caution * (2 if mild else 4))
 
     def _constants(self, run: Run, at: Snapshot) -> Constants:
@@ -88,8 +96,8 @@ class Guarded(Method[Watched], Generic[StateT]):
             name = self.estimated[0]
             raise Stop(
                 "diverged",
-                f"with {name}={getattr(self, name):g} the objective stayed above its start for "
-                f"{PATIENCE} epochs; take shorter steps, or leave {name} out to have it estimated",
+                f"With {name}={getattr(self, name):g} the objective stayed above its start for "
+                f"{PATIENCE} epochs. Take shorter steps, or leave {name} to be estimated.",
             )
 
 

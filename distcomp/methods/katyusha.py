@@ -56,8 +56,8 @@ class Katyusha(Batched[Coupled]):
         check_given(self, checks.positive, "smoothness", "tau1", "theta", "alpha")
         check_given(self, checks.non_negative, "tau2")
         check_given(self, checks.whole, "epoch_length")
-        if (self.tau1 or 0) + (self.tau2 or 0) > 1:
-            raise InputError(f"tau1 + tau2 must be at most 1, not {self.tau1} + {self.tau2}")
+        if (self.tau1 or 0) + (self.tau2 or 0) > 1 or self.tau2 == 1:
+            raise InputError("tau1 + tau2 must be at most 1, with room for a tau1 above zero")
 
     def begin(self, run: Run, at: Snapshot, constants: Constants) -> Coupled:
         return Coupled(at.x, at.x, at.x, at.x)
@@ -75,7 +75,7 @@ class Katyusha(Batched[Coupled]):
         """
         lipschitz = self.smoothness or SMOOTHNESS_SHARE * constants.smoothness
         m, plan = self._epoch_plan(run, constants, mu, state.weight)
-        tau1 = self.tau1 or min(1 / (2 * m), 1 - (self.tau2 or 0)) or 1 / (2 * m)
+        tau1 = self.tau1 or min(1 / (2 * m), 1 - (self.tau2 or 0))
         tau2 = min(1 / (2 * m), 1 - tau1) if self.tau2 is None else self.tau2
         theta = self.theta or 1 + 1 / (4 * m)
         alpha = self.alpha or 1 / (3 * tau1 * lipschitz)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from distcomp.arrays import Rows, Vector
+from distcomp.arrays import Rows
 from distcomp.estimators.moving_average import averaged_inputs
-from distcomp.methods.two_timescale import TwoTimescale, proximal_step
+from distcomp.methods.two_timescale import Point, TwoTimescale, proximal_step
 from distcomp.run import Run
 
 
@@ -20,13 +20,8 @@ class SCGD(TwoTimescale):
     weight_decay: float = 1 / 2
 
     def iterate(
-        self,
-        run: Run,
-        x: Vector,
-        inputs: list[Vector],
-        batches: Sequence[Rows],
-        alpha: float,
-        beta: float,
-    ) -> tuple[Vector, list[Vector]]:
+        self, run: Run, point: Point, batches: Sequence[Rows], alpha: float, beta: float
+    ) -> Point:
+        x, inputs = point
         tracked = averaged_inputs(run.levels, x, inputs, batches, beta)
         return proximal_step(run, x, tracked, batches, alpha), tracked

@@ -61,7 +61,10 @@ class SCVRG(Batched[Doubling]):
 
     def advance(self, run: Run, state: Doubling, at: Snapshot, constants: Constants) -> Doubling:
         if state.epoch == self.epochs:
-            raise Stop("max_passes", f"the {self.epochs} epochs ran out; ask for more")
+            raise Stop(
+                "max_passes",
+                f"The {self.epochs} epochs that were asked for are done. Raise epochs.",
+            )
         length = self.first_epoch * 2 ** (state.epoch + 1)
         length = affordable(run, length, run.rows_per_step(state.plan))
         if not length:

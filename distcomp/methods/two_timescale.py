@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 from distcomp import checks
 from distcomp.arrays import Rows, Vector
@@ -25,6 +25,8 @@ from distcomp.run import Run
 
 DELAY_PASSES = 4
 EPOCH_PASSES = 8
+# The iterate, and the estimate of each level's input.
+Point: TypeAlias = tuple[Vector, list[Vector]]
 
 
 @dataclass
@@ -68,14 +70,8 @@ class TwoTimescale(Batched[Tracking]):
 
     @abstractmethod
     def iterate(
-        self,
-        run: Run,
-        x: Vector,
-        inputs: list[Vector],
-        batches: Sequence[Rows],
-        alpha: float,
-        beta: float,
-    ) -> tuple[Vector, list[Vector]]:
+        self, run: Run, point: Point, batches: Sequence[Rows], alpha: float, beta: float
+    ) -> Point:
         """One step of size `alpha`, with the weight `beta` on new inner values."""
 
     def begin(self, run: Run, at: Snapshot, constants: Constants) -> Tracking:
@@ -93,7 +89,7 @@ class TwoTimescale(Batched[Tracking]):
         for batches in run.batches(plan, affordable(run, length, run.rows_per_step(plan))):
             age = 1 + t / delay
             alpha, beta = step * age**-self.step_decay, self.weight * age**-self.weight_decay
-            x, inputs = self.iterate(run, x, inputs, batches, alpha, beta)
+            x, inputs = self.iterate(run, (x, inputs), batches, alpha, beta)
             t += 1
             mean = mean + 2 / (t + 1) * (x - mean)
         return Tracking(run.problem.regularizer.project(mean), x, inputs, t)

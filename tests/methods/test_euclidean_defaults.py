@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import distcomp as dc
+from distcomp.estimators.constants import estimate_constants
 from distcomp.methods import AGD, ASCPG, CSAGA, SCGD, SCVRG, VRSCPG, GoCK, NoCK, SoCK
-from distcomp.methods.guarded import estimate_constants
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcomp.ConvergenceWarning")
 
@@ -100,6 +100,13 @@ def test_an_estimated_step_far_too_long_backs_off(name, monkeypatch):
     problem = dc.models.portfolio(returns(1000) + 0.5, budget=None, bounds=None)
     result = dc.solve(problem, name, tol=1e-3)
     assert result.objective == pytest.approx(dc.solve(problem).objective, rel=0.05)
+
+
+def test_backing_off_ends_where_the_step_is_not_to_blame():
+    problem = dc.models.portfolio(returns(500), budget=None, bounds=None)
+    result = dc.solve(problem, GoCK(alpha=1e6, epoch_length=20))
+    assert result.status == "diverged"
+    assert "however short the step" in result.message
 
 
 def test_scvrg_stops_after_the_epochs_it_was_given():
