@@ -17,7 +17,8 @@ SAMPLE_ROWS = 200
 # Points this far from the start are checked, since a start such as zero hides most mistakes.
 OFFSETS = (0.3, 1e-3, 1e-7)
 # The scale of an oracle is unknown, so its differences are taken over all of these relative steps.
-STEPS = 10.0 ** np.arange(-10, 7)
+# With a whole ratio between them, rounded values would give the same wrong slope several times.
+STEPS = np.exp(np.arange(-24, 38, 2))
 # More inputs than this are moved in groups, and one by one only within a group that is wrong.
 GROUPS = 500
 
@@ -48,7 +49,7 @@ class Probe:
                 )
 
     def _mismatch(self, group: Indices) -> tuple[int, float] | None:
-        """An output whose differences settle on a slope that no step reconciles with the claim."""
+        """An output whose differences settle on a slope that no shorter step contradicts."""
         direction = np.zeros(self.inputs.size)
         direction[group] = np.where(self.inputs[group], np.abs(self.inputs[group]), 1.0)
         claimed = self.jacobian @ direction
@@ -61,18 +62,21 @@ class Probe:
             np.array([self._moved(sign * step * direction) for step in STEPS]) for sign in (1, -1)
         )
         slopes = (ahead - behind) / (2 * steps)
-        rounding = 100 * EPSILON * (np.abs(ahead) + np.abs(behind)) / steps
+        single = any(array.dtype == np.float32 for array in self.rows)
+        rounding = (1e-7 if single else 100 * EPSILON) * (np.abs(ahead) + np.abs(behind)) / steps
         kink = np.abs(ahead + behind - 2 * self.value) / steps
         drift = np.abs(np.diff(slopes, axis=0, prepend=np.nan, append=np.nan))
         doubt = rounding + kink + drift[:-1] + drift[1:]
+        # Where longer steps change the value and these do not, rounding has hidden the change.
+        changed = (np.abs(ahead - self.value) > 0) | (np.abs(behind - self.value) > 0)
+        doubt[~changed & changed.any(axis=0)] = np.inf
         misses = np.abs(slopes - claimed)
-        single = any(array.dtype == np.float32 for array in self.rows)
         terms = np.abs(self.jacobian) @ np.abs(self.inputs) + np.abs(self.value)
         allowed = 1e-4 * np.abs(claimed) + (1e-6 if single else 1e-12) * terms
         for output in range(len(claimed)):
             miss, noise = misses[:, output], rounding[:, output]
             settled = np.flatnonzero(miss > 20 * doubt[:, output] + allowed[output])
-            if settled.size and not (miss + noise < miss[settled[0]] / 20).any():
+            if settled.size and not ((miss + noise)[: settled[0]] < miss[settled[0]] / 3).any():
                 surest = settled[np.argmin(doubt[settled[:3], output])]
                 return output, float(slopes[surest, output] / direction[group[0]])
         return None

@@ -65,7 +65,7 @@ class ProxLinear(Method[ProxLinearState]):
     outer_batch: int | None = None
     # A step must be within `accuracy` of its minimum after `solver_steps` iterations.
     accuracy: float | None = None
-    solver_steps: int = 1000
+    solver_steps: int | None = None
     # The first weight of the exact penalty on constraints.
     penalty: float | None = None
 
@@ -75,10 +75,11 @@ class ProxLinear(Method[ProxLinearState]):
         check_given(self, checks.positive, "proximal_weight", "accuracy", "penalty")
         large = "snapshot_value_batch", "snapshot_jacobian_batch"
         check_given(self, checks.whole, "value_batch", "jacobian_batch", "outer_batch", *large)
-        check_given(self, checks.whole, "epoch_length")
-        checks.whole("solver_steps", self.solver_steps)
+        check_given(self, checks.whole, "epoch_length", "solver_steps")
         if self.estimator not in (1, 2) and any(getattr(self, name) for name in large):
             raise InputError("only estimators 1 and 2 take snapshot batches")
+        if not isinstance(self.random_epochs, bool):
+            raise InputError(f"random_epochs must be True or False, not {self.random_epochs!r}")
         if self.solver is not None and self.solver not in SOLVERS:
             raise unknown_name("solver", self.solver, SOLVERS)
 
@@ -109,7 +110,7 @@ class ProxLinear(Method[ProxLinearState]):
         tuning, penalty = state.tuning, state.penalty
         if run.problem.constrained:
             penalty = steered_penalty(penalty, tuning.weight, run.problem.regularizer, at)
-            if self.proximal_weight is None and penalty > state.penalty:
+            if penalty > state.penalty:
                 tuning = replace(tuning, idle=0)
         state, merit = replace(state, tuning=tuning, penalty=penalty), _merit(run, penalty)
         x, failure = self._inner_loop(run, state, at)
@@ -146,7 +147,8 @@ class ProxLinear(Method[ProxLinearState]):
         step = self._step(
             run, solver, linears, lambda decrease: 1e-12 * decrease + 1e-16 * rounding
         )
-        return solver.weight * float(np.linalg.norm(step.x - at.x))
+        length = solver.weight * float(np.linalg.norm(step.x - at.x))
+        return length if math.isfinite(length + step.error) else None
 
     def _inner_loop(
         self, run: Run, state: ProxLinearState, at: Snapshot
@@ -154,16 +156,20 @@ class ProxLinear(Method[ProxLinearState]):
         """The epoch's last iterate, and what went wrong if a step was not solved."""
         solver, rounding = self._solver(run, state, at), _merit(run, state.penalty).rounding(at)
         iterate, largest = [at.x], 0.0
+        share = 0.1 if solver.outer.source is None else 1.0
 
         def tolerance(decrease: float) -> float:
-            return self.accuracy or 0.1 * max(decrease, largest) + 4 * rounding
+            return self.accuracy or share * max(decrease, largest) + 4 * rounding
 
         for linears in self._estimates(run, state, at, iterate):
             if not all(np.isfinite(each).all() for each in composed(linears)):
                 return np.full(at.x.size, np.nan), None
             step = self._step(run, solver, linears, tolerance)
             if not step.error <= tolerance(step.decrease):
-                return iterate[0], None if run.rows_left < solver.batch else (
+                # The next snapshot makes a late step easier, so by default the epoch just ends.
+                if run.rows_left < solver.batch or (largest and self.accuracy is None):
+                    break
+                return iterate[0], (
                     f"A prox-linear step was solved only to within {step.error:.3g}, not "
                     f"{tolerance(step.decrease):.3g}. Raise accuracy, solver_steps, outer_batch or "
                     "proximal_weight, and check that the last level is convex."
@@ -220,7 +226,9 @@ class ProxLinear(Method[ProxLinearState]):
         outer = _merit(run, state.penalty).outer
         batch = self.outer_batch or max(8, run.rows_per_pass // (16 * self._length(run)))
         anchor = at.levels[-1] if self.estimator >= 3 else None
-        return StepSolver(run, outer, state.tuning.weight, self.solver_steps, batch, anchor)
+        sampled = outer.source is not None and not (self.accuracy or self.proximal_weight)
+        most = self.solver_steps or (max(64, run.rows_per_pass // batch) if sampled else 1000)
+        return StepSolver(run, outer, state.tuning.weight, most, batch, anchor)
 
 
 def _merit(run: Run, penalty: float) -> Merit:

@@ -1,6 +1,7 @@
 """SoR: Algorithm 1 of Liu and Davanloo Tajbakhsh, "Stochastic Composition Optimization of
 Functions without Lipschitz Continuous Gradient"."""
 
+import math
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -27,8 +28,9 @@ class SoR(SCSC):
     def geometry(self) -> Kernel:
         return self.kernel
 
-    def paper_stationarity(self, run: Run, state: Watched, at: Snapshot) -> float:
+    def paper_stationarity(self, run: Run, state: Watched, at: Snapshot) -> float | None:
         """`D(x+, x) / step^2` for the step (11) along the exact gradient."""
         step: float = state.progress.step
         following = self.kernel.step(at.x, at.gradient, step, run.problem.regularizer)
-        return self.kernel.distance(following, at.x) / step**2
+        measure = self.kernel.distance(following, at.x) / step / step
+        return measure if math.isfinite(measure) else None

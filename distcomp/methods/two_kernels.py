@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distcomp.arrays import Rows, Vector
+from distcomp.errors import Stop
 from distcomp.estimators.constants import Constants
 from distcomp.estimators.inner import composed
 from distcomp.geometry import Kernel, RelativelySmooth
@@ -58,11 +59,15 @@ class TwoKernels(Mirror):
         jacobians = [*(each.jacobian for each in inner), run.levels[-1].jacobian(x, u, rows)]
         return self._minimiser(run.problem, x, chain_gradient(jacobians), inner, path.step, decay)
 
-    def paper_stationarity(self, run: Run, state: Watched, at: Snapshot) -> float:
+    def paper_stationarity(self, run: Run, state: Watched, at: Snapshot) -> float | None:
         """`|x+ - x|^2 / step^2` for the step (23) with exact values and Jacobians."""
         step: float = state.progress.step
-        move = self._minimiser(run.problem, at.x, at.gradient, at.levels[:-1], step, 1.0) - at.x
-        return float(move @ move) / step**2
+        try:
+            following = self._minimiser(run.problem, at.x, at.gradient, at.levels[:-1], step, 1.0)
+        except Stop:
+            return None
+        measure = float(np.sum(((following - at.x) / step) ** 2))
+        return measure if np.isfinite(measure) else None
 
     def _outer_kernel(self, problem: Problem) -> Kernel | None:
         last = problem.levels[-1]

@@ -4,8 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from distcomp.arrays import EPSILON, Indices, Matrix, Vector
-from distcomp.regularizers import Regularizer
+from distcomp.arrays import Indices, Matrix, Vector
 
 
 class Term(ABC):
@@ -17,7 +16,7 @@ class Term(ABC):
 
     def __init__(self, matrix: Matrix, offset: Vector, penalty: Vector | float) -> None:
         self.matrix, self.offset, self.magnitudes = matrix, offset, np.abs(matrix)
-        self.penalty = np.full(len(offset), penalty)
+        self.penalty: Vector = np.full(len(offset), penalty)
         self.u, self.z, self.previous = offset, offset, np.zeros(len(offset))
 
     @abstractmethod
@@ -30,7 +29,8 @@ class Term(ABC):
 
     def stiffest(self) -> Matrix:
         """What `root` would be at all kinks at once."""
-        return np.sqrt(self.penalty)[:, None] * self.matrix
+        rows: Matrix = np.sqrt(self.penalty)[:, None] * self.matrix
+        return rows
 
     def minorant(self, multipliers: Vector) -> float:
         """The value at `u` of the function's tangent with this slope."""
@@ -44,11 +44,16 @@ class Term(ABC):
 
     def residual(self, multipliers: Vector) -> Vector:
         """How far `u` is from a point where the multipliers are a subgradient."""
-        return np.abs(multipliers - self.previous) / self.penalty
+        distance: Vector = np.abs(multipliers - self.previous) / self.penalty
+        return distance
 
     def noise(self, multipliers: Vector) -> Vector:
         """The size of the numbers whose rounding the multipliers carry."""
         return np.abs(multipliers)
+
+    def settled(self, point: Vector) -> Vector:
+        """For a regulariser's term, the solution without the rounding that leaves it off a kink."""
+        return point
 
     def soften(self, factor: float) -> None:
         self.penalty = self.penalty / factor
@@ -71,7 +76,10 @@ class BoxTerm(Term):
         return np.flatnonzero((self.lower < self.z) & (self.z < self.upper))
 
     def after(self, change: Vector | float = 0.0) -> Vector:
-        return np.minimum(np.maximum(self.z + self.penalty * change, self.lower), self.upper)
+        multipliers: Vector = np.minimum(
+            np.maximum(self.z + self.penalty * change, self.lower), self.upper
+        )
+        return multipliers
 
     def root(self) -> Matrix:
         active = self.active
@@ -127,11 +135,11 @@ class MaximumTerm(Term):
 
 
 class MaxNormTerm(Term):
-    """Multipliers in the l1 ball. `|z|` is also tracked as `top + below`, to keep its ties exact."""
+    """Multipliers in the l1 ball. `|z|` is also tracked as `top + below`, for exact ties."""
 
     def after(self, change: Vector | float = 0.0) -> Vector:
         step = self.penalty * change
-        z = self.z + step
+        z: Vector = self.z + step
         return z if np.abs(z).sum() <= 1 else np.sign(z) * _on_simplex(self._below(step))
 
     def root(self) -> Matrix:
@@ -176,7 +184,7 @@ class NormsTerm(Term):
         return norms
 
     def after(self, change: Vector | float = 0.0) -> Vector:
-        z = self.z + self.penalty * change
+        z: Vector = self.z + self.penalty * change
         return z * (self.weight / np.maximum(self.norms(z), self.weight))
 
     def root(self) -> Matrix:
@@ -190,83 +198,6 @@ class NormsTerm(Term):
     def stiffen(self, factor: float, limits: Vector) -> None:
         limits = np.minimum.reduceat(limits, self.starts)[self.groups]
         self.penalty = np.maximum(self.penalty, np.minimum(self.penalty * factor, limits))
-
-
-class ProxTerm(Term):
-    """A regulariser known by its prox alone, which is differenced for the Newton steps."""
-
-    def __init__(self, regularizer: Regularizer, x: Vector, penalty: float) -> None:
-        super().__init__(np.eye(x.size), x, penalty)
-        self.regularizer = regularizer
-
-    def point(self, change: Vector | float = 0.0) -> Vector:
-        return self.regularizer.prox(self.z / self.penalty + change, 1 / float(self.penalty[0]))
-
-    def after(self, change: Vector | float = 0.0) -> Vector:
-        return self.penalty * (self.z / self.penalty + change - self.point(change))
-
-    def root(self) -> Matrix:
-        nudge = EPSILON**0.6 * (float(np.abs(self.z / self.penalty).max()) or 1.0)
-        moved = np.array([self.point(nudge * unit) for unit in self.matrix]) - self.point()
-        values, vectors = np.linalg.eigh(self.matrix - (moved + moved.T) / (2 * nudge))
-        kept = values > 10 * EPSILON**0.4
-        root: Matrix = (np.sqrt(self.penalty[0] * values[kept]) * vectors[:, kept]).T
-        return root
-
-    def minorant(self, multipliers: Vector) -> float:
-        point = self.point()
-        return self.regularizer.value(point) + float(multipliers @ (self.u - point))
-
-    def noise(self, multipliers: Vector) -> Vector:
-        return np.abs(self.z)
-
-    def stiffen(self, factor: float, limits: Vector) -> None:
-        # The multipliers are a difference of points, so the penalty does magnify their rounding.
-        super().stiffen(min(factor, 10.0), limits * EPSILON**0.5)
-
-
-class BallTerm(Term):
-    """The constraint `|x + s| <= radius`."""
-
-    def __init__(self, radius: float, x: Vector, penalty: float) -> None:
-        super().__init__(np.eye(x.size), x, penalty)
-        self.radius = radius
-        # |u| - radius, and |z| - penalty * radius.
-        self.outside, self.excess = float(np.linalg.norm(x)) - radius, 0.0
-
-    def after(self, change: Vector | float = 0.0) -> Vector:
-        step = self.penalty * change
-        excess = self.excess + _lengthening(self.z, step)
-        if excess <= 0:
-            return np.zeros(len(step))
-        return (self.z + step) * (excess / float(np.linalg.norm(self.z + step)))
-
-    def root(self) -> Matrix:
-        if self.excess <= 0:
-            return self.matrix[:0]
-        norm = np.linalg.norm(self.z)
-        radial = np.outer(self.z / norm, self.z / norm)
-        root: Matrix = radial + np.sqrt(self.excess / norm) * (self.matrix - radial)
-        return float(np.sqrt(self.penalty[0])) * root
-
-    def minorant(self, multipliers: Vector) -> float:
-        return float(multipliers @ self.u - self.radius * np.linalg.norm(multipliers))
-
-    def restart(self, multipliers: Vector) -> None:
-        super().restart(multipliers)
-        penalty = float(self.penalty[0])
-        self.excess = penalty * self.outside + _lengthening(penalty * self.u, multipliers)
-
-    def move(self, change: Vector) -> None:
-        self.outside += _lengthening(self.u, change)
-        self.excess += _lengthening(self.z, self.penalty * change)
-        super().move(change)
-
-
-def _lengthening(vector: Vector, change: Vector) -> float:
-    """`|vector + change| - |vector|`, without cancellation."""
-    total = float(np.linalg.norm(vector + change) + np.linalg.norm(vector))
-    return float(change @ (2 * vector + change)) / total if total else 0.0
 
 
 def _on_simplex(z: Vector) -> Vector:
