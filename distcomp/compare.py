@@ -76,6 +76,7 @@ class Comparison:
         # A method that diverges must not flatten the others.
         least = min((min(each.gaps) for each in self.traces.values() if each.gaps), default=0.1)
         axes.set_ylim(min(max(least, LEAST_DRAWN), 0.1) / 3, 10)
+        axes.ticklabel_format(axis="x", scilimits=(-3, 4))
         axes.grid(alpha=0.3)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":

@@ -52,8 +52,8 @@ def test_a_method_reaches_the_optimum_or_says_why_it_does_not_apply(name, kind, 
             dc.solve(problem, name)
         return
     start = dc.solve(problem, "auto", x0=problem.x0, max_passes=1).history[0].objective
-    result = dc.solve(problem, name, tol=1e-7, max_passes=100 if name in NOISY else None)
-    share = 1e-2 if name in NOISY else 1e-5
+    share, tol, passes = (1e-2, 3e-3, 100) if name in NOISY else (1e-5, 1e-6, None)
+    result = dc.solve(problem, name, tol=tol, max_passes=passes)
     assert -1e-6 <= result.objective - optimum <= share * abs(start - optimum)
     assert result.violation <= 1e-6
     assert result.exact == (kind != "simulator")

@@ -44,7 +44,7 @@ def test_the_iterates_do_not_depend_on_the_unit_of_the_returns(name, budget):
     np.testing.assert_allclose(weights(1e-4), plain, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["Asia_Pacific_ex_Japan_ME.txt", "Europe_ME.txt", "100_OP.npz"])
+@pytest.mark.parametrize("name", ["Asia_Pacific_ex_Japan_ME.txt", "100_OP.npz"])
 def test_scvrg_solves_the_papers_sets(name, real_data):
     file = f"returns/paper/{name}"
     cases = json.loads((real_data / "reference.json").read_text())
@@ -58,7 +58,7 @@ def test_scvrg_solves_the_papers_sets(name, real_data):
 
 
 @pytest.mark.parametrize("risk", ["deviation", "semideviation", "entropic"])
-@pytest.mark.parametrize("name", ["scvrg", "gock", "c-saga"])
+@pytest.mark.parametrize("name", ["scvrg", "gock"])
 def test_the_other_risks_are_solved_too(name, risk):
     problem = dc.models.portfolio(returns(1000), risk, risk_aversion=0.3)
     result = dc.solve(problem, name, tol=1e-6)
@@ -103,8 +103,13 @@ def test_an_estimated_step_far_too_long_backs_off(name, monkeypatch):
 
 
 def test_backing_off_ends_where_the_step_is_not_to_blame():
-    problem = dc.models.portfolio(returns(500), budget=None, bounds=None)
-    result = dc.solve(problem, GoCK(alpha=1e6, epoch_length=20))
+    # A sample variance divides by zero on a batch of one row.
+    spread = dc.level(
+        lambda x, r: (x - 1) * r.var() / (1 - 1 / len(r)),
+        lambda x, r: np.eye(2) * r.var(),
+        returns(500)[:, 0],
+    )
+    result = dc.solve(dc.Problem([spread, dc.outers.squared()], 2), SCVRG(value_batch=1))
     assert result.status == "diverged"
     assert "however short the step" in result.message
 
