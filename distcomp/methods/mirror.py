@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -126,6 +126,18 @@ class Mirror(Batched[Path]):
                 constants.scatter * (steps_in(1, run, plan) / max(size for _, size in plan)) ** 0.5
             )
         return float(self.geometry().hessian(x)[0].min() / stiffness)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithKernel(Mirror):
+    kernel: Kernel = field(default_factory=euclidean)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_kernel("kernel", self.kernel)
+
+    def geometry(self) -> Kernel:
+        return self.kernel
 
 
 def check_kernel(name: str, kernel: object) -> None:

@@ -186,6 +186,9 @@ class ProxLinear(Method[ProxLinearState]):
         levels, length = run.levels[: _merit(run, state.penalty).inner], self._length(run)
         size = state.growth * max(8, run.rows_per_pass // (2 * length * len(levels)))
         plan = _plan(len(levels), self.value_batch or size, self.jacobian_batch or size)
+        if not (self.epoch_length or self.proximal_weight or state.tuning.curvature):
+            # While M is still a guess, further steps with it are mostly wasted.
+            length = 2
         if self.random_epochs:
             length = int(run.rng.integers(1, length + 1))
         anchors = at.levels[: len(levels)]

@@ -2,33 +2,23 @@
 Functions without Lipschitz Continuous Gradient"."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import ClassVar
 
 from distcomp.arrays import Vector
 from distcomp.estimators.inner import sampled_levels
-from distcomp.geometry import Kernel, euclidean
 from distcomp.methods.batched import Plan, affordable
-from distcomp.methods.mirror import Path, check_kernel
+from distcomp.methods.mirror import Path, WithKernel
 from distcomp.methods.two_kernels import TwoKernels
 from distcomp.problem import Snapshot
 from distcomp.run import Run
 
 
 @dataclass(frozen=True, kw_only=True)
-class RoR(TwoKernels):
+class RoR(WithKernel, TwoKernels):
     """Fresh mini-batches, then the step (24). `kernel` is the paper's `lambda h_g`."""
 
     name: ClassVar[str] = "ror"
-
-    kernel: Kernel = field(default_factory=euclidean)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_kernel("kernel", self.kernel)
-
-    def geometry(self) -> Kernel:
-        return self.kernel
 
     def iterates(
         self, run: Run, path: Path, at: Snapshot, plan: Plan, decays: Vector

@@ -13,9 +13,6 @@ from distcomp.tasks import MeanTask, Reader
 
 
 class AffineLevel(Level):
-    # The bytes of rows that `coefficients` is quickest on.
-    block_bytes: int = MeanTask.block_bytes
-
     @abstractmethod
     def coefficients(self, rows: Rows) -> tuple[Vector, Matrix]:
         """The mean value at zero and the mean Jacobian, on the host, of rows on any device."""
@@ -27,7 +24,6 @@ class AffineLevel(Level):
 @dataclass(frozen=True)
 class Coefficients(MeanTask):
     level: AffineLevel
-    block_bytes: int
 
     def means(self, rows: Rows) -> tuple[Vector, Matrix]:
         return self.level.coefficients(rows)
@@ -54,5 +50,5 @@ class AffineProblem(Problem):
         level = self.levels[0]
         assert isinstance(level, AffineLevel)
         assert level.source is not None
-        offset, matrix = reader.reduce(level.source, Coefficients(level, level.block_bytes)).arrays
+        offset, matrix = reader.reduce(level.source, Coefficients(level)).arrays
         return np.asarray(offset), np.asarray(matrix)

@@ -83,10 +83,12 @@ class Experiment:
             figures = (f"{each:.1e}" for each in np.median(list(map(late, traces)), axis=0)[3:])
             diverged = sum(np.isinf(each[0, 0]) for each in traces)
             print_row([label, *(f"{each:.0f}" for each in full[-1, :3]), *figures, diverged])
+            label += " (diverges)" if np.isinf(median).all() else ""
             for row, column in product(range(2), range(3)):
                 grid[row, column].loglog(full[1:, column], median[1:, 3 + row], label=label)
         for axes, name in zip(grid[1], AXES, strict=True):
             axes.set_xlabel(name)
+            axes.tick_params(which="minor", labelbottom=False)
         for axes, name in zip(grid[:, 0], MEASURES, strict=True):
             axes.set_ylabel(name)
         figure.legend(handles=grid[0, 0].lines, loc="outside upper center", ncols=len(methods))

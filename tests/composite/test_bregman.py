@@ -9,6 +9,7 @@ from distcomp.methods import NASA, SCSC, RoR, RoSVR, SoR
 from tests.composite.convex import least
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcomp.ConvergenceWarning")
+NAMES = ["scsc", "nasa", "sor", "ror", "ros-vr"]
 
 
 def mean_variance(rows, assets, scale=1.0, seed=0):
@@ -23,13 +24,21 @@ def share_left(result, optimum):
     return (result.objective - optimum) / (result.history[0].objective - optimum)
 
 
-@pytest.mark.parametrize(("scale", "seed"), [(1.0, 0), (100.0, 1)])
-@pytest.mark.parametrize("name", ["scsc", "nasa", "sor", "ror", "ros-vr"])
-def test_by_name_the_gap_falls_to_a_tenth_in_50_passes(name, scale, seed):
-    problem, optimum = mean_variance(20_000, 20, scale, seed)
+@pytest.mark.parametrize(("seed", "name"), list(enumerate(NAMES)))
+def test_by_name_the_gap_falls_to_a_tenth_in_50_passes(name, seed):
+    problem, optimum = mean_variance(20_000, 20, seed=seed)
     result = dc.solve(problem, name, max_passes=50, seed=seed)
     assert share_left(result, optimum) <= 0.1
     assert result.passes <= 50
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_by_name_the_scale_of_the_returns_changes_nothing(name):
+    plain, scaled = (
+        dc.solve(mean_variance(2000, 5, scale)[0], name, max_passes=10) for scale in (1.0, 100.0)
+    )
+    assert plain.objective < plain.history[0].objective
+    np.testing.assert_allclose(scaled.x, plain.x, atol=1e-6)
 
 
 @pytest.mark.parametrize("kernel", [dc.geometry.polynomial, dc.geometry.burg, dc.geometry.entropy])

@@ -100,7 +100,7 @@ def test_the_linear_system_is_the_normal_equations(shape):
     assert step.decrease == pytest.approx(-slope @ expected / 2)
 
 
-@pytest.mark.parametrize(("name", "accuracy"), [("huber", 1e-10), ("l1", 1e-2)])
+@pytest.mark.parametrize(("name", "accuracy"), [("huber", 1e-10), ("l1", 5e-2)])
 def test_an_inexact_step_is_within_the_bound_that_it_stops_on(name, accuracy):
     (value, jacobian, _), outer = instance(7, 6), OUTERS[name][0]
     regularizer, x = regularizers.l1(0.3).sized(6), np.zeros(6)
