@@ -24,7 +24,7 @@ KNOWS_NOTHING_OF = {
 }
 ONLY_IN = {
     "ray": {"engines/ray_api.py"},
-    "numba": {"kernels/fused.py"},
+    "numba": {"kernels/fused.py", "kernels/intrinsics.py"},
     "cupy": {"engines/device.py"},
     "sklearn": {"sklearn.py"},
 }

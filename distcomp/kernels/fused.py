@@ -5,29 +5,52 @@ shares one compiled function. Offsets are unsigned, which lets the loops vectori
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba import uintp
-from numba.core import cgutils
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 from numpy.lib.stride_tricks import as_strided
 
 from distcomp.arrays import Array, Vector, entries, is_sparse
-from distcomp.kernels.losses import CENTRED, EXPONENTIAL, Sums, Weighting, loss_and_slope, weigh
+from distcomp.kernels.intrinsics import EXACT, prefetch
+from distcomp.kernels.losses import (
+    CENTRED,
+    EXPONENTIAL,
+    LOGISTIC,
+    Sums,
+    Weighting,
+    loss_and_slope,
+    weigh,
+)
 
 # Rows whose scores are found together, and which are still in cache when they are summed.
-ROW_TILE, COLUMN_TILE, SPARSE_TILE = 16, 256, 32
+ROW_TILE, COLUMN_TILE, SPARSE_TILE = 32, 512, 64
 CACHE_LINE = 64
+# The kernels allocate nothing, and counting references to their arrays would double their time.
+OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 for _shared in (loss_and_slope, weigh):
-    register_jitable(error_model="numpy", forceinline=True)(_shared)
+    register_jitable(**EXACT)(_shared)
+
+
+class Job(NamedTuple):
+    targets: Array
+    groups: Array
+    loss: int
+    kind: int
+    rate: float
+    # The results: for each row, and the sums with the intercept's entry last.
+    values: Array
+    weights: Array
+    total: Array
+    # Scratch: for each sum, the multiples of the current rows.
+    tile: Array
 
 
 def _compiled(function: Callable[..., Any]) -> Any:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    options = {"fastmath": {"reassoc", "contract"}, **OPTIONS}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -36,109 +59,61 @@ def _compiled(function: Callable[..., Any]) -> Any:
 
 
 def _inlined(function: Callable[..., Any]) -> Any:
-    return numba.njit(inline="always")(function)
-
-
-def _prefetch_typing(context: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        integer = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, integer, integer, integer])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, integer(0), integer(2), integer(1)])
-        return context.get_dummy_value()
-
-    return numba.void(array, index), generate
-
-
-# A hint, harmless past the array's end. It keeps memory busy while exponentials are taken.
-_prefetch: Any = intrinsic(_prefetch_typing)
+    return numba.njit(forceinline=True, **OPTIONS)(function)
 
 
 @_inlined
-def _fetch(flat: Array, first: Array, width: Array, third: int) -> None:
-    """Ask for a third of a row. Each stage of a tile asks for its own, so memory never idles."""
-    line = uintp(CACHE_LINE // flat.itemsize)
-    for offset in range(uintp(third) * line, width, uintp(3) * line):
-        _prefetch(flat, first + offset)
+def _losses(loss: int, job: Job, start: Array, rows: Array) -> None:
+    values, targets, tile = job.values, job.targets, job.tile
+    for row in range(rows):
+        values[start + row], tile[0, row] = loss_and_slope(loss, tile[0, row], targets[start + row])
 
 
 @_inlined
-def _terms(tile: Array, start: Array, stop: Array, centre: float, job: Any, ahead: Any) -> float:
-    """From scores in `tile[0]` to each sum's multiples of the rows. It returns the new centre."""
-    targets, groups, loss, kind, rate, values, weights, total = job
-    flat, first, stride, width = ahead
-    top = -np.inf
-    for row in range(start, stop):
-        _fetch(flat, first + (row - start) * stride, width, 1)
-        values[row], tile[0, row - start] = loss_and_slope(loss, tile[0, row - start], targets[row])
-        top = max(top, values[row])
-    if start == 0 and kind in (CENTRED, EXPONENTIAL):
-        centre = values[0]
-    if kind == EXPONENTIAL and top > centre:
-        shrink = np.exp(rate * (centre - top))
-        for entry in range(total.shape[1]):
-            total[1, entry] *= shrink
-        centre = top
-    for row in range(start, stop):
-        slope = tile[0, row - start]
-        weights[row], multiple = weigh(kind, values[row], slope, targets[row], centre, rate)
-        for slot in range(1, len(tile)):
-            tile[slot, row - start] = multiple if slot == 1 + groups[row] else 0.0
-        total[0, -1] += slope
-        total[1 + groups[row], -1] += multiple
-    return centre
+def _weights(kind: int, job: Job, start: Array, rows: Array, centre: float) -> None:
+    values, targets, tile, weights = job.values, job.targets, job.tile, job.weights
+    for row in range(rows):
+        weights[start + row], tile[1, row] = weigh(
+            kind, values[start + row], tile[0, row], targets[start + row], centre, job.rate
+        )
 
 
 @_compiled
-def _row_major(flat: Array, stride: Array, x: Array, centre: float, job: Any) -> float:
-    count, total = uintp(len(job[0])), job[-1]
-    width, last, one = uintp(len(x) - 1), count - uintp(1), uintp(1)
-    tile, lead = np.zeros((len(total), ROW_TILE)), uintp(2 * ROW_TILE) * stride
-    for start in range(uintp(0), count, uintp(ROW_TILE)):
-        stop = min(start + uintp(ROW_TILE), count)
-        # Four rows at a time; past the end, the last one is repeated and counts for nothing.
-        for row in range(start, stop, uintp(4)):
-            a, b, c, d = _four(row, last, stride)
-            for first in (a, b, c, d):
-                _fetch(flat, first + lead, width, 0)
-            p = q = r = s = x[width]
-            for column in range(width):
-                p += flat[a + column] * x[column]
-                q += flat[b + column] * x[column]
-                r += flat[c + column] * x[column]
-                s += flat[d + column] * x[column]
-            at = row - start
-            tile[0, at], tile[0, at + one], tile[0, at + uintp(2)], tile[0, at + uintp(3)] = (
-                p,
-                q,
-                r,
-                s,
-            )
-        centre = _terms(
-            tile, start, stop, centre, job, (flat, start * stride + lead, stride, width)
-        )
-        for slot in range(len(tile)):
-            for spare in range(stop - start, uintp(ROW_TILE)):
-                tile[slot, spare] = 0.0
-            for row in range(start, stop, uintp(4)):
-                a, b, c, d = _four(row, last, stride)
-                for first in (a, b) if slot == 0 else (c, d):
-                    _fetch(flat, first + lead, width, 2)
-                at = row - start
-                p, q = tile[slot, at], tile[slot, at + one]
-                r, s = tile[slot, at + uintp(2)], tile[slot, at + uintp(3)]
-                for column in range(width):
-                    total[slot, column] += (p * flat[a + column] + q * flat[b + column]) + (
-                        r * flat[c + column] + s * flat[d + column]
-                    )
+def _terms(job: Job, start: Array, rows: Array, centre: float) -> float:
+    """From scores in the tile to each sum's multiples of the rows. It returns the new centre."""
+    values, tile, total = job.values, job.tile, job.total
+    # Named as constants, the costly cases get vectorised loops of their own.
+    if job.loss == LOGISTIC:
+        _losses(LOGISTIC, job, start, rows)
+    else:
+        _losses(job.loss, job, start, rows)
+    if start == 0 and (job.kind == CENTRED) | (job.kind == EXPONENTIAL):
+        centre = values[0]
+    if job.kind == EXPONENTIAL:
+        top = centre
+        for row in range(start, start + rows):
+            top = max(top, values[row])
+        if top > centre:
+            shrink, centre = np.exp(job.rate * (centre - top)), top
+            for entry in range(total.shape[1]):
+                total[1, entry] *= shrink
+        _weights(EXPONENTIAL, job, start, rows, centre)
+    else:
+        _weights(job.kind, job, start, rows, centre)
+    for slot in range(len(tile) - 1, -1, -1):
+        if slot > 0 and len(tile) > 2:
+            for row in range(rows):
+                tile[slot, row] = tile[1, row] * (job.groups[start + row] == slot - 1)
+        intercept = 0.0
+        for row in range(rows):
+            intercept += tile[slot, row]
+        total[slot, -1] += intercept
     return centre
 
 
 @_inlined
 def _four(first: Array, last: Array, stride: Array) -> tuple[Array, Array, Array, Array]:
-    """Where four neighbouring rows or columns begin."""
+    """Where four neighbouring rows begin. Past the end, the last one is repeated."""
     second, third, fourth = first + uintp(1), first + uintp(2), first + uintp(3)
     return (
         first * stride,
@@ -148,11 +123,52 @@ def _four(first: Array, last: Array, stride: Array) -> tuple[Array, Array, Array
     )
 
 
+@_inlined
+def _fetch(flat: Array, first: Array, count: Array) -> None:
+    for offset in range(uintp(0), count, uintp(CACHE_LINE // flat.itemsize)):
+        prefetch(flat, first + offset)
+
+
 @_compiled
-def _column_major(flat: Array, stride: Array, x: Array, centre: float, job: Any) -> float:
-    count, total, width, none = uintp(len(job[0])), job[-1], uintp(len(x) - 1), uintp(0)
-    tile, line = np.zeros((len(total), COLUMN_TILE)), uintp(CACHE_LINE // flat.itemsize)
-    for start in range(none, count, uintp(COLUMN_TILE)):
+def _row_major(flat: Array, stride: Array, x: Array, centre: float, job: Job) -> float:
+    """Every stage asks for some rows of the next tile, so that memory never idles."""
+    count, total, tile = uintp(len(job.values)), job.total, job.tile
+    width, last, lead = uintp(len(x) - 1), count - uintp(1), uintp(ROW_TILE) * stride
+    one, two, three = uintp(1), uintp(2), uintp(3)
+    for start in range(uintp(0), count, uintp(ROW_TILE)):
+        rows = min(uintp(ROW_TILE), count - start)
+        for at in range(uintp(0), rows, uintp(4)):
+            a, b, c, d = _four(start + at, last, stride)
+            _fetch(flat, a + lead, width)
+            _fetch(flat, b + lead, width)
+            p = q = r = s = 0.0
+            for column in range(width):
+                p += flat[a + column] * x[column]
+                q += flat[b + column] * x[column]
+                r += flat[c + column] * x[column]
+                s += flat[d + column] * x[column]
+            tile[0, at], tile[0, at + one] = p + x[width], q + x[width]
+            tile[0, at + two], tile[0, at + three] = r + x[width], s + x[width]
+        centre = _terms(job, start, rows, centre)
+        for slot in range(len(tile)):
+            for spare in range(rows, uintp(ROW_TILE)):
+                tile[slot, spare] = 0.0
+            for at in range(uintp(0), rows, uintp(4)):
+                a, b, c, d = _four(start + at, last, stride)
+                _fetch(flat, (c if slot == 0 else d) + lead, width)
+                p, q = tile[slot, at], tile[slot, at + one]
+                r, s = tile[slot, at + two], tile[slot, at + three]
+                for column in range(width):
+                    total[slot, column] += (p * flat[a + column] + q * flat[b + column]) + (
+                        r * flat[c + column] + s * flat[d + column]
+                    )
+    return centre
+
+
+@_compiled
+def _column_major(flat: Array, stride: Array, x: Array, centre: float, job: Job) -> float:
+    count, total, tile, width = uintp(len(job.values)), job.total, job.tile, uintp(len(x) - 1)
+    for start in range(uintp(0), count, uintp(COLUMN_TILE)):
         rows = min(uintp(COLUMN_TILE), count - start)
         for row in range(rows):
             tile[0, row] = x[width]
@@ -160,11 +176,10 @@ def _column_major(flat: Array, stride: Array, x: Array, centre: float, job: Any)
             first, factor = column * stride + start, x[column]
             for row in range(rows):
                 tile[0, row] += flat[first + row] * factor
-        centre = _terms(tile, start, start + rows, centre, job, (flat, none, none, none))
+        centre = _terms(job, start, rows, centre)
         for column in range(width):
             first = column * stride + start
-            for offset in range(none, rows, line):
-                _prefetch(flat, first + rows + offset)
+            _fetch(flat, first + rows, rows)
             for slot in range(len(tile)):
                 product = 0.0
                 for row in range(rows):
@@ -174,21 +189,20 @@ def _column_major(flat: Array, stride: Array, x: Array, centre: float, job: Any)
 
 
 @_compiled
-def _sparse(data: Array, columns: Array, ends: Array, x: Array, centre: float, job: Any) -> float:
-    count, groups, total, none = uintp(len(job[0])), job[1], job[-1], uintp(0)
-    tile = np.zeros((len(total), SPARSE_TILE))
-    for start in range(none, count, uintp(SPARSE_TILE)):
-        stop = min(start + uintp(SPARSE_TILE), count)
-        for row in range(start, stop):
+def _sparse(data: Array, columns: Array, ends: Array, x: Array, centre: float, job: Job) -> float:
+    count, total, tile, one = uintp(len(job.values)), job.total, job.tile, uintp(1)
+    for start in range(uintp(0), count, uintp(SPARSE_TILE)):
+        rows = min(uintp(SPARSE_TILE), count - start)
+        for row in range(rows):
             score = x[-1]
-            for entry in range(uintp(ends[row]), uintp(ends[row + uintp(1)])):
+            for entry in range(uintp(ends[start + row]), uintp(ends[start + row + one])):
                 score += data[entry] * x[uintp(columns[entry])]
-            tile[0, row - start] = score
-        centre = _terms(tile, start, stop, centre, job, (data, none, none, none))
-        for row in range(start, stop):
-            slot = uintp(1 + groups[row])
-            slope, multiple = tile[0, row - start], tile[slot, row - start]
-            for entry in range(uintp(ends[row]), uintp(ends[row + uintp(1)])):
+            tile[0, row] = score
+        centre = _terms(job, start, rows, centre)
+        for row in range(rows):
+            slot = uintp(1 + job.groups[start + row])
+            slope, multiple = tile[0, row], tile[slot, row]
+            for entry in range(uintp(ends[start + row]), uintp(ends[start + row + one])):
                 column, value = uintp(columns[entry]), data[entry]
                 total[0, column] += slope * value
                 total[slot, column] += multiple * value
@@ -215,7 +229,10 @@ def sums(
     total = np.zeros((1 + weighting.groups, width + 1))
     targets = _read_only(values if targets is None else targets)
     groups = _read_only(np.zeros(count, np.int16) if groups is None else groups.astype(np.int16))
-    job = (targets, groups, loss, weighting.kind, float(weighting.rate), values, weights, total)
+    tile = np.zeros((len(total), COLUMN_TILE))
+    job = Job(
+        targets, groups, loss, weighting.kind, weighting.rate + 0.0, values, weights, total, tile
+    )
     rest = (_read_only(x if intercept else np.append(x, 0.0)), float(weighting.centre), job)
     if is_sparse(features):
         parts = features.data, features.indices, features.indptr

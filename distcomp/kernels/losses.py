@@ -32,14 +32,23 @@ class Sums(NamedTuple):
     gradients: Vector
 
 
+def exp_of_negative(power: Array) -> Array:
+    return np.exp(power)
+
+
+def log1p_of_share(share: Array) -> Array:
+    """For a share from 0 to 1. Numba has its own version of this and of the function above."""
+    return np.log1p(share)
+
+
 def loss_and_slope(loss: int, score: Array, target: Array) -> tuple[Array, Array]:
     if loss == NEGATED:
         return -score, 0.0 * score - 1.0
     if loss == LOGISTIC:
         margin = target * score
-        small = np.exp(-np.abs(margin))
+        small = exp_of_negative(-np.abs(margin))
         wrong = np.maximum(small, 1.0 * (margin < 0.0)) / (1.0 + small)
-        return np.log1p(small) + np.maximum(-margin, 0.0), -target * wrong
+        return log1p_of_share(small) + np.maximum(-margin, 0.0), -target * wrong
     residual = score - target
     slope = residual if loss == SQUARED else np.minimum(np.maximum(residual, -1.0), 1.0)
     return slope * (residual - 0.5 * slope), slope
@@ -69,7 +78,7 @@ def weigh(
     elif kind == EXCESS:
         weight = np.maximum(value - centre, 0.0)
     elif kind == EXPONENTIAL:
-        weight = np.exp(rate * (value - centre))
+        weight = exp_of_negative(rate * (value - centre))
     else:
         weight = 0.5 - 0.5 * target
     return weight, weight * slope

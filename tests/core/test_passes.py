@@ -113,3 +113,13 @@ def test_a_solve_on_fused_passes_equals_one_on_array_code(risk, monkeypatch):
     plain = dc.solve(problem)
     assert quick.passes == plain.passes < 20
     np.testing.assert_allclose(quick.x, plain.x, atol=1e-10)
+
+
+def test_the_fused_logistic_loss_is_accurate_to_rounding():
+    scores = np.concatenate(
+        [np.linspace(-700, 700, 2001), np.linspace(-2, 2, 2001), [1e300, np.nan]]
+    )
+    rows, loss = (scores[:, None], np.ones(len(scores))), LinearLoss(losses.LOGISTIC, False, 0)
+    found = loss.sums(rows, np.ones(1), losses.Weighting(losses.NEGATIVES), fused=True).losses
+    np.testing.assert_allclose(found[:-1], np.logaddexp(0, -scores[:-1]), rtol=1e-15)
+    assert np.isnan(found[-1])
