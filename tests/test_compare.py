@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import distcomp as dc
+from distcomp import compare
 from distcomp.cli import main
-from distcomp.compare import compare
 from distcomp.methods import AGD, SCGD, SCVRG
 
 RETURNS = dc.data.factor_returns(600, 5).load().arrays[0]

@@ -56,8 +56,8 @@ def estimate_constants(run: Run, x: Vector) -> Constants:
     """Reads up to `SAMPLE_ROWS` rows of each source. The result follows the scale of the data."""
     affordable = run.rows_left // (4 * max(1, len(run.problem.sources)))
     sample = run.sample(max(1, min(SAMPLE_ROWS, affordable)))
-    here = _sampled_snapshot(run, x, sample)
-    tangent = _tangent(run)
+    here = _off_a_kink(run, _sampled_snapshot(run, x, sample), sample)
+    x, tangent = here.x, _tangent(run)
 
     def change(move: Vector) -> Vector:
         return tangent(_sampled_snapshot(run, x + move, sample).gradient - here.gradient)
@@ -94,6 +94,18 @@ def _sampled_snapshot(run: Run, x: Vector, sample: Sequence[Rows]) -> Snapshot:
         linears.append(Linear(x, u, level.value(x, u, rows), level.jacobian(x, u, rows)))
         u = linears[-1].value
     return run.problem.snapshot(x, linears)
+
+
+def _off_a_kink(run: Run, here: Snapshot, sample: Sequence[Rows]) -> Snapshot:
+    """A deviation has a kink at x = 0, where all losses are equal: measure a little downhill."""
+    slope = float(np.linalg.norm(here.gradient))
+    if here.x.any() or not 0 < slope < np.inf:
+        return here
+    # This step promises a tenth of the objective, whatever the units.
+    step = (0.1 * abs(here.objective) or 0.1 * slope) / slope**2
+    downhill = run.problem.regularizer.project(-step * here.gradient)
+    jump = _sampled_snapshot(run, 1e-12 * downhill, sample).gradient - here.gradient
+    return _sampled_snapshot(run, downhill, sample) if np.linalg.norm(jump) > 0.01 * slope else here
 
 
 def _tangent(run: Run) -> Callable[[Vector], Vector]:

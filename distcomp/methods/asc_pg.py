@@ -1,4 +1,4 @@
-"""ASC-PG: Algorithm 1 of Wang, Liu and Fang, "Accelerating Stochastic Composition Optimization"."""
+"""ASC-PG: Wang, Liu and Fang, "Accelerating Stochastic Composition Optimization"."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""SCGD: Algorithm 1 of Wang, Fang and Liu, "Stochastic Compositional Gradient Descent"."""
+"""SCGD: Wang, Fang and Liu, "Stochastic Compositional Gradient Descent"."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""VRSC-PG: Algorithm 1 of Huo, Gu, Liu and Huang, "Accelerated Method for Stochastic Composition
+"""VRSC-PG: Huo, Gu, Liu and Huang, "Accelerated Method for Stochastic Composition
 Optimization with Nonsmooth Regularization"."""
 
 from dataclasses import dataclass

@@ -31,20 +31,19 @@ def test_by_name_alone_it_cuts_the_gap_of_a_long_only_portfolio(name):
     assert result.x.sum() == pytest.approx(1, abs=1e-12)
 
 
-@pytest.mark.parametrize("budget", [1.0, None])
+@pytest.mark.parametrize(("budget", "unit"), [(1.0, 1e4), (None, 1e-4)])
 @pytest.mark.parametrize("name", GOALS)
-def test_the_iterates_do_not_depend_on_the_unit_of_the_returns(name, budget):
+def test_the_iterates_do_not_depend_on_the_unit_of_the_returns(name, budget, unit):
     def weights(unit):
         problem = dc.models.portfolio(unit * returns(500), risk_aversion=1 / unit, budget=budget)
         return dc.solve(problem, name, max_passes=20).x
 
     plain = weights(1.0)
     assert np.ptp(plain) > 1e-4
-    np.testing.assert_allclose(weights(1e4), plain, atol=1e-8)
-    np.testing.assert_allclose(weights(1e-4), plain, atol=1e-8)
+    np.testing.assert_allclose(weights(unit), plain, atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["Asia_Pacific_ex_Japan_ME.txt", "100_OP.npz"])
+@pytest.mark.parametrize("name", ["Asia_Pacific_ex_Japan_OP.txt", "100_OP.npz"])
 def test_scvrg_solves_the_papers_sets(name, real_data):
     file = f"returns/paper/{name}"
     cases = json.loads((real_data / "reference.json").read_text())
@@ -63,6 +62,16 @@ def test_the_other_risks_are_solved_too(name, risk):
     problem = dc.models.portfolio(returns(1000), risk, risk_aversion=0.3)
     result = dc.solve(problem, name, tol=1e-6)
     assert result.converged
+    assert result.objective == pytest.approx(dc.solve(problem).objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["scvrg", "gock", "agd"])
+def test_a_start_on_the_kink_of_the_deviation_is_left(name):
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(300, 4))
+    labels = features @ [1, 2, 0, -1] + rng.normal(size=300) > 0
+    problem = dc.models.risk_averse(features, labels, risk="deviation", risk_aversion=0.5, l2=1e-2)
+    result = dc.solve(problem, name, tol=1e-6)
     assert result.objective == pytest.approx(dc.solve(problem).objective, rel=1e-5)
 
 

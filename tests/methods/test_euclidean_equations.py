@@ -64,7 +64,7 @@ def test_scvrg_follows_algorithm_1():
     assert run.tally.jacobians == [3 * 7 + planned * 2 * 3, 3 * 5 + planned * 2 * 4]
 
 
-def test_vrsc_pg_follows_algorithm_1():
+def test_vrsc_pg_follows_its_equations():
     problem, parts = chain()
     points, run = follow(problem, VRSCPG(step=0.2, epoch_length=4, **SIZES), 3)
 
@@ -162,7 +162,7 @@ def weighted_means(iterates):
     return [np.average(iterates[:t], axis=0, weights=np.arange(1, t + 1)) for t in (3, 6, 9)]
 
 
-def test_scgd_follows_algorithm_1():
+def test_scgd_follows_its_equations():
     problem, (g, f) = chain()
     points, run = follow(problem, SCGD(step=0.2, weight=0.8, delay=1, epoch_length=3, **SIZES), 3)
 
@@ -175,7 +175,7 @@ def test_scgd_follows_algorithm_1():
     assert_same(points, weighted_means(iterates))
 
 
-def test_asc_pg_follows_algorithm_1():
+def test_asc_pg_follows_its_equations():
     problem, (g, f) = chain()
     points, run = follow(problem, ASCPG(step=0.2, weight=0.8, delay=1, epoch_length=3, **SIZES), 3)
 
