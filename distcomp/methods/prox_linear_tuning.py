@@ -5,10 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from distcomp.arrays import EPSILON, Vector
+from distcomp.errors import Stop
 from distcomp.estimators.constants import estimate_constants
 from distcomp.levels import Level, Outer
 from distcomp.problem import Snapshot
 from distcomp.run import Run
+
+# Steps with a smaller M would overflow when squared.
+LEAST_WEIGHT = 1e-150
 
 
 @dataclass(frozen=True)
@@ -21,11 +25,13 @@ class Tuning:
 
     def after_fall(self, curvature: float, gained: bool) -> "Tuning":
         seen = max(0.8 * self.curvature, min(curvature, 2 * self.weight))
-        return Tuning(
-            max(seen, self.weight / (100 if seen else 1e4), 1e-150),
-            seen,
-            0 if gained else self.idle + 1,
-        )
+        weight = max(seen, self.weight / (100 if seen else 1e4), LEAST_WEIGHT)
+        if gained and weight == LEAST_WEIGHT:
+            raise Stop(
+                "unbounded",
+                "The objective falls without limit as the variables grow. Add bounds or a penalty.",
+            )
+        return Tuning(weight, seen, 0 if gained else self.idle + 1)
 
     def after_rise(self, curvature: float) -> "Tuning":
         weight = min(max((3 if self.curvature else 30) * self.weight, curvature), 1e3 * self.weight)

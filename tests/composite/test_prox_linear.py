@@ -106,6 +106,11 @@ def test_a_step_that_misses_its_accuracy_is_reported():
     assert np.isfinite(result.x).all()
 
 
+def test_a_maximum_with_no_floor_ends_as_unbounded():
+    with pytest.warns(dc.ConvergenceWarning, match="unbounded: The objective falls without limit"):
+        dc.solve(dc.Problem([affine(), dc.outers.maximum()], 3), "prox-linear")
+
+
 def test_a_wrong_jacobian_stalls_with_a_hint():
     wrong = dc.level(lambda x, a: (a @ x).mean(0) - 1, lambda x, a: -a.mean(0), MAPS)
     with pytest.warns(dc.ConvergenceWarning, match="stalled: .*check_derivatives"):
