@@ -51,8 +51,8 @@ class Comparison:
     traces: dict[str, Trace]
 
     def __repr__(self) -> str:
-        rows = [("method", "gap", "passes", "oracle calls", "seconds", "status")]
-        rows += [(label, *_cells(trace)) for label, trace in self.traces.items()]
+        rows = [["method", "gap", "passes", "oracle calls", "seconds", "status"]]
+        rows += [[label, *_cells(trace)] for label, trace in self.traces.items()]
         first, *widths, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = [
             "  ".join([label.ljust(first), *map(str.rjust, figures, widths), status])
