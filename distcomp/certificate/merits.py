@@ -129,8 +129,10 @@ class Penalised(Merit):
 
     multipliers: Vector
     penalties: Vector
-    # What a step may pay to meet a constraint. Empty until the first step has set them.
+    # What a step may pay to meet a constraint, and the violations from which that is charged in
+    # full: a constraint with no multiplier yet must not be broken at will. The first step sets both.
     prices: Vector
+    limits: Vector
     raises: int = 0
 
     def weights(self) -> Vector:
@@ -139,12 +141,15 @@ class Penalised(Merit):
     def view(self, at: Snapshot) -> Snapshot:
         values, jacobian = at.inner()
         objective = at.objective + float(self.penalties @ np.maximum(values[1:], 0.0))
+        objective += float(self.prices @ np.maximum(values[1:] - self.limits, 0.0))
         return replace(at, objective=objective, gradient=self.weights() @ jacobian)
 
     def step(self, at: Snapshot, terms: Terms) -> tuple[Step, Merit]:
         both, rows = at.inner()
         gradient, values, jacobian = rows[0] + terms.pull, both[1:], rows[1:]
-        prices = self.prices if self.prices.size else _first_prices(at, gradient, terms.metric)
+        prices, limits = self.prices, self.limits
+        if not prices.any():
+            prices, limits = _first_prices(at, gradient, terms.metric)
         step = constrained_step(
             gradient, values, jacobian, prices, terms.metric, terms.regularizer, at.x
         )
@@ -159,7 +164,7 @@ class Penalised(Merit):
             for each in (values, reached)
         )
         step = replace(step, decrease=max(step.decrease + slack_now - slack_then, 0.0))
-        return step, Penalised(multipliers, penalties, prices, self.raises)
+        return step, Penalised(multipliers, penalties, prices, limits, self.raises)
 
     def stationarity(self, at: Snapshot, gap: float, scale: float) -> float:
         values, jacobian = at.inner()
@@ -190,7 +195,7 @@ class Penalised(Merit):
 def merit_for(problem: Problem, at: Snapshot) -> Merit:
     if problem.constrained:
         zeros = np.zeros(at.levels[-1].u.size - 1)
-        return Penalised(zeros, zeros, zeros[:0])
+        return Penalised(zeros, zeros, zeros, zeros)
     if problem.outer is not None:
         return Composite(at.levels[-1].jacobian[0, at.x.size :])
     if at.root is None:
@@ -202,15 +207,14 @@ def merit_for(problem: Problem, at: Snapshot) -> Merit:
     return Smoothed(width, width)
 
 
-def _first_prices(at: Snapshot, gradient: Vector, metric: Metric) -> Vector:
-    """Ten times what each constraint's multiplier could be if it stood alone."""
+def _first_prices(at: Snapshot, gradient: Vector, metric: Metric) -> tuple[Vector, Vector]:
+    """Ten times what each constraint's multiplier could be if it stood alone, and its limit."""
     values, jacobian = at.inner()
     scaled = jacobian[1:] / np.sqrt(metric.sizes)
     slopes, pull = np.linalg.norm(scaled, axis=1), np.linalg.norm(gradient / np.sqrt(metric.sizes))
     worth = pull**2 + abs(at.objective) or 1.0
     reach = slopes * math.sqrt(worth) + np.abs(values[1:])
-    prices: Vector = 10 * worth / np.where(reach > 0, reach, 1.0)
-    return prices
+    return 10 * worth / np.where(reach > 0, reach, 1.0), 3 * reach
 
 
 def _ratio(gap: float, scale: float) -> float:

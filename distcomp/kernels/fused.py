@@ -14,7 +14,16 @@ from numba.extending import register_jitable
 from numpy.lib.stride_tricks import as_strided
 
 from distcomp.arrays import Array, Vector, entries, is_sparse
-from distcomp.kernels.intrinsics import EXACT, prefetch
+from distcomp.kernels.intrinsics import (
+    EXACT,
+    LANES,
+    load,
+    plus_product,
+    prefetch,
+    repeated,
+    store,
+    summed,
+)
 from distcomp.kernels.losses import (
     CENTRED,
     EXPONENTIAL,
@@ -26,13 +35,15 @@ from distcomp.kernels.losses import (
 )
 
 # Rows whose scores are found together, and which are still in cache when they are summed.
-ROW_TILE, COLUMN_TILE, SPARSE_TILE = 32, 512, 64
-CACHE_LINE = 64
+ROW_TILE, COLUMN_TILE, SPARSE_TILE = 32, 256, 64
 # The kernels allocate nothing, and counting references to their arrays would double their time.
 OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 for _shared in (loss_and_slope, weigh):
     register_jitable(**EXACT)(_shared)
+
+
+Four = tuple[Any, ...]
 
 
 class Job(NamedTuple):
@@ -112,79 +123,107 @@ def _terms(job: Job, start: Array, rows: Array, centre: float) -> float:
 
 
 @_inlined
-def _four(first: Array, last: Array, stride: Array) -> tuple[Array, Array, Array, Array]:
-    """Where four neighbouring rows begin. Past the end, the last one is repeated."""
+def _four(first: Array, last: Array, stride: Array, shift: Array) -> Four:
+    """Where four neighbouring lines (rows or columns) begin. The last one fills in past the end."""
     second, third, fourth = first + uintp(1), first + uintp(2), first + uintp(3)
     return (
-        first * stride,
-        min(second, last) * stride,
-        min(third, last) * stride,
-        min(fourth, last) * stride,
+        first * stride + shift,
+        min(second, last) * stride + shift,
+        min(third, last) * stride + shift,
+        min(fourth, last) * stride + shift,
     )
 
 
 @_inlined
-def _fetch(flat: Array, first: Array, count: Array) -> None:
-    for offset in range(uintp(0), count, uintp(CACHE_LINE // flat.itemsize)):
-        prefetch(flat, first + offset)
+def _products(flat: Array, lines: Four, length: Array, vector: Array, ahead: Four) -> Four:
+    """Each line's product with `vector`. The lines that begin at `ahead` are asked for meanwhile."""
+    a, b, c, d = lines
+    whole = length - length % uintp(LANES)
+    p = q = r = s = repeated(0.0)
+    for at in range(uintp(0), whole, uintp(LANES)):
+        for first in ahead:
+            prefetch(flat, first + at)
+        factor = load(vector, at)
+        p, q = (
+            plus_product(p, load(flat, a + at), factor),
+            plus_product(q, load(flat, b + at), factor),
+        )
+        r, s = (
+            plus_product(r, load(flat, c + at), factor),
+            plus_product(s, load(flat, d + at), factor),
+        )
+    for first in ahead:
+        prefetch(flat, first + whole)
+    t, u, v, w = summed(p), summed(q), summed(r), summed(s)
+    for at in range(whole, length):
+        t, u = t + flat[a + at] * vector[at], u + flat[b + at] * vector[at]
+        v, w = v + flat[c + at] * vector[at], w + flat[d + at] * vector[at]
+    return t, u, v, w
+
+
+@_inlined
+def _add(
+    flat: Array, lines: Four, length: Array, factors: Array, total: Array, ahead: Four
+) -> None:
+    """Add multiples of the lines to `total`, asking for those at `ahead` meanwhile."""
+    a, b, c, d = lines
+    t, u, v, w = factors[0], factors[1], factors[2], factors[3]
+    whole = length - length % uintp(LANES)
+    for at in range(uintp(0), whole, uintp(LANES)):
+        for first in ahead:
+            prefetch(flat, first + at)
+        lanes = plus_product(load(total, at), load(flat, a + at), repeated(t))
+        lanes = plus_product(lanes, load(flat, b + at), repeated(u))
+        lanes = plus_product(lanes, load(flat, c + at), repeated(v))
+        store(total, at, plus_product(lanes, load(flat, d + at), repeated(w)))
+    for first in ahead:
+        prefetch(flat, first + whole)
+    for at in range(whole, length):
+        total[at] += t * flat[a + at] + u * flat[b + at] + v * flat[c + at] + w * flat[d + at]
 
 
 @_compiled
 def _row_major(flat: Array, stride: Array, x: Array, centre: float, job: Job) -> float:
-    """Every stage asks for some rows of the next tile, so that memory never idles."""
-    count, total, tile = uintp(len(job.values)), job.total, job.tile
-    width, last, lead = uintp(len(x) - 1), count - uintp(1), uintp(ROW_TILE) * stride
-    one, two, three = uintp(1), uintp(2), uintp(3)
-    for start in range(uintp(0), count, uintp(ROW_TILE)):
+    """Every stage asks for its share of the next tile, so that memory never idles."""
+    count, total, tile, none = uintp(len(job.values)), job.total, job.tile, uintp(0)
+    width, last, lead = uintp(total.shape[1] - 1), count - uintp(1), uintp(ROW_TILE) * stride
+    for start in range(none, count, uintp(ROW_TILE)):
         rows = min(uintp(ROW_TILE), count - start)
-        for at in range(uintp(0), rows, uintp(4)):
-            a, b, c, d = _four(start + at, last, stride)
-            _fetch(flat, a + lead, width)
-            _fetch(flat, b + lead, width)
-            p = q = r = s = 0.0
-            for column in range(width):
-                p += flat[a + column] * x[column]
-                q += flat[b + column] * x[column]
-                r += flat[c + column] * x[column]
-                s += flat[d + column] * x[column]
-            tile[0, at], tile[0, at + one] = p + x[width], q + x[width]
-            tile[0, at + two], tile[0, at + three] = r + x[width], s + x[width]
+        for at in range(none, rows, uintp(4)):
+            lines = _four(start + at, last, stride, none)
+            scores = _products(flat, lines, width, x, (lines[0] + lead, lines[1] + lead))
+            for k in range(4):
+                tile[0, at + uintp(k)] = scores[k] + x[-1]
         centre = _terms(job, start, rows, centre)
         for slot in range(len(tile)):
             for spare in range(rows, uintp(ROW_TILE)):
                 tile[slot, spare] = 0.0
-            for at in range(uintp(0), rows, uintp(4)):
-                a, b, c, d = _four(start + at, last, stride)
-                _fetch(flat, (c if slot == 0 else d) + lead, width)
-                p, q = tile[slot, at], tile[slot, at + one]
-                r, s = tile[slot, at + two], tile[slot, at + three]
-                for column in range(width):
-                    total[slot, column] += (p * flat[a + column] + q * flat[b + column]) + (
-                        r * flat[c + column] + s * flat[d + column]
-                    )
+            for at in range(none, rows, uintp(4)):
+                lines = _four(start + at, last, stride, none)
+                ahead = (lines[2] if slot == 0 else lines[3]) + lead
+                _add(flat, lines, width, tile[slot, at:], total[slot], (ahead,))
     return centre
 
 
 @_compiled
 def _column_major(flat: Array, stride: Array, x: Array, centre: float, job: Job) -> float:
-    count, total, tile, width = uintp(len(job.values)), job.total, job.tile, uintp(len(x) - 1)
-    for start in range(uintp(0), count, uintp(COLUMN_TILE)):
-        rows = min(uintp(COLUMN_TILE), count - start)
+    count, total, tile, none = uintp(len(job.values)), job.total, job.tile, uintp(0)
+    width, lead = uintp(total.shape[1] - 1), uintp(COLUMN_TILE)
+    for start in range(none, count, lead):
+        rows = min(lead, count - start)
         for row in range(rows):
-            tile[0, row] = x[width]
-        for column in range(width):
-            first, factor = column * stride + start, x[column]
-            for row in range(rows):
-                tile[0, row] += flat[first + row] * factor
+            tile[0, row] = x[-1]
+        for at in range(none, width, uintp(4)):
+            lines = _four(at, width - uintp(1), stride, start)
+            _add(flat, lines, rows, x[at:], tile[0], (lines[0] + lead, lines[1] + lead))
         centre = _terms(job, start, rows, centre)
-        for column in range(width):
-            first = column * stride + start
-            _fetch(flat, first + rows, rows)
+        for at in range(none, width, uintp(4)):
+            lines = _four(at, width - uintp(1), stride, start)
             for slot in range(len(tile)):
-                product = 0.0
-                for row in range(rows):
-                    product += tile[slot, row] * flat[first + row]
-                total[slot, column] += product
+                ahead = (lines[2] if slot == 0 else lines[3]) + lead
+                products = _products(flat, lines, rows, tile[slot], (ahead,))
+                for k in range(min(4, width - at)):
+                    total[slot, at + uintp(k)] += products[k]
     return centre
 
 
@@ -233,7 +272,9 @@ def sums(
     job = Job(
         targets, groups, loss, weighting.kind, weighting.rate + 0.0, values, weights, total, tile
     )
-    rest = (_read_only(x if intercept else np.append(x, 0.0)), float(weighting.centre), job)
+    # The zeros go with the columns that fill in past the end.
+    padded = np.concatenate([x[:width], np.zeros(3), x[width:] if intercept else [0.0]])
+    rest = (padded, float(weighting.centre), job)
     if is_sparse(features):
         parts = features.data, features.indices, features.indptr
         centre = _sparse(*map(_read_only, parts), *rest)

@@ -1,6 +1,7 @@
-"""What Numba lacks: a prefetch, and an exponential and a logarithm that its loops can vectorise.
+"""What Numba lacks for a pass to keep up with memory.
 
-Calls to the C library's would take longer than reading a row of 100 numbers from memory.
+Its own vectoriser gives up on a loop that holds a prefetch or calls the C library, so here are
+explicit vector operations, and an exponential and a logarithm in plain arithmetic.
 """
 
 import math
@@ -11,7 +12,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic, overload
+from numba.extending import intrinsic, models, overload, register_model
 
 from distcomp.kernels import losses
 
@@ -24,31 +25,90 @@ ATANH_SERIES = tuple(1 / power for power in range(21, 0, -2))
 ROUNDER = 2.0**52 + 1023
 
 
-def _prefetch(context: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        integer = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, integer, integer, integer])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, integer(0), integer(2), integer(1)])
-        return context.get_dummy_value()
-
-    return numba.void(array, index), generate
+class LanesType(numba.types.Type):  # type: ignore[misc]
+    """`LANES` doubles in one register, or in as many as the processor needs."""
 
 
-def _as_exponent(context: Any, number: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        integer = ir.IntType(64)
-        bits = builder.shl(builder.bitcast(arguments[0], integer), integer(52))
-        return builder.bitcast(bits, ir.DoubleType())
-
-    return numba.float64(numba.float64), generate
+LANES = 8
+_LANES_TYPE, _VECTOR = LanesType("Lanes"), ir.VectorType(ir.DoubleType(), LANES)
+_FAST = ("contract", "reassoc")
+register_model(LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-# A hint, harmless past the array's end.
-prefetch: Any = intrinsic(_prefetch)
-as_exponent: Any = intrinsic(_as_exponent)
+def _instruction(returns: Any) -> Callable[[Callable[..., Any]], Any]:
+    """A Numba function from `emit(builder, *values)`. An array is passed as its first address."""
+
+    def define(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            kinds, packed = signature.args[0], cgutils.unpack_tuple(builder, arguments[0])
+            values = [
+                context.make_array(kind)(context, builder, value).data
+                if isinstance(kind, numba.types.Array)
+                else value
+                for kind, value in zip(kinds, packed, strict=True)
+            ]
+            return emit(builder, *values) or context.get_dummy_value()
+
+        def typing(context: Any, *kinds: Any) -> Any:
+            return returns(numba.types.StarArgTuple.from_types(kinds)), generate
+
+        return intrinsic(typing)
+
+    return define
+
+
+def _lanes_at(builder: Any, data: Any, index: Any) -> Any:
+    vector = ir.VectorType(data.type.pointee, LANES)
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+
+
+@_instruction(numba.void)
+def prefetch(builder: Any, data: Any, index: Any) -> None:
+    """A hint to load into the second-level cache, harmless past the array's end."""
+    address, integer = (
+        builder.bitcast(builder.gep(data, [index]), cgutils.voidptr_t),
+        ir.IntType(32),
+    )
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, integer, integer, integer])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, integer(0), integer(2), integer(1)])
+
+
+@_instruction(_LANES_TYPE)
+def load(builder: Any, data: Any, index: Any) -> Any:
+    loaded = builder.load(_lanes_at(builder, data, index), align=1)
+    return loaded if loaded.type == _VECTOR else builder.fpext(loaded, _VECTOR)
+
+
+@_instruction(numba.void)
+def store(builder: Any, data: Any, index: Any, lanes: Any) -> None:
+    builder.store(lanes, _lanes_at(builder, data, index), align=1)
+
+
+@_instruction(_LANES_TYPE)
+def repeated(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_VECTOR(None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+@_instruction(_LANES_TYPE)
+def plus_product(builder: Any, total: Any, first: Any, second: Any) -> Any:
+    return builder.fadd(total, builder.fmul(first, second, flags=_FAST), flags=_FAST)
+
+
+@_instruction(numba.float64)
+def summed(builder: Any, lanes: Any) -> Any:
+    kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType(), _VECTOR])
+    name = f"llvm.vector.reduce.fadd.v{LANES}f64"
+    function = cgutils.get_or_insert_function(builder.module, kind, name)
+    return builder.call(function, [ir.DoubleType()(0), lanes], fastmath=_FAST)
+
+
+@_instruction(numba.float64)
+def _as_exponent(builder: Any, number: Any) -> Any:
+    integer = ir.IntType(64)
+    bits = builder.shl(builder.bitcast(number, integer), integer(52))
+    return builder.bitcast(bits, ir.DoubleType())
 
 
 def _exp(power: Any) -> Callable[[float], float]:
@@ -57,7 +117,7 @@ def _exp(power: Any) -> Callable[[float], float]:
         rest, total = power - twos * LOG_2_HIGH - twos * LOG_2_LOW, 0.0
         for coefficient in EXP_SERIES:
             total = total * rest + coefficient
-        return 0.0 if power < -708.0 else total * as_exponent(twos + ROUNDER)
+        return 0.0 if power < -708.0 else total * _as_exponent(twos + ROUNDER)
 
     return implementation
 

@@ -130,3 +130,11 @@ def test_a_non_finite_oracle_is_named():
     problem = dc.Problem([dc.level(lambda x: np.nan, np.ones_like, name="cost")], 2)
     with pytest.raises(dc.OracleError, match="value of level 'cost' is not finite"):
         dc.solve(problem)
+
+
+def test_a_slack_constraint_still_limits_a_long_step():
+    # The objective is nearly straight at the start, where the constraint has no slope.
+    cost = dc.level(lambda x: np.hypot(1, x - 30).sum(), lambda x: (x - 30) / np.hypot(1, x - 30))
+    inside = dc.level(lambda x: x @ x - 2, lambda x: 2 * x)
+    result = dc.solve(dc.Problem([cost], 2, constraints=[inside]))
+    np.testing.assert_allclose(result.x, 1, atol=1e-8)
