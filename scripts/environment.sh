@@ -27,6 +27,7 @@ ensure_environment() {
     fi
     "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
       --editable "$root${extras:+[$extras]}" >&2 </dev/null
+    "$venv/bin/python" -m compileall -q "$root/distcomp" >&2
     echo "$wanted" | tee "$venv/.installed-base" > "$stamp"
   fi
   export PATH=$venv/bin:$PATH
