@@ -46,10 +46,9 @@ class CustomLevel(Level):
 
     def _call(self, what: str, oracle: Oracle, x: Vector, u: Vector, rows: Rows) -> Any:
         # Copies, so that a callable which works in place cannot move the solver's iterate.
-        if not u.size:
-            inputs = [x.copy()]
-        else:
-            inputs = [x.copy(), u.copy()] if self.sees_x else [u.copy()]
+        inputs = [x.copy()] if self.sees_x or not u.size else []
+        if u.size:
+            inputs.append(u.copy())
         if rows:
             inputs.append(rows[0] if len(rows) == 1 else rows)  # type: ignore[arg-type]
         try:

@@ -1,4 +1,4 @@
-"""The README and the manual are run: their Python blocks and commands, in order, a page a folder."""
+"""The Python blocks and commands of the README and the manual run in order, a page a folder."""
 
 import re
 import shlex

@@ -42,7 +42,8 @@ def command_lines():
         for action in parser._actions:
             default = "" if action.default in (None, argparse.SUPPRESS) else f" = {action.default}"
             choices = f" of {' '.join(action.choices)}" if action.choices else ""
-            yield f"distcomp {name} {' '.join(action.option_strings) or action.dest}{default}{choices}"
+            flags = " ".join(action.option_strings) or action.dest
+            yield f"distcomp {name} {flags}{default}{choices}"
 
 
 def surface():

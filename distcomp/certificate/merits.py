@@ -130,7 +130,8 @@ class Penalised(Merit):
     multipliers: Vector
     penalties: Vector
     # What a step may pay to meet a constraint, and the violations from which that is charged in
-    # full: a constraint with no multiplier yet must not be broken at will. The first step sets both.
+    # full: a constraint with no multiplier yet must not be broken at will.
+    # The first step sets both.
     prices: Vector
     limits: Vector
     raises: int = 0

@@ -136,7 +136,7 @@ def _four(first: Array, last: Array, stride: Array, shift: Array) -> Four:
 
 @_inlined
 def _products(flat: Array, lines: Four, length: Array, vector: Array, ahead: Four) -> Four:
-    """Each line's product with `vector`. The lines that begin at `ahead` are asked for meanwhile."""
+    """Each line's product with `vector`. The lines at `ahead` are asked for meanwhile."""
     a, b, c, d = lines
     whole = length - length % uintp(LANES)
     p = q = r = s = repeated(0.0)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
 
 from distcomp.arrays import Vector
-from distcomp.errors import Stop as Stop
 from distcomp.problem import Problem, Snapshot
 from distcomp.run import Run
 

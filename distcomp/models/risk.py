@@ -50,12 +50,13 @@ class RiskGram(GramTask):
             for each in self.measure.shape(terms.values - self.centre)
         )
         importance, through_shape = pull + (1 - self.mean_pull), stiffness * slopes * slopes
+        weights = importance * terms.bends + through_shape
+        bounds = xp.abs(importance) * terms.bend_bounds + through_shape
+        if not self.full:
+            return weights, bounds, ()
         vectors = self.loss.combine(rows[0], xp.stack([slopes, stiffness * slopes, pull * slopes]))
-        return (
-            importance * terms.bends + through_shape,
-            xp.abs(importance) * terms.bend_bounds + through_shape,
-            (vectors, np.array([float(each.sum()) for each in (shape, pull, stiffness)])),
-        )
+        numbers = np.array([float(each.sum()) for each in (shape, pull, stiffness)])
+        return weights, bounds, (vectors, numbers)
 
 
 class RiskProblem(Problem):
@@ -102,10 +103,10 @@ class RiskProblem(Problem):
         slope = measure.outer(1.0)[1] if root is None else root.slope
         mean_pull = 1.0 if isinstance(measure, Entropic) else 2 * slope * at.details["weight"]
         task = RiskGram(self.loss, at.x, full, measure, at.details["centre"], slope, mean_pull)
-        gram, sizes, vectors, numbers = reader.reduce(self.source, task, sample).arrays
-        (mean, stiff, pulled), (shape, pull, stiffness) = vectors, numbers
+        gram, sizes, *further = reader.reduce(self.source, task, sample).arrays
         if not full:
             return Curvature(np.abs(gram), sizes)
+        (mean, stiff, pulled), (shape, pull, stiffness) = further
         # Every term comes from the same rows, which keeps a convex risk's Hessian semidefinite.
         cross = np.outer(stiff - 0.5 * stiffness * mean, mean)
         hessian = gram - cross - cross.T

@@ -109,6 +109,15 @@ def pass_seconds(cluster: dc.Cluster, size: Size, repeats: int) -> float:
     return median(times[1:])
 
 
+def passes_in_turn(sizes: list[Size], address: str | None, repeats: int) -> dict[int, float]:
+    """The sizes alternate, so that a machine whose speed drifts treats them alike."""
+    times: dict[int, list[float]] = {size.workers: [] for size in sizes}
+    for size in sizes * min(repeats, 3):
+        with dc.Cluster(size.workers, address) as cluster:
+            times[size.workers].append(pass_seconds(cluster, size, repeats))
+    return {workers: median(each) for workers, each in times.items()}
+
+
 def empty_round_seconds(cluster: dc.Cluster, workers: int) -> float:
     source = ArraySource(np.zeros(workers))
     with open_engine(cluster=cluster) as engine:
@@ -127,7 +136,6 @@ def run_all(
 ) -> tuple[dict[Size, Timing], dict[str, Any]]:
     sizes = sorted({size for each in plan.values() for size in each})
     timings: dict[Size, Timing] = {}
-    passes: dict[int, float] = {}
     empty_rounds: dict[int, float] = {}
     for full in plan["strong"]:
         with dc.Cluster(full.workers, address) as cluster:
@@ -135,10 +143,10 @@ def run_all(
                 if size.workers == full.workers and size != full:
                     timings[size] = measure(cluster, size, repeats)
             timings[full] = measure(cluster, full, repeats)
-            passes[full.workers] = pass_seconds(cluster, full, repeats)
             empty_rounds[full.workers] = empty_round_seconds(cluster, full.workers)
             if full == plan["strong"][-1]:
                 whole = against_in_process(cluster, full, repeats)
+    passes = passes_in_turn(plan["strong"], address, repeats)
     return timings, {
         "pass_seconds": passes,
         "pass_speedup": passes[min(passes)] / passes[max(passes)],
