@@ -17,6 +17,9 @@ from distcomp.subproblems.proximal import Step, is_free, proximal_step, split_ri
 DENSE_LIMIT = 2000
 DIFFERENCES_LIMIT = 400
 ROWS_PER_VARIABLE = 50
+# The curvature, relative to the diagonal, allowed for in directions that no step has taken.
+# Where columns sum to a constant, as encoded categories do, one has only the l2 penalty's.
+UNSEEN, UNSEEN_WITH_RIDGE = 1e-4, 1e-6
 
 
 @dataclass(frozen=True)
@@ -161,13 +164,13 @@ def _judged(
     if isinstance(metric, DenseMetric):
         scale += 1e-10 * float(at.x @ metric.matrix @ at.x)
     else:
-        # The pairs miss soft directions, so all of the gradient is taken to lie along the softest.
+        # The pairs miss soft directions, so all of the gradient is taken to lie along one.
         ridge, rest = _split(run.problem, merit)
-        gradient, plain = (
-            merit.view(at).gradient + ridge * at.x,
-            LimitedMetric(metric.sizes, [], []),
-        )
-        softest = metric.softest if len(metric.steps) >= 3 else 1e-4 if sample else 1e-12
+        unseen = UNSEEN_WITH_RIDGE if ridge.any() else UNSEEN
+        softest = min(metric.softest, unseen if sample or len(metric.steps) >= 3 else 1e-12)
+        # No direction is softer than the l2 penalty makes it.
+        plain = LimitedMetric(np.maximum(metric.sizes, ridge / softest), [], [])
+        gradient = merit.view(at).gradient + ridge * at.x
         gap = max(gap, proximal_step(gradient, plain, rest, at.x).decrease / softest)
         scale += 1e-10 * metric.softest * float(metric.sizes @ at.x**2)
     scale += 1e-22 * float(metric.sizes @ origin**2)

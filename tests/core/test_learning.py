@@ -177,3 +177,20 @@ def test_fairness_between_three_groups_matches_slsqp(method, bound):
     assert result.objective == pytest.approx(peer.fun, rel=1e-7)
     assert result.report["disparity"] == pytest.approx(abs(gaps(result.x)).max(), abs=1e-12)
     assert result.report["disparity"] <= bound + 1e-8
+
+
+@pytest.mark.parametrize("l2", [1e-5, 1e-6, 1e-7])
+def test_wide_columns_that_sum_to_a_constant_do_not_end_a_solve_early(l2):
+    rng, rows, width = np.random.default_rng(1), 30_000, 2100
+    chances = 1 / np.arange(1, width + 1)
+    columns = rng.choice(width, 30 * rows, p=chances / chances.sum())
+    features = sparse.csr_array((np.ones(30 * rows), (np.repeat(range(rows), 30), columns)))
+    targets = features @ rng.normal(0, 0.2, width) + rng.normal(size=rows)
+    design = sparse.hstack([features, np.ones((rows, 1))]).tocsr()
+    ridge = np.append(np.full(width, l2), 0)
+    normal = (design.T @ design).toarray() / rows + np.diag(ridge)
+    x = np.linalg.solve(normal, design.T @ targets / rows)
+    optimum = np.mean((design @ x - targets) ** 2) / 2 + ridge @ x**2 / 2
+    result = dc.solve(dc.models.risk_averse(features, targets, "squared", risk_aversion=0, l2=l2))
+    assert result.converged
+    assert result.objective == pytest.approx(optimum, rel=1e-9)
