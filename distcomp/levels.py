@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -37,10 +36,6 @@ class Level(ABC):
     @abstractmethod
     def jacobian(self, x: Vector, u: Vector, rows: Rows) -> Matrix:
         """One row for each output; the columns for `x`, then those for `u`."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A level travels to the workers with each task; its rows are there already.
-        return {**self.__dict__, "source": None}
 
 
 class Outer(Level):

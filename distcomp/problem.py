@@ -21,6 +21,7 @@ from distcomp.levels import (
     chain_gradient,
     chain_jacobian,
 )
+from distcomp.names import numbered
 from distcomp.regularizers import Regularizer, Separable
 from distcomp.tasks import Reader
 
@@ -109,7 +110,7 @@ class Problem:
         if regularizer is not None and not isinstance(regularizer, Regularizer):
             raise InputError("regularizer must come from distcomp.regularizers")
         self.regularizer = (regularizer or Separable()).sized(self.dimension)
-        self.names = None if names is None else tuple(map(str, names))
+        self.names = None if names is None else tuple(numbered(list(map(str, names))))
         if self.names is not None and len(self.names) != self.dimension:
             raise InputError(f"{len(self.names)} names were given for {self.dimension} variables")
         self.x0 = self.point(np.zeros(self.dimension) if x0 is None else x0)
@@ -164,11 +165,12 @@ class Problem:
 
     def snapshot(self, x: Vector, levels: list[Linear]) -> Snapshot:
         """Put the levels' exact values and Jacobians together."""
-        last = levels[-1]
-        if last.value.size != 1:
+        constraints = [k for k, each in enumerate(self.levels) if isinstance(each, Appended)]
+        objective, last = min(constraints, default=0) - 1, levels[-1]
+        if levels[objective].value.size != 1:
             raise OracleError(
-                f"the last level, {self.levels[-1].name!r}, must return one number, not "
-                f"{last.value.size} (an oracle returns the mean over its batch)"
+                f"the last level, {self.levels[objective].name!r}, must return one number, not "
+                f"{levels[objective].value.size} (an oracle returns the mean over its batch)"
             )
         return Snapshot(
             x=x,
@@ -224,16 +226,10 @@ class Problem:
 def _named(levels: Sequence[Level], kind: str) -> list[Level]:
     if not isinstance(levels, Sequence) or not all(isinstance(each, Level) for each in levels):
         raise InputError(f"{kind}s must be a list of what distcomp.level returns")
-    named = [_clone(each) for each in levels]
+    named = [copy(each) for each in levels]
     for number, each in enumerate(named, start=1):
         each.name = each.name or f"{kind} {number}"
     return named
-
-
-def _clone(level: Level) -> Level:
-    clone = copy(level)
-    clone.source = level.source
-    return clone
 
 
 def _sharing_sources(levels: list[Level]) -> list[Level]:

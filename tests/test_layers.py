@@ -13,7 +13,7 @@ ORDER = """
     __main__ cli __init__ sklearn compare metering io models derivatives solve checkpoint progress
     diagnosis result storage methods certificate estimators subproblems run cluster engines
     kernels problem geometry outers constraints custom regularizers levels tasks data
-    checks arrays errors
+    names checks arrays errors
 """
 KNOWS_NOTHING_OF = {
     "io": {"models", "solve", "methods", "kernels"},

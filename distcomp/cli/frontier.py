@@ -20,7 +20,6 @@ EXAMPLES = """\
 examples:
   distcomp frontier returns.csv --plot frontier.png
   distcomp frontier returns.csv --risk semideviation --risk-aversions 0.1,0.3,1 --output w.csv"""
-COLUMNS = ("risk_aversion", "mean_return", "deviation", "status")
 
 
 def add_parser(commands: Any) -> None:
@@ -51,7 +50,8 @@ def run(args: argparse.Namespace) -> int:
     points = list(_trace(args, as_source(returns_from(args))))
     failed = [point for point in points if point["status"] != "converged"]
     fields = {"status": failed[0]["status"] if failed else "converged", "points": points}
-    risk_name = "semideviation" if args.risk == "semideviation" else "deviation"
+    risk_name = _risk_name(args)
+    columns = ("risk_aversion", "mean_return", risk_name, "status")
     if failed:
         count = f"{len(failed)} of {len(points)} points"
         print(f"warning: {count} did not converge: {failed[0]['message']}", file=sys.stderr)
@@ -59,10 +59,10 @@ def run(args: argparse.Namespace) -> int:
         print(showing.json_text(fields), end="")
     else:
         header = ("risk aversion", "mean return", risk_name, "assets", "passes", "status")
-        showing.print_table(header, map(_cells, points))
+        showing.print_table(header, (_cells(point, columns[:3]) for point in points))
     if args.output is not None:
-        rows = ([*(each[name] for name in COLUMNS), *each["weights"].values()] for each in points)
-        table = showing.csv_text((*COLUMNS, *points[0]["weights"]), rows)
+        rows = ([*(each[name] for name in columns), *each["weights"].values()] for each in points)
+        table = showing.csv_text((*columns, *points[0]["weights"]), rows)
         as_json = args.output.lower().endswith(".json")
         write_atomically(args.output, showing.json_text(fields) if as_json else table)
     if args.plot is not None:
@@ -70,6 +70,10 @@ def run(args: argparse.Namespace) -> int:
 
         plot_frontier([each for each in points if each not in failed], risk_name, args.plot)
     return 1 if failed else 0
+
+
+def _risk_name(args: argparse.Namespace) -> str:
+    return "semideviation" if args.risk == "semideviation" else "deviation"
 
 
 def _trace(args: argparse.Namespace, returns: Any) -> Iterator[dict[str, Any]]:
@@ -89,11 +93,11 @@ def _trace(args: argparse.Namespace, returns: Any) -> Iterator[dict[str, Any]]:
             print(f"risk aversion {aversion:.4g}: {result.status}", file=sys.stderr, flush=True)
             start = result.x if result.converged else start
             mean, deviation = template.mean_and_deviation(engine, result.x)
-            point = {"risk_aversion": aversion, "mean_return": mean, "deviation": deviation}
+            point = {"risk_aversion": aversion, "mean_return": mean, _risk_name(args): deviation}
             yield point | showing.result_fields(result)
 
 
-def _cells(point: dict[str, Any]) -> list[str]:
+def _cells(point: dict[str, Any], numbers: tuple[str, ...]) -> list[str]:
     held = np.count_nonzero(list(point["weights"].values()))
-    figures = [f"{point[name]:.5g}" for name in COLUMNS[:3]]
+    figures = [f"{point[name]:.5g}" for name in numbers]
     return [*figures, str(held), f"{point['passes']:.1f}", point["status"]]

@@ -38,8 +38,8 @@ def plot_solve(result: Result, tol: float, path: str) -> None:
 def plot_frontier(points: list[dict[str, Any]], risk_name: str, path: str) -> None:
     figure = Figure(figsize=(11, 4.5), layout="constrained")
     curve, mix = figure.subplots(1, 2)
-    points = sorted(points, key=lambda point: point["deviation"])
-    risks = [point["deviation"] for point in points]
+    points = sorted(points, key=lambda point: point[risk_name])
+    risks = [point[risk_name] for point in points]
     curve.plot(risks, [point["mean_return"] for point in points], marker="o")
     curve.set(xlabel=risk_name, ylabel="mean return", title="efficient frontier")
     mix.set(xlabel=risk_name, ylabel="weight", title="holdings along it")

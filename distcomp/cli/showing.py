@@ -25,7 +25,7 @@ def check_outputs(args: argparse.Namespace) -> None:
         if path is None:
             continue
         written = option in ("checkpoint", "output", "plot")
-        earlier = used.setdefault(os.path.realpath(path), option)
+        earlier = used.setdefault(os.path.realpath(os.path.expanduser(path)), option)
         if written and earlier != option:
             raise InputError(f"--{option} {path} would overwrite the {earlier} of the same name")
         if option == "plot" and not path.lower().endswith(PICTURE_SUFFIXES):

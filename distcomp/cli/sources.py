@@ -5,7 +5,7 @@ import os
 import sys
 
 from distcomp.cli.reading import add_reading_options
-from distcomp.data.files import from_files, is_pattern
+from distcomp.data.files import FileSource, from_files, is_pattern
 from distcomp.data.source import Source
 from distcomp.errors import InputError
 from distcomp.io import terminal_safe
@@ -28,15 +28,24 @@ def source_from(
         return None
     source = from_files(args.file, target, groups=groups)
     shape = f"{source.n_rows:,} rows, {source.shapes[0][0]} columns"
-    print(terminal_safe(f"{args.file}: {shape}, left in their files"), file=sys.stderr)
+    if isinstance(source, FileSource) and source.layout.labels:
+        shape += f" and the target {source.layout.labels[0]!r}"
+    line = f"{args.file}: {shape}, left in their files and used as they are"
+    print(terminal_safe(line), file=sys.stderr)
     return source
 
 
 def _reading_options_given(args: argparse.Namespace) -> list[str]:
-    defaults: dict[str, object] = {}
+    given = []
     for returns in (True, False):
-        parser = argparse.ArgumentParser()
+        parser = argparse.ArgumentParser(add_help=False)
         add_reading_options(parser, returns=returns)
-        defaults |= vars(parser.parse_args([]))
-    changed = [name for name, value in defaults.items() if getattr(args, name, value) != value]
-    return ["--" + name.replace("_", "-") for name in changed]
+        for action in parser._actions:
+            value = getattr(args, action.dest, action.default)
+            # Some options share a destination: a switch is told by the value that it stores.
+            its_own = action.const is value if isinstance(value, bool) else action.const is None
+            if isinstance(action, argparse.BooleanOptionalAction) and value is not None:
+                given.append(action.option_strings[not value])
+            elif value != action.default and its_own:
+                given.append(action.option_strings[0])
+    return given

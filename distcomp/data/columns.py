@@ -13,10 +13,15 @@ from distcomp.errors import InputError, unknown_name
 
 def layout_of(schemas: Sequence[tuple[str, Schema]], labels: dict[str, Any]) -> Layout:
     """`schemas` has each file's path, and `labels` the name or position given for each keyword."""
+    in_file = list(schemas[0][1])
+    schemas = [(path, _without_row_labels(schema)) for path, schema in schemas]
     first_path, first = schemas[0]
     for path, schema in schemas[1:]:
         _check_agreement(first_path, first, path, schema)
-    chosen = tuple(_find(list(first), keyword, given) for keyword, given in labels.items())
+    chosen = tuple(_find(in_file, keyword, given) for keyword, given in labels.items())
+    for keyword, column in zip(labels, chosen, strict=True):
+        if column not in first:
+            raise InputError(f"{keyword} cannot be {column!r}, which holds dates or an index")
     if len(set(chosen)) < len(chosen):
         raise InputError(f"target and groups are the same column, {chosen[0]!r}")
     features = tuple(column for column in first if column not in chosen)
@@ -27,6 +32,10 @@ def layout_of(schemas: Sequence[tuple[str, Schema]], labels: dict[str, Any]) -> 
     dtypes = [exact, *(_label_dtype(schemas, column) for column in chosen)]
     wide = np.dtype(np.float64)
     return Layout(features, chosen, tuple(wide if each.itemsize > 8 else each for each in dtypes))
+
+
+def _without_row_labels(schema: Schema) -> Schema:
+    return {column: dtype for column, dtype in schema.items() if dtype is not None}
 
 
 def _check_agreement(first_path: str, first: Schema, path: str, schema: Schema) -> None:
@@ -80,6 +89,7 @@ def _dtypes(
     for path, schema in schemas:
         for column in columns:
             dtype = schema[column]
+            assert dtype is not None
             if isinstance(dtype, str) or (dtype.hasobject and not text):
                 held = dtype if isinstance(dtype, str) else "text"
                 raise InputError(

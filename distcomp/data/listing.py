@@ -85,16 +85,23 @@ def _without_secrets(text: str) -> str:
 
 def _list_local(text: str) -> list[File]:
     path = os.path.expanduser(text)
-    matches = [path] if os.path.exists(path) else glob.glob(path, recursive=True)
+    matches = [path] if os.path.exists(path) else _visible_matches(path)
     paths = []
     for match in matches:
         if os.path.isdir(match):
             for folder, _, names in os.walk(match, onerror=_throw, followlinks=True):
                 inside = (os.path.join(folder, name) for name in names)
                 paths += [each for each in inside if _is_data(os.path.relpath(each, match))]
-        elif match == path or not _is_hidden(os.path.basename(match)):
+        else:
             paths.append(match)
     return [_local(os.path.abspath(each)) for each in paths]
+
+
+def _visible_matches(pattern: str) -> list[str]:
+    wildcard = WILDCARD.search(pattern)
+    base = os.path.dirname(pattern[: wildcard.start() if wildcard else 0])
+    matches = glob.glob(pattern, recursive=True)
+    return [each for each in matches if not any(map(_is_hidden, each[len(base) :].split(os.sep)))]
 
 
 def _list_uri(text: str) -> list[File]:

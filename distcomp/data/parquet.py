@@ -60,12 +60,12 @@ def describe_parquet(file: File, stream: Any) -> tuple[Table, Schema]:
     reader = parquet.ParquetFile(stream)
     metadata, fields = reader.metadata, reader.schema_arrow
     index = (fields.pandas_metadata or {}).get("index_columns", [])
-    schema: dict[Column, np.dtype[Any] | str] = {}
-    for field in fields:
+    schema: dict[Column, np.dtype[Any] | str | None] = {}
+    # pandas stores its index last, and shows it first.
+    for field in sorted(fields, key=lambda field: field.name not in index):
         if field.name in schema:
             raise InputError(f"{file.path} has two columns named {field.name!r}")
-        if field.name not in index and not _is_date(field):
-            schema[field.name] = _dtype(field.type)
+        schema[field.name] = None if field.name in index or _is_date(field) else _dtype(field.type)
     sizes = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
     return ParquetTable(file, sum(sizes), tuple(np.cumsum([0, *sizes]).tolist())), schema
 

@@ -43,7 +43,8 @@ class Table(ABC):
 
 
 # Each column's dtype, `object` for text, or else the name of a type that cannot be used.
-Schema: TypeAlias = Mapping[Column, np.dtype[Any] | str]
+# Dates and an index have None: they only count towards positions.
+Schema: TypeAlias = Mapping[Column, np.dtype[Any] | str | None]
 
 
 def within(wanted: Wanted, start: int, stop: int) -> Wanted:

@@ -1,5 +1,6 @@
 """Sources, tasks, results and errors in the form in which they travel between processes."""
 
+import io
 import pickle
 import traceback
 from dataclasses import dataclass
@@ -9,6 +10,15 @@ import cloudpickle
 import numpy as np
 
 from distcomp.errors import ClusterError, InputError
+from distcomp.levels import Level
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Level):
+            # A level travels to the workers with each task; its rows are there already.
+            return object.__new__, (type(value),), {**vars(value), "source": None}
+        return super().reducer_override(value)
 
 
 class Parcel:
@@ -20,12 +30,14 @@ class Parcel:
 
     def __init__(self, value: Any, shared: bool = False) -> None:
         buffers: list[pickle.PickleBuffer] = []
+        stream = io.BytesIO()
         try:
-            self._pickle = cloudpickle.dumps(value, 5, buffers.append if shared else None)
+            _Pickler(stream, 5, buffers.append if shared else None).dump(value)
         except Exception as error:
             raise InputError(
                 f"the problem's callables and rows must be picklable to reach workers: {error}"
             ) from error
+        self._pickle = stream.getvalue()
         self._buffers = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
 
     def open(self) -> Any:

@@ -1,7 +1,6 @@
 """Turn the files that people save into tables, and write results safely."""
 
 from distcomp.io.encoder import Encoder
-from distcomp.io.frames import read_table
 from distcomp.io.labelled import Labelled, read_labelled
 from distcomp.io.new_rows import read_new_rows
 from distcomp.io.output import csv_safe, plot_safe, terminal_safe
@@ -18,7 +17,6 @@ __all__ = [
     "read_labelled",
     "read_new_rows",
     "read_returns",
-    "read_table",
     "terminal_safe",
     "write_atomically",
 ]

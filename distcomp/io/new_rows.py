@@ -81,9 +81,10 @@ def _match_columns(table: Table, encoder: Encoder) -> dict[str, str]:
             if encoder.has_header or table.has_header:
                 table.notes.append(f"columns matched by position, as {named(layout)}")
             return dict(zip(layout, names, strict=True))
+    whole, bare = map(len, layouts[:2])
+    counts = f"{whole} columns, or {bare}" if whole > bare else f"{bare} columns"
     raise InputError(
-        f"without names to match, the file needs {len(layouts[0])} columns, or {len(layouts[1])} "
-        f"without the target, but has {len(names)}"
+        f"without names to match, the file needs {counts} without the target, but has {len(names)}"
     )
 
 

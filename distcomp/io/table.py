@@ -10,6 +10,7 @@ import pandas as pd
 from distcomp.errors import InputError, unknown_name
 from distcomp.io.options import Spelling
 from distcomp.io.wording import listed, named, option, quoted
+from distcomp.names import numbered
 
 Columns = str | int | Sequence[str | int]
 
@@ -71,21 +72,14 @@ def name_columns(header: Sequence[str]) -> tuple[list[str], set[str], list[str]]
     """Distinct names, those among them that the file left blank, and notes on renaming."""
     tidy = [" ".join(unicodedata.normalize("NFC", name).split()) for name in header]
     tidy = ["" if name.startswith("Unnamed: ") else name for name in tidy]
-    taken, copies = set(tidy), dict[str, int]()
-    names, unnamed, renamed = [], set(), []
-    for position, given in enumerate(tidy):
-        name = stem = given or (str(position) if str(position) not in taken else "unnamed")
-        if stem in copies or (not given and stem in taken):
-            while name in taken:
-                copies[stem] = copies.get(stem, 0) + 1
-                name = f"{stem}.{copies[stem]}"
-        copies.setdefault(stem, 0)
-        taken.add(name)
-        names.append(name)
-        if not given:
-            unnamed.add(name)
-        elif name != given:
-            renamed.append(name)
+    taken = set(tidy)
+    blanks = {k: str(k) if str(k) not in taken else "unnamed" for k, n in enumerate(tidy) if not n}
+    # The file's own names come first, so that they keep their spelling.
+    stems = {k: name for k, name in enumerate(tidy) if name} | blanks
+    by_position = dict(zip(stems, numbered(list(stems.values())), strict=True))
+    names = [by_position[k] for k in range(len(tidy))]
+    unnamed = {names[k] for k in blanks}
+    renamed = [name for name, given in zip(names, tidy, strict=True) if given and name != given]
     return names, unnamed, [f"repeated names were numbered: {listed(renamed)}"] if renamed else []
 
 

@@ -3,11 +3,15 @@
 import os
 import secrets
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from distcomp.errors import InputError
+
+# Opening these anew would empty a file that the shell has redirected them to.
+DESCRIPTORS = {"/dev/stdout": 1, "/dev/fd/1": 1, "/dev/stderr": 2, "/dev/fd/2": 2}
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
@@ -39,8 +43,15 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(content.encode() if isinstance(content, str) else content)
+    data = content.encode() if isinstance(content, str) else content
+    descriptor = DESCRIPTORS.get(os.fspath(path))
+    if descriptor is None:
+        with atomic_path(path) as scratch:
+            scratch.write_bytes(data)
+        return
+    sys.stdout.flush()
+    with _refusing(path), open(descriptor, "wb", closefd=False) as stream:
+        stream.write(data)
 
 
 @contextmanager

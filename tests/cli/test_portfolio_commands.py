@@ -86,6 +86,10 @@ def test_not_converging_is_exit_code_1(run):
         ("portfolio r.csv --plot absent/w.png", "no such folder"),
         ("portfolio r.csv --checkpoint r.csv", "would overwrite"),
         ("portfolio *.npy --prices", "--prices applies to one file"),
+        ("portfolio *.npy --no-sentinels", "--no-sentinels applies"),
+        ("portfolio *.npy --month-first", "--month-first applies"),
+        ("portfolio *.npy --no-dates", "--no-dates applies"),
+        ("portfolio *.npy --no-header", "--no-header applies"),
         ("frontier r.csv --points 0", "--points"),
         ("demo --rows 0", "rows"),
     ],
@@ -121,7 +125,7 @@ def test_frontier(run, risk):
         assert risk_of(losses, risk, point["risk_aversion"]) <= optimum + 1e-9
         assert sum(map(abs, point["weights"].values())) == pytest.approx(1, abs=1e-12)
         assert point["mean_return"] == pytest.approx(-losses.mean())
-        assert point["deviation"] == pytest.approx(risk_of(losses, measured, 1) - losses.mean())
+        assert point[measured] == pytest.approx(risk_of(losses, measured, 1) - losses.mean())
     assert points[-1]["mean_return"] == pytest.approx(TABLE.mean(axis=0).max())
 
 
@@ -167,3 +171,19 @@ def test_the_published_file_needs_neither_ray_nor_numba(real_data, two_workers, 
 def _header_row(path):
     with open(path) as lines:
         return next(number for number, line in enumerate(lines) if line.startswith(" ,"))
+
+
+def test_a_tilde_does_not_hide_that_the_output_is_the_input(run, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    code, _, err = run("portfolio r.csv --output=~/r.csv")
+    assert (code, "would overwrite the file" in err, len(pd.read_csv("r.csv"))) == (2, True, 400)
+
+
+def test_output_to_a_redirected_stdout_keeps_what_is_there(run, tmp_path):
+    log = tmp_path / "log.txt"
+    log.write_text("earlier\n")
+    with log.open("a") as stream:
+        line = [sys.executable, "-m", "distcomp", "portfolio", "r.csv", "--output", "/dev/stdout"]
+        subprocess.run(line, stdout=stream, stderr=subprocess.DEVNULL, check=True)
+    text = log.read_text()
+    assert text.startswith("earlier\n") and "converged" in text and "\ngold," in text

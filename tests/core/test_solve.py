@@ -1,7 +1,11 @@
 """The driver's statuses and counts, and the default method on problems that users write."""
 
+import copy
+import pickle
+
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 
 import distcomp as dc
@@ -138,3 +142,28 @@ def test_a_slack_constraint_still_limits_a_long_step():
     inside = dc.level(lambda x: x @ x - 2, lambda x: 2 * x)
     result = dc.solve(dc.Problem([cost], 2, constraints=[inside]))
     np.testing.assert_allclose(result.x, 1, atol=1e-8)
+
+
+def test_an_objective_of_several_numbers_is_refused_beside_constraints_too():
+    vector = dc.level(lambda x: x - 1, lambda x: np.eye(3), name="vector")
+    limit = dc.level(lambda x: x @ x - 1, lambda x: 2 * x)
+    with pytest.raises(dc.OracleError, match="'vector', must return one number, not 3"):
+        dc.solve(dc.Problem([vector], 3, constraints=[limit]))
+
+
+def test_repeated_names_keep_their_weights():
+    frame = pd.DataFrame(TABLE[:, :4], columns=["a", "a", "a.1", "a"])
+    result = dc.solve(dc.models.portfolio(frame))
+    assert result.weights == dict(zip(["a", "a.2", "a.1", "a.3"], result.x, strict=True))
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda each: pickle.loads(pickle.dumps(each))])
+def test_a_copy_of_a_problem_keeps_its_rows(copied):
+    for problem in (
+        dc.models.portfolio(TABLE),
+        dc.models.policy_evaluation(TABLE[:-1], TABLE[1:], TABLE[1:, 0], 0.9),
+        dc.models.neyman_pearson(TABLE[:, 1:], TABLE[:, 0] > 0, 0.6),
+    ):
+        original, twin = dc.solve(problem), dc.solve(copied(problem))
+        np.testing.assert_allclose(twin.x, original.x, atol=1e-12)
+        assert twin.passes == original.passes

@@ -16,6 +16,7 @@ from distcomp.data import parquet as parquet_tables
 from distcomp.data.files import from_files, is_pattern
 from distcomp.data.piecewise import SpilledSource
 from distcomp.data.source import ArraySource
+from distcomp.io import read_labelled
 from tests.ray_support import run_python
 
 ROWS = np.random.default_rng(0).normal(0.1, 1.0, (1000, 5)).astype(np.float32)
@@ -114,6 +115,8 @@ def test_a_row_group_of_many_batches_is_decoded_once_for_a_sample(tmp_path, monk
         ("/year=9/*", [2, 10]),
         ("/*/1[01].npy", [10, 11]),
         ("/**/1*.npy", [10, 11, 12]),
+        ("/*", [2, 10, 11, 12]),
+        ("/**/*.npy", [2, 10, 11, 12]),
     ],
 )
 def test_patterns_find_files_in_natural_order(tmp_path, prefix, pattern, expected):
@@ -144,7 +147,7 @@ def test_dates_and_the_pandas_index_are_never_features(tmp_path):
     frame["month"] = pd.period_range("2024-01", periods=3, freq="M")
     frame.to_parquet(tmp_path / "1.parquet")
     frame.rename_axis("id")[["y", "flag", "a"]].to_parquet(tmp_path / "2.parquet")
-    source = from_files(tmp_path, target="-1")
+    source = from_files(tmp_path, target="4")
     features, target = everything(source)
     assert source.columns == ("a", "flag")
     expected = np.tile(frame[["a", "flag"]].to_numpy(np.float32), (2, 1))
@@ -301,3 +304,15 @@ def test_a_large_shard_is_never_resident(tmp_path, kind):
         print(peak() - before)
     """
     assert int(run_python(code).stdout) < 4 * shape[0] * shape[1] / 2
+
+
+@pytest.mark.parametrize("dates_are_the_index", [False, True])
+@pytest.mark.parametrize("position", [1, 2, -1, -2])
+def test_a_position_is_the_same_column_as_for_the_reader(tmp_path, dates_are_the_index, position):
+    frame = pd.DataFrame(ROWS[:9, :3], pd.date_range("2024", periods=9, name="date"), list("ayb"))
+    (frame if dates_are_the_index else frame.reset_index()).to_parquet(path := tmp_path / "f.pq")
+    expected = frame.reset_index().iloc[:, position]
+    assert_array_equal(everything(from_files(path, position))[1], expected)
+    assert_array_equal(read_labelled(path, position).y, expected)
+    with pytest.raises(dc.InputError, match="'date', which holds dates or an index"):
+        from_files(path, 0)

@@ -13,6 +13,7 @@ import distcomp as dc
 from distcomp.arrays import entries
 from distcomp.cluster import open_engine
 from distcomp.data.source import ArraySource
+from distcomp.engines.parcel import Parcel
 from distcomp.engines.tree import FAN_OUT, branches
 from tests.engines.probes import RETURNS, Ask, ask, rounds, same, weights, worker_pids
 
@@ -154,3 +155,8 @@ def test_a_module_that_workers_lack_is_named(two_workers, tmp_path, monkeypatch)
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(dc.InputError, match=r"cannot import.*only_on_the_driver"):
         dc.solve(least_squares(__import__("only_on_the_driver").value), cluster=two_workers)
+
+
+def test_a_level_travels_without_its_rows():
+    level = dc.models.portfolio(TABLE).levels[0]
+    assert Parcel(level).open().source is None and level.source is not None

@@ -8,7 +8,7 @@ import pytest
 
 from distcomp.cli.reading import add_reading_options, read_labelled_from, read_returns_from
 from distcomp.errors import InputError
-from distcomp.io import read_labelled, read_returns, read_table
+from distcomp.io import read_labelled, read_returns
 
 FRAME = pd.DataFrame(
     {"A": [0.5, -0.75], "B": [-1.25, 2.5]}, pd.date_range("2024-01-15", periods=2, name="Date")
@@ -60,12 +60,6 @@ def test_nan_in_an_array_is_named_by_row_and_column(tmp_path):
     np.save(path := tmp_path / "data.npy", [[0.1, 0.2], [-0.3, np.nan]])
     with pytest.raises(InputError, match=r"'1' \(1\), first on row 2"):
         read_returns(path)
-
-
-def test_read_table_drops_nothing(saved):
-    table = read_table(saved("day;size;x\n2024-01-15;big;1,5\n2024-01-16;?;\n"))
-    assert table.iloc[0].tolist() == ["2024-01-15", "big", 1.5]
-    assert table.iloc[1].isna().tolist() == [False, True, True]
 
 
 def parse(arguments, returns):
