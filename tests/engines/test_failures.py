@@ -72,7 +72,8 @@ def test_an_error_in_a_callable_is_raised_as_itself_and_not_retried(three_in_a_t
     with pytest.raises(dc.OracleError, match="level 'mine' raised ZeroDivisionError") as caught:
         dc.solve(problem, cluster=three_in_a_tree)
     assert type(caught.value) is dc.OracleError and "\n" not in str(caught.value)
-    assert "in value\nZeroDivisionError" in str(caught.value.__cause__)
+    # Whether the source line is shown depends on cloudpickle's version.
+    assert re.search(r"in value\n(    .*\n)*ZeroDivisionError", str(caught.value.__cause__))
     assert rounds(three_in_a_tree, "reduce") == before + 1
     assert worker_pids(three_in_a_tree) == pids
 
