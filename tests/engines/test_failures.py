@@ -1,5 +1,6 @@
 """Workers that die, hang or raise."""
 
+import re
 import time
 
 import numpy as np
