@@ -37,6 +37,10 @@ class Level(ABC):
     def jacobian(self, x: Vector, u: Vector, rows: Rows) -> Matrix:
         """One row for each output; the columns for `x`, then those for `u`."""
 
+    def settings(self) -> tuple[float, ...]:
+        """Parameters that a few rows' answers could hide. Checkpoints keep them in this order."""
+        return ()
+
 
 class Outer(Level):
     """A convex function of the previous output alone, whose structure solvers can use.

@@ -44,6 +44,9 @@ class Entrywise(Support):
         lower, upper = self.bounds(u.size)
         return np.clip(u if self.smooth else self.limit * np.sign(u), lower, upper)
 
+    def settings(self) -> tuple[float, ...]:
+        return self.limit, self.smooth
+
 
 class ExactPenalty(Entrywise):
     def __init__(self, weight: float) -> None:
@@ -71,6 +74,9 @@ class Maximum(Support):
         y = np.zeros(u.size)
         y[largest] = np.sign(u[largest]) if self.absolute else 1.0
         return y
+
+    def settings(self) -> tuple[float, ...]:
+        return (self.absolute,)
 
 
 def squared() -> Outer:

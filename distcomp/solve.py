@@ -23,6 +23,7 @@ from distcomp.problem import Problem, Snapshot
 from distcomp.progress import Checked, Progress
 from distcomp.result import OracleCalls, Record, Result
 from distcomp.run import Run
+from distcomp.stale_code import check_workers_code
 
 Callback = Callable[[Record], object]
 
@@ -100,6 +101,7 @@ class Driver:
             return None
         progress = self.checkpoint.resume(self.run, given, self.method, start)
         if progress is not None:
+            check_workers_code(self.run, progress.latest.at)
             self.started -= progress.history[-1].seconds
         return progress
 
@@ -110,6 +112,7 @@ class Driver:
             at = run.snapshot(run.problem.x0)
         if not at.finite:
             raise explain_non_finite(run, at)
+        check_workers_code(run, at)
         state = self.method.init(run, at)
         first, model = self._check(state, at, None)
         progress = Progress(state, first, first, model, [], run.tally, 0, {})

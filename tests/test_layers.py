@@ -11,8 +11,8 @@ PACKAGE = Path(__file__).parents[1] / "distcomp"
 # A module may import its own package, and whatever is listed after it.
 ORDER = """
     __main__ cli __init__ sklearn compare metering io models derivatives solve checkpoint progress
-    diagnosis result storage methods certificate estimators subproblems run cluster engines
-    kernels problem geometry outers constraints custom regularizers levels tasks data
+    diagnosis stale_code result storage methods certificate estimators subproblems run cluster
+    engines kernels problem geometry outers constraints custom regularizers levels tasks data
     names checks arrays errors
 """
 KNOWS_NOTHING_OF = {

@@ -8,8 +8,11 @@ import math
 import os
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
+from distcomp.data.files import is_pattern
+from distcomp.data.listing import list_files
 from distcomp.errors import InputError
 from distcomp.io import check_writable, csv_safe, terminal_safe
 from distcomp.result import Result
@@ -25,13 +28,24 @@ def check_outputs(args: argparse.Namespace) -> None:
         if path is None:
             continue
         written = option in ("checkpoint", "output", "plot")
-        earlier = used.setdefault(os.path.realpath(os.path.expanduser(path)), option)
+        real = os.path.realpath(os.path.expanduser(path))
+        if written and os.path.isfile(real) and real in _shards(args):
+            raise InputError(f"--{option} {path} would overwrite one of the files of {args.file}")
+        earlier = used.setdefault(real, option)
         if written and earlier != option:
             raise InputError(f"--{option} {path} would overwrite the {earlier} of the same name")
         if option == "plot" and not path.lower().endswith(PICTURE_SUFFIXES):
             raise InputError(f"--plot {path} must end in one of: {', '.join(PICTURE_SUFFIXES)}")
         if written:
             check_writable(path)
+
+
+def _shards(args: argparse.Namespace) -> set[str]:
+    # A bad pattern is reported when it is read.
+    with suppress(InputError):
+        if "file" in args and is_pattern(args.file):
+            return {os.path.realpath(file.path) for file in list_files(args.file)}
+    return set()
 
 
 def result_fields(result: Result) -> dict[str, Any]:

@@ -26,8 +26,11 @@ class GeneratedSource(Source):
         self.n_rows = checks.whole("rows", rows)
         self.seed = checks.whole("seed", seed, least=0)
         self.first_row = 0
-        example = ArraySource(*self.draw(np.random.default_rng(seed), 2))
+        example = ArraySource(*self.example())
         self.shapes, self.row_bytes = example.shapes, example.row_bytes
+
+    def example(self) -> Rows:
+        return self.draw(np.random.default_rng(self.seed), 2)
 
     def draw(self, rng: np.random.Generator, count: int) -> Rows:
         try:

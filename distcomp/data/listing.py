@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from itertools import filterfalse
 from typing import Any
 
 from distcomp.errors import InputError
@@ -67,15 +68,24 @@ def list_files(pattern: Any) -> list[File]:
         raise InputError(
             f"pattern must be a path, glob, folder, URI or a list of them, not {pattern!r:.60}"
         )
-    files = []
+    files: list[File] = []
     for text in map(os.fspath, patterns):
         shown = _without_secrets(text)
         with refusing(shown):
             found = _list_uri(text) if URI.match(text) else _list_local(text)
         if not found:
             raise InputError(f"no .npy or Parquet file matches {shown!r}")
-        files += sorted({file.path: file for file in found}.values(), key=_natural)
+        distinct: dict[str, File] = {}
+        for file in sorted(found, key=_natural):
+            distinct.setdefault(_real_path(file), file)
+        files += distinct.values()
     return files
+
+
+def _real_path(file: File) -> str:
+    """A link such as `latest` must not double the rows that it points to."""
+    local = file.filesystem is None or file.filesystem.type_name == "local"
+    return os.path.realpath(file.path) if local else file.path
 
 
 def _without_secrets(text: str) -> str:
@@ -86,10 +96,13 @@ def _without_secrets(text: str) -> str:
 def _list_local(text: str) -> list[File]:
     path = os.path.expanduser(text)
     matches = [path] if os.path.exists(path) else _visible_matches(path)
-    paths = []
+    paths, walked = [], set()
     for match in matches:
         if os.path.isdir(match):
-            for folder, _, names in os.walk(match, onerror=_throw, followlinks=True):
+            for folder, below, names in os.walk(match, onerror=_throw, followlinks=True):
+                real = os.path.realpath(folder)
+                below[:] = [] if real in walked else sorted(filterfalse(_is_hidden, below))
+                walked.add(real)
                 inside = (os.path.join(folder, name) for name in names)
                 paths += [each for each in inside if _is_data(os.path.relpath(each, match))]
         else:
@@ -100,8 +113,12 @@ def _list_local(text: str) -> list[File]:
 def _visible_matches(pattern: str) -> list[str]:
     wildcard = WILDCARD.search(pattern)
     base = os.path.dirname(pattern[: wildcard.start() if wildcard else 0])
-    matches = glob.glob(pattern, recursive=True)
-    return [each for each in matches if not any(map(_is_hidden, each[len(base) :].split(os.sep)))]
+    parts = pattern[len(base) :].split(os.sep)
+    return [
+        match
+        for match in glob.glob(pattern, recursive=True)
+        if not any(_is_skipped(name, parts) for name in match[len(base) :].split(os.sep))
+    ]
 
 
 def _list_uri(text: str) -> list[File]:
@@ -126,7 +143,7 @@ def _matches(names: list[str], parts: list[str]) -> bool:
     """Whether a glob's `parts` name this file, or a folder in which it counts as data."""
     if not names or not any(parts):
         return _is_data("/".join(names)) if names else not parts
-    if _is_hidden(names[0]):
+    if _is_skipped(names[0], parts):
         return False
     if parts[0] == "**":
         return _matches(names, parts[1:]) or (len(names) > 1 and _matches(names[1:], parts))
@@ -136,6 +153,12 @@ def _matches(names: list[str], parts: list[str]) -> bool:
 def _is_hidden(name: str) -> bool:
     """Spark and others leave marker files and unfinished parts under such names."""
     return name.startswith((".", "_"))
+
+
+def _is_skipped(name: str, parts: list[str]) -> bool:
+    """Hidden, and not asked for by a part of the glob that spells out its first character."""
+    asked = any(_is_hidden(part) and fnmatchcase(name, part) for part in parts)
+    return _is_hidden(name) and not asked
 
 
 def _is_data(relative: str) -> bool:

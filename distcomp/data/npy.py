@@ -84,6 +84,8 @@ def describe_npy(file: File, stream: Any) -> tuple[Table, Schema]:
             f"{file.path} must hold rows and columns of real numbers, not {dtype} of shape {shape}"
         )
     rows, width = (*shape, 1)[:2]
+    if rows and not width:
+        raise InputError(f"{file.path} has rows but no columns")
     matrix = RawMatrix(stream.tell(), (rows, width), dtype, by_column)
     if file.size < matrix.offset + rows * width * dtype.itemsize:
         raise InputError(f"{file.path} is cut short: it lacks some of its {rows:,} rows")

@@ -74,7 +74,8 @@ def _is_date(field: Any) -> bool:
     named = field.name.lower() in DATE_NAMES and not types.is_floating(field.type)
     # pandas' periods are an extension type, which has another form until pandas registers it.
     extension = f"{field.type} {(field.metadata or {}).get(b'ARROW:extension:name')}"
-    return bool(named or types.is_temporal(field.type) or "pandas.period" in extension)
+    moment = types.is_temporal(field.type) and not types.is_duration(field.type)
+    return bool(named or moment or "pandas.period" in extension)
 
 
 def _dtype(kind: Any) -> np.dtype[Any] | str:

@@ -78,6 +78,10 @@ def as_array(data: Any, name: str) -> Array:
         from scipy import sparse
 
         array = sparse.csr_array(data)
+        if not array.has_canonical_format:
+            # SciPy would otherwise sort and merge entries in place, through our views of them.
+            array = array.copy()
+            array.sum_duplicates()
     elif np.ma.is_masked(data):
         raise InputError(f"{name} has masked entries; fill them in or drop their rows")
     else:

@@ -9,6 +9,7 @@ import numpy as np
 from xxhash import xxh3_128_digest
 
 from distcomp.arrays import Array, is_sparse
+from distcomp.data.generated import GeneratedSource
 from distcomp.data.source import Source
 from distcomp.engines.shard import core_count
 
@@ -18,8 +19,10 @@ CHUNK_BYTES = 8 << 20
 def content_digest(source: Source) -> bytes | None:
     """None where the source cannot be pickled, and so cannot be compared."""
     stream = io.BytesIO()
+    # A function from a module is pickled as its name, which an edit does not change.
+    example = source.example() if isinstance(source, GeneratedSource) else ()
     try:
-        _ArrayHashingPickler(stream).dump(source)
+        _ArrayHashingPickler(stream).dump((source, example))
     except Exception:
         return None
     return xxh3_128_digest(stream.getvalue())

@@ -1,6 +1,7 @@
 """A team of workers: placed within a time limit, and made whole again when some are lost."""
 
 import logging
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -21,6 +22,8 @@ RETRIES = 3
 REPLACE_SECONDS = 30.0
 # After this long the user is told what is being waited for.
 NOTICE_SECONDS = 15.0
+# Ray takes a moment to report as free what the last solve's workers held.
+RELEASE_SECONDS = 2.0
 
 log = logging.getLogger("distcomp")
 
@@ -160,7 +163,11 @@ class Pool:
         def fitting(resources: dict[str, float]) -> int:
             return int(min(resources.get(name, 0) // need for name, need in needs.items()))
 
-        return min(sum(map(fitting, ray_api.node_resources())), fitting(ray_api.free_resources()))
+        most = sum(map(fitting, ray_api.node_resources()))
+        deadline = time.monotonic() + RELEASE_SECONDS
+        while (free := fitting(ray_api.free_resources())) < most and time.monotonic() < deadline:
+            time.sleep(0.05)
+        return min(most, free)
 
     def _request(self) -> str:
         nodes, free = ray_api.node_resources(), ray_api.free_resources()

@@ -21,6 +21,7 @@ from distcomp.engines import ray_api
 from distcomp.errors import ClusterError, InputError
 
 CONNECT_SECONDS = 10
+ENDINGS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]
 EXIT_SECONDS = 10
 # Where something other than Ray is listening, Ray would try twenty times, for minutes in all.
 BRIEF_ATTEMPT = {
@@ -150,10 +151,11 @@ def _stop(folder: str) -> None:
 
 @contextmanager
 def _driver_manners() -> Iterator[None]:
-    """Keep Ray quiet, and have SIGTERM unwind the stack unless the user handles it."""
+    """Keep Ray quiet, and have `ENDINGS` unwind the stack unless the user handles them."""
     with _handlers_kept() as handlers, ray_api.silenced():
-        if handlers.get(signal.SIGTERM) is signal.SIG_DFL:
-            signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        for ending in ENDINGS:
+            if handlers.get(ending) is signal.SIG_DFL:
+                signal.signal(ending, lambda number, _: sys.exit(128 + number))
         yield
 
 
@@ -174,7 +176,7 @@ def _stderr_muted() -> Iterator[None]:
 def _handlers_kept() -> Iterator[dict[int, Any]]:
     handlers: dict[int, Any] = {}
     if threading.current_thread() is threading.main_thread():
-        found = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+        found = {number: signal.getsignal(number) for number in (signal.SIGINT, *ENDINGS)}
         handlers = {number: each for number, each in found.items() if each is not None}
     try:
         yield handlers

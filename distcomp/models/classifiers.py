@@ -50,6 +50,9 @@ class Rates(Level, ABC):
     def jacobian(self, x: Vector, u: Vector, rows: Rows) -> Matrix:
         return self.mix @ self.means(x, rows, fused=False)[1]
 
+    def settings(self) -> tuple[float, ...]:
+        return self.loss.kind, float(self.bounds[-1])
+
 
 class ClassLosses(Rates):
     name = "losses of the classes"
@@ -157,7 +160,7 @@ class ConstrainedClassifier(Problem):
         intercept: bool,
         counts: list[Counter[Any]] | None,
     ) -> None:
-        self.source, self.counted = source, counts is not None
+        self.source = source
         self._with_counts = partial(ConstrainedClassifier, source, build, l2, intercept)
         # Until the workers have counted the labels, the level only gives the problem its shape.
         self.rates = build(counts or [Counter((0, 1)), Counter((0, 1))])
@@ -170,9 +173,7 @@ class ConstrainedClassifier(Problem):
         )
 
     def prepare(self, reader: Reader) -> Problem:
-        if self.counted:
-            return self
-        return self._with_counts(reader.reduce(self.source, labels.CountValues()))
+        return self._with_counts(labels.current_counts(reader, self.source))
 
     def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> Snapshot:
         rates, last = self.rates, self.levels[-1]

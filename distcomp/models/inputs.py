@@ -25,10 +25,6 @@ def numeric(data: Any, name: str) -> Array:
         data = _from_pandas(data, name)
     array = as_array(data, name)
     if array.dtype.kind in "fiub":
-        if is_sparse(array) and not array.has_canonical_format:
-            # Squares of entries would be wrong where one entry is stored in two parts.
-            array = array.copy()
-            array.sum_duplicates()
         return array
     try:
         if array.dtype.kind != "O":

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from distcomp.arrays import Array, Rows, to_host
+from distcomp.data.files import FileSource
 from distcomp.data.source import ArraySource, Source, as_array
 from distcomp.errors import InputError, unknown_name
 from distcomp.kernels import losses
 from distcomp.models import inputs
-from distcomp.tasks import Task
+from distcomp.tasks import Reducer, Task
 
 LOSSES = {"logistic": losses.LOGISTIC, "squared": losses.SQUARED, "huber": losses.HUBER}
 # Counting stops here, so that a column of measurements is refused quickly.
@@ -34,6 +35,10 @@ def labelled_source(features: Any, classes: bool, **columns: Any) -> Source:
             raise InputError(
                 f"this source must hold a table of features, then {wanted}; "
                 f"its rows have shapes {features.shapes}"
+            )
+        if not classes and isinstance(features, FileSource) and features.dtypes[1].hasobject:
+            raise InputError(
+                f"the target {features.layout.labels[0]!r} holds text, but this loss needs numbers"
             )
         return features
     arrays = {"X": inputs.matrix(features, "X")}
@@ -93,6 +98,11 @@ def _count(array: Array) -> Counter[Any]:
 def counts_in_memory(source: Source) -> list[Counter[Any]] | None:
     """The counts, unless they must wait for the workers that hold the rows."""
     return CountValues().compute(source.arrays) if isinstance(source, ArraySource) else None
+
+
+def current_counts(reader: Reducer, source: Source) -> list[Counter[Any]]:
+    """Taken at each solve, as arrays may have been edited since their problem was built."""
+    return counts_in_memory(source) or reader.reduce(source, CountValues())
 
 
 def distinct(counts: Counter[Any], name: str) -> list[Any]:

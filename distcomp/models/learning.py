@@ -27,9 +27,9 @@ class RiskAverse(RiskProblem):
     array_names = ("X", "y")
 
     def prepare(self, reader: Reader) -> Problem:
-        if self.loss.kind != LOGISTIC or self.loss.threshold is not None:
+        if self.loss.kind != LOGISTIC:
             return self
-        negative, _ = labels.two_classes(reader.reduce(self.source, labels.CountValues())[0])
+        negative, _ = labels.two_classes(labels.current_counts(reader, self.source)[0])
         loss = replace(self.loss, threshold=negative)
         return RiskAverse(self.source, loss, self.measure, self.regularizer, self.names)
 

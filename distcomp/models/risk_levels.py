@@ -24,6 +24,9 @@ class MeanLoss(Level):
         gradient: Vector = self.loss.combine(rows[0], slopes)
         return gradient[None] / len(slopes)
 
+    def settings(self) -> tuple[float, ...]:
+        return (self.loss.kind,)
+
 
 class MeanVariance(Level):
     """The outer level of the papers' two-level form: `l + a (l - u)^2`."""
@@ -45,6 +48,9 @@ class MeanVariance(Level):
         jacobian[0, :-1] = self.loss.combine(rows[0], (1 + pull) * slopes)
         jacobian[0, -1] = -pull.sum()
         return jacobian / len(values)
+
+    def settings(self) -> tuple[float, ...]:
+        return (self.aversion,)
 
 
 class Spread(Level):
@@ -84,3 +90,6 @@ class Risk(Level):
         jacobian = np.zeros((1, x.size + 2))
         jacobian[0, -2:] = 1.0, self.measure.outer(u[1])[1]
         return jacobian
+
+    def settings(self) -> tuple[float, ...]:
+        return self.measure.weighting_kind, self.measure.aversion

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import MISSING, Field, fields, is_dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -45,7 +46,10 @@ def problem_identity(run: Run, given: Problem, start: Vector | None) -> dict[str
         "number of variables": problem.dimension,
         "regulariser": _regulariser(problem.regularizer, wave),
         "x0": [start is None, centre],
-        "model parameters or callables": [_answers(_levels, problem, rows, x) for x in points],
+        "model parameters or callables": [
+            [parameters(level.settings()) for level in problem.levels],
+            [_answers(_levels, problem, rows, x) for x in points],
+        ],
     }
 
 
@@ -64,20 +68,24 @@ def parameters(value: Any) -> Any:
     return getattr(value, "__qualname__", type(value).__name__)
 
 
-def agree(first: Any, second: Any) -> bool:
-    """Equal, but for rounding in arrays. An answer that is NaN tells nothing."""
+def agree(first: Any, second: Any, noise: float = 1e-12) -> bool:
+    """Equal, but for rounding in arrays. An answer that is NaN tells nothing.
+
+    A computed array has `noise` relative to its largest entry. Parameters, in a dict, have none.
+    """
     if type(first) is not type(second):
         return False
     if isinstance(first, dict):
-        return first.keys() == second.keys() and all(agree(first[k], second[k]) for k in first)
+        same = first.keys() == second.keys()
+        return same and all(agree(first[key], second[key], 0.0) for key in first)
     if isinstance(first, list):
-        return len(first) == len(second) and all(map(agree, first, second))
+        return len(first) == len(second) and all(map(partial(agree, noise=noise), first, second))
     if not isinstance(first, np.ndarray):
         return bool(first == second)
     if first.shape != second.shape:
         return False
     size = np.abs(first).max(initial=0.0, where=np.isfinite(first))
-    close = np.isclose(first, second, rtol=1e-10, atol=1e-12 * size)
+    close = np.isclose(first, second, rtol=1e-10, atol=noise * size)
     return bool((close | np.isnan(first) | np.isnan(second)).all())
 
 

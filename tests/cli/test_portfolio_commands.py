@@ -187,3 +187,12 @@ def test_output_to_a_redirected_stdout_keeps_what_is_there(run, tmp_path):
         subprocess.run(line, stdout=stream, stderr=subprocess.DEVNULL, check=True)
     text = log.read_text()
     assert text.startswith("earlier\n") and "converged" in text and "\ngold," in text
+
+
+@pytest.mark.parametrize("pattern", ["parts", "parts/*.npy", "file://{}/parts"])
+def test_an_output_may_not_replace_one_of_the_shards(run, tmp_path, pattern):
+    (tmp_path / "parts").mkdir()
+    np.save("parts/a.npy", np.eye(3))
+    code, _, err = run(f"portfolio {pattern.format(tmp_path)} --output parts/a.npy")
+    assert (code, "would overwrite one of the files" in err) == (2, True)
+    assert (np.load("parts/a.npy") == np.eye(3)).all()

@@ -1,6 +1,6 @@
 import os
 import pickle
-from datetime import date
+from datetime import date, timedelta
 from decimal import Decimal
 
 import numpy as np
@@ -115,6 +115,7 @@ def test_a_row_group_of_many_batches_is_decoded_once_for_a_sample(tmp_path, monk
         ("/year=9/*", [2, 10]),
         ("/*/1[01].npy", [10, 11]),
         ("/**/1*.npy", [10, 11, 12]),
+        ("/_t*/*.npy", [7]),
         ("/*", [2, 10, 11, 12]),
         ("/**/*.npy", [2, 10, 11, 12]),
     ],
@@ -201,6 +202,8 @@ GOOD = table_writer(a=[1.0], y=[1])
         (GOOD, table_writer(b=[1.0], y=[1]), r"second.*first.*lacks \['a'\] and adds \['b'\]"),
         (GOOD, table_writer(a=["x"], y=[1]), "column 'a' of .*second holds text"),
         (GOOD, table_writer(a=[[1.0]], y=[1]), "column 'a' of .*second holds list"),
+        (GOOD, table_writer(a=[timedelta(1)], y=[1]), "column 'a' of .*second holds duration"),
+        (npy_writer(ROWS), npy_writer(ROWS[:, :0]), "second has rows but no columns"),
         (GOOD, table_writer(a=[1.0], y=["x"]), "'y' holds text in .*second, but numbers in"),
         (GOOD, npy_writer(ROWS[:, :2]), "second and .*first cannot be mixed"),
         (GOOD, lambda path: path.write_text("a,y\n1,1"), "second is neither"),
@@ -316,3 +319,25 @@ def test_a_position_is_the_same_column_as_for_the_reader(tmp_path, dates_are_the
     assert_array_equal(read_labelled(path, position).y, expected)
     with pytest.raises(dc.InputError, match="'date', which holds dates or an index"):
         from_files(path, 0)
+
+
+@pytest.mark.parametrize("pattern", ["{}", "{}/*/*.npy", "file://{}"])
+def test_a_file_counts_once_however_many_links_lead_to_it(tmp_path, pattern):
+    (tmp_path / "2024").mkdir()
+    np.save(tmp_path / "2024/a.npy", ROWS)
+    (tmp_path / "latest").symlink_to("2024")
+    (tmp_path / "2024/b.npy").symlink_to("a.npy")
+    assert from_files(pattern.format(tmp_path)).n_rows == len(ROWS)
+
+
+def test_links_in_a_circle_are_not_followed_for_ever(tmp_path):
+    np.save(tmp_path / "a.npy", ROWS)
+    for name in ("here", "again"):
+        (tmp_path / name).symlink_to(".")
+    assert from_files(tmp_path).n_rows == len(ROWS)
+
+
+def test_a_text_target_is_refused_for_a_regression(tmp_path):
+    table_writer(a=[1.0], y=["x"])(tmp_path / "a.parquet")
+    with pytest.raises(dc.InputError, match="'y' holds text, but this loss needs numbers"):
+        dc.models.risk_averse(from_files(tmp_path, "y"), loss="squared")

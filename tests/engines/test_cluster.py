@@ -3,6 +3,7 @@
 import gc
 import threading
 import weakref
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -153,3 +154,67 @@ def test_a_digest_depends_on_every_entry_and_on_nothing_else(layout, monkeypatch
         edited.flat[entry] += 1e-9
         digests.add(content_digest(ArraySource(layout(edited))))
     assert len(digests) == 1 + table.size // 2
+
+
+def test_a_sparse_matrix_with_repeated_entries_is_read_right_and_left_alone(cluster):
+    rng = np.random.default_rng(0)
+    parts = rng.normal(size=3000), rng.integers(4, size=3000), np.arange(0, 3001, 3)
+    rows = sparse.csr_array(tuple(map(np.copy, parts)), shape=(1000, 4))
+    expected = (rows.toarray() ** 2).mean(axis=0)
+    level = dc.level(
+        lambda x, batch: x @ x / 2 - batch.power(2).mean(axis=0) @ x,
+        lambda x, batch: x - batch.power(2).mean(axis=0),
+        rows,
+    )
+    assert same(dc.solve(dc.Problem([level], 4), cluster=cluster).x, expected)
+    assert all(map(np.array_equal, (rows.data, rows.indices, rows.indptr), parts))
+
+
+@pytest.mark.parametrize(
+    "model", [dc.models.risk_averse, partial(dc.models.neyman_pearson, max_negative_loss=0.3)]
+)
+def test_labels_edited_after_the_problem_was_built_are_counted_again(model):
+    features = RETURNS.read(0, 500)[0]
+    labels = np.where(features[:, 0] > 0, 1, -1)
+    problem = model(features, labels, l2=0.01)
+    labels[:] = features[:, 1] > 1
+    assert same(dc.solve(problem).x, dc.solve(model(features, labels, l2=0.01)).x)
+
+
+EDITABLE = """
+def draw(rng, n): return {mean} + rng.normal(size=(n, 1))
+def value(x, batch): return ((x - {mean} - batch) ** 2).mean()
+def jacobian(x, batch): return 2 * (x - {mean} - batch).mean(axis=0)
+"""
+
+
+def test_code_that_was_edited_and_reloaded_never_gives_the_old_answer(tmp_path):
+    done = run_python(f"""
+        import importlib, os, pathlib, sys
+        import numpy as np
+        import distcomp as dc
+        sys.dont_write_bytecode = True
+        sys.path.insert(0, {str(tmp_path)!r})
+        os.environ["PYTHONPATH"] = {str(tmp_path)!r}
+        file = pathlib.Path({str(tmp_path)!r}, "edited.py")
+        file.write_text({EDITABLE.format(mean=1)!r})
+        import edited
+
+        def solve_both(cluster):
+            distance = lambda x, b: ((x - b) ** 2).mean(), lambda x, b: 2 * (x - b).mean(axis=0)
+            for level in (
+                dc.level(*distance, dc.data.generated(edited.draw, 5000)),
+                dc.level(edited.value, edited.jacobian, np.zeros((100, 1))),
+            ):
+                try:
+                    print(round(dc.solve(dc.Problem([level], 1), cluster=cluster).x[0]))
+                except dc.InputError as error:
+                    print("refused" if "start new workers" in str(error) else error)
+
+        with dc.Cluster() as here, dc.Cluster(workers=1) as there:
+            solve_both(here), solve_both(there)
+            file.write_text({EDITABLE.format(mean=50)!r})
+            importlib.reload(edited)
+            solve_both(here), solve_both(there)
+    """)
+    assert done.stdout.split() == [*["1"] * 4, "50", "50", "refused", "refused"]

@@ -27,7 +27,11 @@ def state():
     handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
     return dict(os.environ), handlers
 
+DRIVER = os.getpid()
+
 def value(x, rows):
+    if os.getpid() == DRIVER:
+        return np.mean((x - rows) ** 2)
     print("a worker's chatter", flush=True)
     if KILLED and not os.path.exists(KILLED):
         open(KILLED, "w").close()
@@ -117,6 +121,7 @@ def test_it_is_private_quiet_and_gone_after_an_error(tmp_path):
         ("starting", signal.SIGINT, "KeyboardInterrupt()"),
         ("solving", signal.SIGINT, "KeyboardInterrupt()"),
         ("solving", signal.SIGTERM, "SystemExit(143)"),
+        ("solving", signal.SIGHUP, "SystemExit(129)"),
     ],
 )
 def test_it_is_gone_after_a_signal(tmp_path, moment, number, ending):

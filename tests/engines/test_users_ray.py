@@ -15,6 +15,7 @@ def seen():
 
 def test_an_address_alone_takes_as_many_workers_as_fit(seen):
     assert seen["chosen"] == [2]
+    assert seen["back to back"] == [4, 4]
 
 
 def test_the_users_ray_and_connection_are_left_as_they_were(seen):

@@ -81,6 +81,7 @@ def observe(nodes, folder):
 
     with ray_api.silenced():
         ray.init(nodes.address, log_to_driver=False)
+        seen["back to back"] = [workers_chosen(nodes.address) for _ in range(2)]
         seen["other address"] = refusal(address="127.0.0.1:1")
         seen["too large"] = refusal(workers=1, cpus_per_worker=8, start_timeout=1)
         with dc.Cluster(workers=3) as cluster:
@@ -93,6 +94,11 @@ def observe(nodes, folder):
             time.sleep(0.05)
         ray.shutdown()
     return seen
+
+
+def workers_chosen(address):
+    with dc.Cluster(address=address) as cluster:
+        return len(worker_pids(cluster))
 
 
 def main():

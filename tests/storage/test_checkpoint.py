@@ -141,6 +141,23 @@ def with_kernel(kernel):
     return {"method": dc.methods.SoR(kernel=kernel)}
 
 
+def with_one_outlier(loss):
+    return learner(X / 100, np.where(np.arange(3000) == 1, 999, 0), loss=loss)
+
+
+def far_from_zero(aversion):
+    return learner(X, 200 + 30 * X[:, 0], loss="squared", risk="entropic", risk_aversion=aversion)
+
+
+def slack_at_first(outer):
+    inner = dc.level(lambda x: np.append((x - 5) ** 2, x - 2), lambda x: [2 * (x - 5), [1]])
+    return dc.Problem([inner, outer], 1)
+
+
+def widely_boxed(most):
+    return custom(1.0, dc.regularizers.box(None, [1e20, 1, 1, most]))
+
+
 MODEL = "model parameters or callables"
 DIFFERENT = [
     (learner(), learner(one_cell_changed()), "data"),
@@ -151,6 +168,10 @@ DIFFERENT = [
     (learner(), learner(risk="entropic"), MODEL),
     (learner(risk="deviation"), learner(risk="semideviation"), MODEL),
     (learner(loss="squared"), learner(loss="huber"), MODEL),
+    (with_one_outlier("squared"), with_one_outlier("huber"), MODEL),
+    (far_from_zero(0.05), far_from_zero(1.0), MODEL),
+    (*(slack_at_first(dc.outers.exact_penalty(weight)) for weight in (1, 100)), MODEL),
+    (widely_boxed(2), widely_boxed(4), "regulariser"),
     (learner(), learner(l1=1e-12), "regulariser"),
     (*(dc.models.portfolio(X, bounds=(0, most)) for most in (0.8, 0.9)), "regulariser"),
     (*(dc.models.neyman_pearson(X, Y, bound) for bound in (0.3, 0.31)), MODEL),
