@@ -49,6 +49,8 @@ class Outer(Level):
     """
 
     smooth: bool
+    # No value lies below this.
+    least = -np.inf
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ class Metered(Method[Any]):
         self, method: Method[Any], x0: Vector | None, gap: Callable[[float, float], float]
     ) -> None:
         self._method, self._x0, self._gap = method, x0, gap
+        self.may_change_variables = method.may_change_variables
         self._seconds = 0.0
         self.readings: list[Reading] = []
 
@@ -39,7 +40,7 @@ class Metered(Method[Any]):
 
     def start(self, run: Run) -> Vector:
         with self._on_the_clock():
-            x = self._method.start(run) if self._x0 is None else self._x0
+            x = self._method.start(run) if self._x0 is None else run.problem.taken(self._x0)
             run.snapshot(x)
         return x
 

@@ -34,6 +34,8 @@ class Support(Outer):
 class Entrywise(Support):
     """Each multiplier is at most `limit` in size."""
 
+    least = 0.0
+
     def __init__(self, name: str, limit: float, smooth: bool) -> None:
         self.name, self.limit, self.smooth = name, limit, smooth
 
@@ -49,6 +51,8 @@ class Entrywise(Support):
 
 
 class ExactPenalty(Entrywise):
+    least = -np.inf
+
     def __init__(self, weight: float) -> None:
         super().__init__("exact penalty", weight, smooth=False)
 
@@ -59,7 +63,7 @@ class ExactPenalty(Entrywise):
 
 
 class EuclideanNorm(Support):
-    name = "l2 norm"
+    name, least = "l2 norm", 0.0
 
     def multipliers(self, u: Vector) -> Vector:
         return u / (float(np.linalg.norm(u)) or 1.0)
@@ -68,6 +72,7 @@ class EuclideanNorm(Support):
 class Maximum(Support):
     def __init__(self, absolute: bool) -> None:
         self.name, self.absolute = "max norm" if absolute else "maximum", absolute
+        self.least = 0.0 if absolute else -np.inf
 
     def multipliers(self, u: Vector) -> Vector:
         largest = np.argmax(np.abs(u) if self.absolute else u)

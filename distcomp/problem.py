@@ -186,6 +186,18 @@ class Problem:
         """The problem to solve, once facts that only the workers can find are known."""
         return self
 
+    def conditioned(self, reader: Reader) -> "Problem":
+        """The prepared problem in variables that suit a solver better, if there are any."""
+        return self
+
+    def taken(self, x: Vector) -> Vector:
+        """The user's `x` in this problem's variables."""
+        return x
+
+    def shown(self, x: Vector) -> Vector:
+        """The reverse of `taken`."""
+        return x
+
     def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> Snapshot:
         """The exact snapshot at `x`. `near` is an earlier one on the same rows, if there is any."""
         levels, u = [], NO_INPUT
@@ -213,6 +225,10 @@ class Problem:
         It comes with the height of its rounding in the objective's units, which is at most `most`.
         """
         return None
+
+    def safe_share(self, at: Snapshot, step: Vector) -> float:
+        """The share of `step` that keeps well inside the objective's domain."""
+        return 1.0
 
     def no_minimum(self, at: Snapshot) -> str | None:
         """Why the minimum is not attained, if this snapshot proves as much."""

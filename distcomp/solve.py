@@ -86,7 +86,11 @@ class Driver:
         # Overflow in a trial step is expected, and is dealt with where the snapshot is checked.
         with single_threaded_blas(), np.errstate(all="ignore"):
             given = self.run.problem
-            self.run.adopt(given.prepare(self.run))
+            problem = given.prepare(self.run)
+            if self.method.may_change_variables:
+                problem = problem.conditioned(self.run)
+            self.run.adopt(problem)
+            start = None if start is None else problem.taken(start)
             progress = self._resume(given, start) or self._begin(start)
             try:
                 while not self._finished(progress):
@@ -203,7 +207,7 @@ class Driver:
         paper_stationarity = self.method.paper_stationarity(run, progress.state, latest.at)
         estimate = "" if problem.exact else " The objective is an estimate from simulated rows."
         return Result(
-            x=at.x.copy(),
+            x=problem.shown(at.x).copy(),
             names=None if problem.names is None else list(problem.names),
             objective=at.objective,
             status=ending.status,

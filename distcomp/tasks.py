@@ -6,7 +6,7 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from distcomp.arrays import Rows, entries, is_sparse, namespace, row_count, to_host
+from distcomp.arrays import Indices, Rows, entries, is_sparse, namespace, row_count, to_host
 from distcomp.data.source import Source
 from distcomp.errors import InputError
 
@@ -37,6 +37,8 @@ class Reader(Protocol):
 
     def reduce(self, source: Source, task: Task[Partial], sample: int | None = None) -> Partial:
         """The task's result over all rows, or over `sample` rows drawn at random."""
+
+    def gather(self, source: Source, indices: Indices) -> Rows: ...
 
 
 @dataclass(frozen=True)

@@ -29,8 +29,8 @@ class Terms:
 class Merit:
     """The objective itself, where it is smooth."""
 
-    def weights(self) -> Vector | None:
-        """The multipliers of the outer function's inputs."""
+    def weights(self, at: Snapshot) -> Vector | None:
+        """What the curvature of each of the outer function's inputs counts for."""
         return None
 
     def view(self, at: Snapshot) -> Snapshot:
@@ -103,7 +103,7 @@ class Composite(Merit):
 
     multipliers: Vector
 
-    def weights(self) -> Vector:
+    def weights(self, at: Snapshot) -> Vector:
         return self.multipliers
 
     def view(self, at: Snapshot) -> Snapshot:
@@ -136,14 +136,17 @@ class Penalised(Merit):
     limits: Vector
     raises: int = 0
 
-    def weights(self) -> Vector:
-        return np.append(1.0, self.multipliers)
+    def weights(self, at: Snapshot) -> Vector:
+        # Without its curvature, a broken constraint seems free to mend, and gets no multiplier.
+        broken = at.levels[-1].u[1:] > 1e-3 * self.limits
+        return np.append(1.0, np.maximum(self.multipliers, 1e-3 * self.prices * broken))
 
     def view(self, at: Snapshot) -> Snapshot:
         values, jacobian = at.inner()
         objective = at.objective + float(self.penalties @ np.maximum(values[1:], 0.0))
         objective += float(self.prices @ np.maximum(values[1:] - self.limits, 0.0))
-        return replace(at, objective=objective, gradient=self.weights() @ jacobian)
+        gradient = jacobian[0] + self.multipliers @ jacobian[1:]
+        return replace(at, objective=objective, gradient=gradient)
 
     def step(self, at: Snapshot, terms: Terms) -> tuple[Step, Merit]:
         both, rows = at.inner()
@@ -164,7 +167,10 @@ class Penalised(Merit):
             float(penalties @ np.maximum(each, 0.0) - multipliers @ each)
             for each in (values, reached)
         )
-        step = replace(step, decrease=max(step.decrease + slack_now - slack_then, 0.0))
+        # By duality no step gains more than this, however roughly this one was found.
+        most = max(step.decrease + slack_now, 0.0)
+        decrease = max(most - slack_then, 0.0)
+        step = replace(step, decrease=decrease, error=step.error + most - decrease)
         return step, Penalised(multipliers, penalties, prices, limits, self.raises)
 
     def stationarity(self, at: Snapshot, gap: float, scale: float) -> float:
@@ -177,9 +183,11 @@ class Penalised(Merit):
 
     def tightened(self, at: Snapshot, step: Step) -> "Merit | None":
         both, rows = at.inner()
-        now = float(self.prices @ np.maximum(both[1:], 0.0))
-        then = float(self.prices @ np.maximum(both[1:] + rows[1:] @ (step.x - at.x), 0.0))
-        if not (self.multipliers >= 0.999 * self.prices).any() or then < 0.1 * now:
+        # What rounding leaves of a violation is no reason to pay more, or to give up.
+        values = both[1:] - 1e-12 * np.abs(rows[1:]) @ np.abs(at.x)
+        now = float(self.prices @ np.maximum(values, 0.0))
+        then = float(self.prices @ np.maximum(values + rows[1:] @ (step.x - at.x), 0.0))
+        if not (self.multipliers >= 0.999 * self.prices).any() or then <= 0.1 * now:
             return None
         if self.raises < 10:
             return replace(self, prices=10 * self.prices, raises=self.raises + 1)
@@ -188,7 +196,8 @@ class Penalised(Merit):
             raise Stop(
                 "infeasible",
                 f"The constraints cannot all hold: no step lowers their violation, which is "
-                f"{at.violation:.3g} for constraint {worst + 1}. Loosen the bounds.",
+                f"{at.violation:.3g} for constraint {worst + 1}. Loosen the bounds, or if they "
+                "are not convex, try another x0.",
             )
         return None
 
@@ -213,10 +222,11 @@ def _first_prices(at: Snapshot, gradient: Vector, metric: Metric) -> tuple[Vecto
     values, jacobian = at.inner()
     scaled = jacobian[1:] / np.sqrt(metric.sizes)
     slopes, pull = np.linalg.norm(scaled, axis=1), np.linalg.norm(gradient / np.sqrt(metric.sizes))
-    worth = pull**2 + abs(at.objective) or 1.0
+    distances = np.maximum(values[1:], 0.0)[slopes > 0] / slopes[slopes > 0]
+    worth = pull**2 + abs(at.objective) + distances.max(initial=0.0) ** 2 or 1.0
     reach = slopes * math.sqrt(worth) + np.abs(values[1:])
     return 10 * worth / np.where(reach > 0, reach, 1.0), 3 * reach
 
 
 def _ratio(gap: float, scale: float) -> float:
-    return gap / max(scale, gap) if gap > 0 else 0.0 if gap == 0 else 1.0
+    return gap / scale if 0 < gap < scale else 0.0 if gap == 0 else 1.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distcomp.arrays import Vector
-from distcomp.certificate.merits import Composite, Merit, Terms, merit_for
+from distcomp.certificate.merits import Composite, Merit, Penalised, Terms, merit_for
 from distcomp.estimators.curvature import differenced_curvature
 from distcomp.problem import Curvature, Problem, Snapshot
 from distcomp.regularizers import Regularizer, Separable
@@ -17,9 +17,18 @@ from distcomp.subproblems.proximal import Step, is_free, proximal_step, split_ri
 DENSE_LIMIT = 2000
 DIFFERENCES_LIMIT = 400
 ROWS_PER_VARIABLE = 50
+AFFINE_RIDGE = 1e-18
 # The curvature, relative to the diagonal, allowed for in directions that no step has taken.
 # Where columns sum to a constant, as encoded categories do, one has only the l2 penalty's.
 UNSEEN, UNSEEN_WITH_RIDGE = 1e-4, 1e-6
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The first point, and its objective's size. Steps below its rounding error count as none."""
+
+    x: Vector
+    worth: float
 
 
 @dataclass(frozen=True)
@@ -30,8 +39,7 @@ class Model:
     # The rows of each source that the curvature came from, and the points passed since.
     sample: int
     age: int
-    # The first point: steps below its rounding error count as none.
-    origin: Vector
+    origin: Origin
     step: Step
     stationarity: float
 
@@ -47,7 +55,7 @@ def largest_source(run: Run) -> int:
 
 def first_model(run: Run, at: Snapshot, sample: int) -> Model:
     merit = merit_for(run.problem, at)
-    model = _built(run, at, merit, sample, at.x, None)
+    model = _built(run, at, merit, sample, Origin(at.x, _worth(at)), None)
     # Multipliers are part of the Hessian, and only a first step tells them.
     return rebuilt(run, model, sample) if run.problem.constrained else model
 
@@ -79,7 +87,7 @@ def _split(problem: Problem, merit: Merit) -> tuple[Vector, Regularizer]:
 
 
 def _built(
-    run: Run, at: Snapshot, merit: Merit, sample: int, origin: Vector, old: Metric | None
+    run: Run, at: Snapshot, merit: Merit, sample: int, origin: Origin, old: Metric | None
 ) -> Model:
     problem, view = run.problem, merit.view(at)
     ridge, rest = _split(problem, merit)
@@ -102,6 +110,10 @@ def _built(
         metric = _metric(
             curvature, view, _sizes(view, merit, curvature.diagonal + ridge), ridge, rest
         )
+        affine = isinstance(merit, Composite) and not curvature.matrix.any()
+        if affine and isinstance(rest, Separable):
+            # The model is exact and its solver squares nothing, so it needs less of a ridge.
+            metric = replace(metric, damping=AFFINE_RIDGE)
         if isinstance(metric, LimitedMetric) and isinstance(old, LimitedMetric):
             metric = replace(metric, steps=old.steps, changes=old.changes, softest=old.softest)
     return _judged(run, at, merit, metric, sample, 0, origin)
@@ -110,9 +122,9 @@ def _built(
 def _measure(
     run: Run, view: Snapshot, merit: Merit, sample: int, dense: bool, needs_matrix: bool
 ) -> Curvature | None:
-    curvature = run.problem.curvature(run, view, merit.weights(), sample, dense)
+    curvature = run.problem.curvature(run, view, merit.weights(view), sample, dense)
     if curvature is None and (needs_matrix or run.problem.dimension <= DIFFERENCES_LIMIT):
-        curvature = differenced_curvature(run, view, merit.weights(), sample)
+        curvature = differenced_curvature(run, view, merit.weights(view), sample)
     usable = curvature is not None and np.isfinite(
         curvature.matrix.sum() + curvature.diagonal.sum()
     )
@@ -151,16 +163,28 @@ def _sizes(view: Snapshot, merit: Merit, measured: Vector) -> Vector:
         if length > 0:
             measured = measured + (jacobian**2).sum(axis=0) * np.linalg.norm(slopes) / length
     if measured.any():
+        # On a straight slope next to none is measured, which would put no limit on a step.
+        if worth := _worth(view):
+            measured = np.maximum(measured, 0.01 * view.gradient**2 / worth)
         return np.where(measured > 0, measured, measured[measured > 0].min())
-    slope = float(np.linalg.norm(view.gradient)) or 1.0
+    # A Lagrangian's gradient vanishes at the solution.
+    gradient = view.inner()[1][0] if isinstance(merit, Penalised) else view.gradient
+    slope = float(np.linalg.norm(gradient)) or 1.0
     return np.full(len(measured), slope / (0.1 * float(np.linalg.norm(view.x)) or 1.0))
 
 
+def _worth(at: Snapshot) -> float:
+    """The size of the objective's terms."""
+    return abs(at.objective) + float(np.abs(at.gradient) @ np.abs(at.x))
+
+
 def _judged(
-    run: Run, at: Snapshot, merit: Merit, metric: Metric, sample: int, age: int, origin: Vector
+    run: Run, at: Snapshot, merit: Merit, metric: Metric, sample: int, age: int, origin: Origin
 ) -> Model:
     step, merit = step_in(run.problem, at, merit, metric)
     gap, scale = step.decrease + step.error, abs(at.objective)
+    if run.problem.outer is not None and isinstance(run.problem.regularizer, Separable):
+        gap = min(gap, at.objective - run.problem.outer.least)
     if isinstance(metric, DenseMetric):
         scale += 1e-10 * float(at.x @ metric.matrix @ at.x)
     else:
@@ -173,7 +197,8 @@ def _judged(
         gradient = merit.view(at).gradient + ridge * at.x
         gap = max(gap, proximal_step(gradient, plain, rest, at.x).decrease / softest)
         scale += 1e-10 * metric.softest * float(metric.sizes @ at.x**2)
-    scale += 1e-22 * float(metric.sizes @ origin**2)
+    # Beside a barrier the curvature is vast, and says nothing of the objective's size.
+    scale += min(1e-22 * float(metric.sizes @ origin.x**2), 1e-10 * origin.worth)
     return Model(at, merit, metric, sample, age, origin, step, merit.stationarity(at, gap, scale))
 
 

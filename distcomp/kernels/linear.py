@@ -1,6 +1,6 @@
 """A loss of the score `row . x`, and its passes over a block of rows in array code."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,26 @@ class LinearLoss:
     intercept: bool = False
     # Labels above this are positive. None where the targets are plain numbers.
     threshold: Any = None
+    # Taken from each column. The last entry of `x` is then the score at these values.
+    centres: Vector | None = None
+
+    def uncentred(self, x: Vector) -> Vector:
+        """The weights that give the same scores on the columns as they are."""
+        return x if self.centres is None else np.append(x[:-1], x[-1] - self.centres @ x[:-1])
+
+    def centred(self, features: Array) -> Array:
+        if self.centres is None:
+            return features
+        xp, count = namespace(features), features.shape[0]
+        if not is_sparse(features):
+            return features - xp.asarray(self.centres)
+        columns = np.flatnonzero(self.centres).astype(np.int32)
+        ends = np.arange(count + 1, dtype=np.int32) * len(columns)
+        parts = np.tile(self.centres[columns], count), np.tile(columns, count), ends
+        return features - type(features)(tuple(map(xp.asarray, parts)), features.shape)
 
     def scores(self, features: Array, x: Vector) -> Array:
-        xp = namespace(features)
+        xp, x = namespace(features), self.uncentred(x)
         return features @ xp.asarray(x[:-1]) + x[-1] if self.intercept else features @ xp.asarray(x)
 
     def targets(self, rows: Rows) -> Array:
@@ -39,7 +56,13 @@ class LinearLoss:
         total = (features.T @ multiples.T).T if is_sparse(features) else multiples @ features
         if not self.intercept:
             return to_host(total)
-        return np.concatenate([to_host(total), to_host(multiples.sum(-1, keepdims=True))], axis=-1)
+        parts = [to_host(total), to_host(multiples.sum(-1, keepdims=True))]
+        return self._about_centres(np.concatenate(parts, axis=-1))
+
+    def _about_centres(self, sums: Array) -> Array:
+        if self.centres is None:
+            return sums
+        return sums - sums[..., -1:] * np.append(self.centres, 0.0)
 
     def sums(self, rows: Rows, x: Vector, weighting: Weighting, fused: bool) -> Sums:
         features, targets = rows[0], self.targets(rows)
@@ -48,10 +71,15 @@ class LinearLoss:
             from distcomp.kernels import fused as compiled
 
             if compiled.accepts(features):
-                return compiled.sums(
+                x = self.uncentred(x)
+                found = compiled.sums(
                     features, targets, groups, x, self.intercept, self.kind, weighting
                 )
+                return found._replace(gradients=self._about_centres(found.gradients))
         features = as_double(features)
+        if self.centres is not None:
+            plain = replace(self, centres=None)
+            return plain.sums((self.centred(features), *rows[1:]), x, weighting, fused=False)
         values, slopes = losses.loss_and_slope(self.kind, self.scores(features, x), targets)
         kind, centre, rate, count = weighting
         if kind in (losses.CENTRED, losses.EXPONENTIAL):

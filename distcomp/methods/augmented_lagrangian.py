@@ -86,6 +86,7 @@ class AugmentedLagrangian(Method[MultiplierState]):
 
     name: ClassVar[str] = "augmented-lagrangian"
     default_passes: ClassVar[float] = 2000.0
+    may_change_variables = True
 
     def __post_init__(self) -> None:
         if self.penalty is not None:

@@ -40,6 +40,8 @@ class Method(ABC, Generic[StateT]):
     default_passes: ClassVar[float] = 200.0
     # False where epochs do not read the driver's snapshot, which then only scores them.
     uses_snapshots: ClassVar[bool] = True
+    # False where steps and parameters are defined in the user's own variables, as in the papers.
+    may_change_variables: bool = False
 
     def objection(self, problem: Problem) -> str | None:
         """Why this method does not apply to `problem`, worded to follow the method's name."""

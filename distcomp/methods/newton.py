@@ -52,6 +52,7 @@ class Newton(Method[NewtonState]):
 
     name: ClassVar[str] = "newton"
     default_passes: ClassVar[float] = 2000.0
+    may_change_variables = True
 
     def objection(self, problem: Problem) -> str | None:
         return None

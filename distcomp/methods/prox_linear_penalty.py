@@ -41,7 +41,8 @@ def steered_penalty(penalty: float, weight: float, regularizer: Regularizer, at:
         raise Stop(
             "infeasible",
             f"The constraints cannot all hold: no step lowers their violation, which is "
-            f"{at.violation:.3g} for constraint {np.argmax(values[1:]) + 1}. Loosen the bounds.",
+            f"{at.violation:.3g} for constraint {np.argmax(values[1:]) + 1}. Loosen the bounds, "
+            "or if they are not convex, try another x0.",
         )
     return penalty if now - then >= (now - least) / 4 > 0 else 4 * penalty
 

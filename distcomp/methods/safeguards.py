@@ -39,7 +39,7 @@ def search(run: Run, model: Model, trust: float) -> Search:
     here, direction = merit.view(model.at), step.x - x
     rounding = 16 * EPSILON * (abs(here.objective) + np.abs(here.gradient) @ np.abs(x))
     rounding += 16 * EPSILON * _length(sizes, x) * abs(here.objective) ** 0.5
-    fraction = 1.0
+    fraction = run.problem.safe_share(model.at, direction)
     for _ in range(TRIALS):
         if run.rows_left < 0:
             break
@@ -78,7 +78,7 @@ def _within(run: Run, model: Model, radius: float) -> tuple[Step, Merit, bool]:
     if not length > radius > 0:
         return step, merit, False
     # The length falls with the damping, at most in proportion.
-    little, much, damping = RIDGE * length / radius, np.inf, 1.0
+    little, much, damping = (metric.damping or RIDGE) * length / radius, np.inf, 1.0
     for _ in range(20):
         step, merit = step_in(run.problem, model.at, model.merit, replace(metric, damping=damping))
         ratio = _length(metric.sizes, step.x - x) / radius
@@ -88,7 +88,7 @@ def _within(run: Run, model: Model, radius: float) -> tuple[Step, Merit, bool]:
             little = damping * ratio
         else:
             much = damping * ratio
-        damping = np.sqrt(little * much) if much < np.inf else 2 * little
+        damping = max(metric.damping, np.sqrt(little * much) if much < np.inf else 2 * little)
     return step, merit, True
 
 
@@ -121,6 +121,10 @@ def running_away(run: Run, model: Model, first: list[float]) -> bool:
         return False
     if at.violation > 1e-9 * length or np.linalg.norm(regularizer.project(1e3 * x)) < 900 * length:
         return False
+    if run.problem.constrained:
+        walls = at.inner()[1][1:]
+        if (walls @ x > 1e-4 * length * np.linalg.norm(walls, axis=1)).any():
+            return False
     slope = at.gradient @ x + regularizer.value(x)
     if slope <= 1.5 * at.objective:
         return True

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import permutations
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from distcomp import checks
-from distcomp.arrays import Array, Matrix, Rows, Vector, namespace, row_count
+from distcomp.arrays import EPSILON, Array, Matrix, Rows, Vector, namespace, row_count
 from distcomp.constraints import Constrained
 from distcomp.data.source import Source
 from distcomp.errors import InputError
@@ -20,6 +21,7 @@ from distcomp.kernels.linear import LinearLoss
 from distcomp.kernels.losses import Weighting
 from distcomp.levels import NO_INPUT, Level, Linear
 from distcomp.models import labels
+from distcomp.models.centring import LinearModel, centred_loss
 from distcomp.models.learning import SEPARABLE, feature_penalty
 from distcomp.models.passes import GramTask, RowTerms, worth_fusing
 from distcomp.problem import Curvature, Problem, Snapshot
@@ -44,11 +46,16 @@ class Rates(Level, ABC):
     def report(self, reader: Reader, source: Source, x: Vector) -> dict[str, Any]:
         return {}
 
+    def mixed(self, means: Array) -> Array:
+        """Groups that are equal but for rounding must meet a bound of 0."""
+        mixed = self.mix @ means
+        return mixed * (np.abs(mixed) > 256 * EPSILON * (np.abs(self.mix) @ np.abs(means)))
+
     def value(self, x: Vector, u: Vector, rows: Rows) -> Vector:
-        return self.mix @ self.means(x, rows, fused=False)[0] - self.bounds
+        return np.asarray(self.mixed(self.means(x, rows, fused=False)[0]) - self.bounds)
 
     def jacobian(self, x: Vector, u: Vector, rows: Rows) -> Matrix:
-        return self.mix @ self.means(x, rows, fused=False)[1]
+        return np.asarray(self.mixed(self.means(x, rows, fused=False)[1]))
 
     def settings(self) -> tuple[float, ...]:
         return self.loss.kind, float(self.bounds[-1])
@@ -149,7 +156,7 @@ class RatesGram(GramTask):
         return *self.level.bends(self.shares, rows, terms), ()
 
 
-class ConstrainedClassifier(Problem):
+class ConstrainedClassifier(LinearModel):
     array_names = ("X", "y", "groups")
 
     def __init__(
@@ -164,7 +171,7 @@ class ConstrainedClassifier(Problem):
         self._with_counts = partial(ConstrainedClassifier, source, build, l2, intercept)
         # Until the workers have counted the labels, the level only gives the problem its shape.
         self.rates = build(counts or [Counter((0, 1)), Counter((0, 1))])
-        self.rates.source = source
+        self.rates.source, self.loss = source, self.rates.loss
         super().__init__(
             [self.rates, Constrained()],
             source.shapes[0][0] + bool(intercept),
@@ -175,12 +182,18 @@ class ConstrainedClassifier(Problem):
     def prepare(self, reader: Reader) -> Problem:
         return self._with_counts(labels.current_counts(reader, self.source))
 
+    def conditioned(self, reader: Reader) -> Problem:
+        problem, rates = copy(self), copy(self.rates)
+        problem.loss = rates.loss = centred_loss(reader, self.source, self.loss)
+        problem.rates, problem.levels = rates, [rates, self.levels[-1]]
+        return problem
+
     def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> Snapshot:
         rates, last = self.rates, self.levels[-1]
         task = RatesPass(rates, x, worth_fusing(self.source))
         means, gradients = reader.reduce(self.source, task).arrays
-        values = rates.mix @ means - rates.bounds
-        first = Linear(x, NO_INPUT, values, rates.mix @ gradients)
+        values = rates.mixed(means) - rates.bounds
+        first = Linear(x, NO_INPUT, values, rates.mixed(gradients))
         return self.snapshot(
             x, [first, Linear(x, values, values[:1], last.jacobian(x, values, ()))]
         )

@@ -11,6 +11,7 @@ from distcomp.data.source import Source
 from distcomp.kernels.linear import LinearLoss
 from distcomp.kernels.losses import LOGISTIC
 from distcomp.models import labels
+from distcomp.models.centring import LinearModel, centred_loss
 from distcomp.models.measures import measure_named
 from distcomp.models.risk import RiskProblem
 from distcomp.problem import Problem, Snapshot
@@ -23,14 +24,19 @@ SEPARABLE = (
 )
 
 
-class RiskAverse(RiskProblem):
+class RiskAverse(RiskProblem, LinearModel):
     array_names = ("X", "y")
 
     def prepare(self, reader: Reader) -> Problem:
         if self.loss.kind != LOGISTIC:
             return self
         negative, _ = labels.two_classes(labels.current_counts(reader, self.source)[0])
-        loss = replace(self.loss, threshold=negative)
+        return self._with_loss(replace(self.loss, threshold=negative))
+
+    def conditioned(self, reader: Reader) -> Problem:
+        return self._with_loss(centred_loss(reader, self.source, self.loss))
+
+    def _with_loss(self, loss: LinearLoss) -> Problem:
         return RiskAverse(self.source, loss, self.measure, self.regularizer, self.names)
 
     def no_minimum(self, at: Snapshot) -> str | None:

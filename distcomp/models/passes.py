@@ -1,7 +1,7 @@
 """What the tasks of all models with a linear loss share."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from distcomp.arrays import Array, Rows, Vector, namespace, row_count
@@ -50,6 +50,10 @@ class GramTask(MeanTask):
 
     def means(self, rows: Rows) -> tuple[Any, ...]:
         loss, features = self.loss, as_double(rows[0])
+        if loss.centres is not None:
+            # Squares are where a large mean costs digits, so the rows themselves are centred.
+            plain = replace(self, loss=replace(loss, centres=None))
+            return plain.means((loss.centred(features), *rows[1:]))
         scores, targets = loss.scores(features, self.x), loss.targets(rows)
         terms = RowTerms(
             targets,

@@ -86,6 +86,12 @@ class PoissonInverse(AffineProblem):
             prepared.x0 = self.x0 * (self.counts.sum() / matrix.sum())
         return prepared
 
+    def safe_share(self, at: Snapshot, step: Vector) -> float:
+        """A rate that has all but vanished would come back only by doubling, a step at a time."""
+        rates, matrix = at.inner()
+        seen = self.counts > 0
+        return 0.99 / max(0.99, float(np.max(-(matrix @ step)[seen] / rates[seen])))
+
     def curvature(
         self, reader: Reader, at: Snapshot, weights: Vector | None, sample: int | None, full: bool
     ) -> Curvature:

@@ -12,16 +12,32 @@ from distcomp.errors import InputError, unknown_name
 from distcomp.kernels.linear import LinearLoss
 from distcomp.kernels.losses import NEGATED
 from distcomp.models import inputs
-from distcomp.models.measures import Deviation, Semideviation, Variance, measure_named
+from distcomp.models.measures import Deviation, Entropic, Semideviation, Variance, measure_named
 from distcomp.models.risk import RiskProblem
-from distcomp.problem import Problem
+from distcomp.problem import Problem, Snapshot
+from distcomp.regularizers import Separable
 from distcomp.tasks import Reducer
 
 DEFAULT_BOUNDS = (0.0, None)
+RISKLESS = (
+    "These weights gain in every row, so the objective falls without limit as they grow. Add "
+    "bounds, a budget or an l2 penalty, or remove the riskless gain."
+)
 
 
 class Portfolio(RiskProblem):
     array_names = ("returns",)
+
+    def no_minimum(self, at: Snapshot) -> str | None:
+        if not isinstance(self.measure, Entropic):
+            return None
+        # No loss exceeds the entropic risk by more than this, so every row gains.
+        riskless = at.objective < -math.log(self.source.n_rows) / self.measure.aversion
+        sets = self.regularizer
+        assert isinstance(sets, Separable)
+        walls = np.where(at.x > 0, sets.upper, sets.lower)[at.x != 0]
+        scalable = not sets.budget and not sets.has_l2 and np.isinf(walls).all()
+        return RISKLESS if riskless and scalable else None
 
     def mean_and_deviation(self, reader: Reducer, x: Vector) -> tuple[float, float]:
         """The mean return, and its deviation, or its semideviation where that is the risk."""

@@ -110,6 +110,7 @@ class RiskProblem(Problem):
         # Every term comes from the same rows, which keeps a convex risk's Hessian semidefinite.
         cross = np.outer(stiff - 0.5 * stiffness * mean, mean)
         hessian = gram - cross - cross.T
+        sizes = sizes + stiffness * mean**2
         if shape > 0 and (root is None or root.bends):
             tilt = pulled - pull * mean
             hessian -= np.outer(measure.bend / shape * tilt, tilt)

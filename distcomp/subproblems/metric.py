@@ -46,7 +46,11 @@ class DenseMetric:
         try:
             self._factor  # noqa: B018
         except linalg.LinAlgError:
-            scale = np.sqrt(np.outer(self.sizes, self.sizes))
+            # An entry far above its sizes is rounding error. It would raise every eigenvalue.
+            entries = np.abs(self.matrix)
+            least = (entries * np.minimum(entries / self.sizes, 1.0)).max(axis=1)
+            lengths = np.sqrt(np.maximum(self.sizes, least))
+            scale = np.outer(lengths, lengths)
             free = ~np.broadcast_to(pinned, self.sizes.shape)
             coupled = np.outer(free, free) | np.eye(len(free), dtype=bool)
             values, vectors = np.linalg.eigh(coupled * self.matrix / scale)

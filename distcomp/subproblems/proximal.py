@@ -41,12 +41,12 @@ def proximal_step(gradient: Vector, metric: Metric, regularizer: Regularizer, x:
     if isinstance(regularizer, Separable) and isinstance(metric, DenseMetric):
         with suppress(LinAlgError):
             point = quadratic_step(gradient, metric.full, regularizer, x)
-            decrease, rounding = _decrease(gradient, metric, regularizer, x, point)
+            decrease, rounding = model_fall(gradient, metric, regularizer, x, point)
             return Step(point, _without_rounding(decrease, rounding, metric, point - x))
     return _accelerated(gradient, metric, regularizer, x)
 
 
-def _decrease(
+def model_fall(
     gradient: Vector, metric: Metric, regularizer: Regularizer, x: Vector, point: Vector
 ) -> tuple[float, float]:
     """The model's fall, and its rounding error."""
@@ -81,7 +81,7 @@ def _accelerated(gradient: Vector, metric: Metric, regularizer: Regularizer, x: 
             # A subgradient of the model at `new`, so strong convexity bounds what is left.
             residual = change - scaling * move
             error = 0.5 * float(residual @ metric.solve(residual))
-            decrease, rounding = _decrease(gradient, metric, regularizer, x, new)
+            decrease, rounding = model_fall(gradient, metric, regularizer, x, new)
             if not error > accuracy * decrease + 1e-6 * rounding:
                 break
         if (scaling * move) @ (new - point) < 0:

@@ -96,7 +96,7 @@ def test_a_models_snapshot_and_hessian_agree_with_its_levels(name):
     for quick, plain in zip(own.levels, chained.levels, strict=True):
         np.testing.assert_allclose(quick.value, plain.value, atol=1e-12)
         np.testing.assert_allclose(quick.jacobian, plain.jacobian, atol=1e-12)
-    weights = merit_for(problem, own).weights()
+    weights = merit_for(problem, own).weights(own)
     weights = None if weights is None else np.linspace(1, 3, len(weights))
     hessian = problem.curvature(run, own, weights, None, True).matrix
     np.testing.assert_allclose(

@@ -50,6 +50,7 @@ MODELS = {
     "risk_averse squared": partial(_learner, "squared", "variance", SCORES),
     "risk_averse huber": partial(_learner, "huber", "entropic", SCORES),
     "risk_averse text": partial(_learner, "logistic", "variance", TEXT[1 * Y]),
+    "risk_averse centred": lambda form: models.risk_averse(form(X + 20 * np.eye(5)[0]), Y),
     "risk_averse wide": lambda form: models.risk_averse(form(np.tile(X[:50], 401)), Y[:50], l2=9),
     "neyman_pearson": lambda form: models.neyman_pearson(form(X), Y, 0.3, l2=0.01),
     "fair_classifier": lambda form: models.fair_classifier(form(X), Y, GROUPS, 0.05),

@@ -27,6 +27,9 @@ class _Sparse:
     def __rmatmul__(self, other):
         return _wrap(_unwrap(other) @ self._matrix)
 
+    def __sub__(self, other):
+        return _wrap(self._matrix - _unwrap(other))
+
     def tocsr(self):
         return _wrap(self._matrix.tocsr())
 
