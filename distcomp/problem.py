@@ -219,12 +219,13 @@ class Problem:
         """
         return None
 
-    def softened(self, at: Snapshot, most: float) -> "tuple[Problem, float] | None":
-        """A problem with rounder corners and a minimum nearby, if this one has sharp ones at `at`.
+    def rounding_heights(self, at: Snapshot) -> tuple[float, float]:
+        """In the objective's units: a rounding of corners that is easy from `at`, and its own."""
+        return 0.0, 0.0
 
-        It comes with the height of its rounding in the objective's units, which is at most `most`.
-        """
-        return None
+    def softened(self, height: float) -> "Problem":
+        """The problem with its corners rounded to `height`."""
+        return self
 
     def safe_share(self, at: Snapshot, step: Vector) -> float:
         """The share of `step` that keeps well inside the objective's domain."""

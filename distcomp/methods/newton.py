@@ -5,7 +5,6 @@ sample proves too small it grows, up to all rows, and the method is then proxima
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -30,6 +29,9 @@ from distcomp.subproblems.metric import LimitedMetric
 
 # Below this many multiplications, a Hessian over all rows takes a few milliseconds.
 SMALL_WORK = 2e8
+# Each softened problem is up to this many times sharper than the last. In units of its rounding's
+# height, it is tried if its first step promises less than FAR, and left once one promises NEAR.
+STRIDE, FAR, NEAR = 6.0, 30.0, 1e-4
 
 
 @dataclass
@@ -71,13 +73,13 @@ class Newton(Method[NewtonState]):
             if not _nearly_solved(model) or small.problem.no_minimum(model.at):
                 return x0
             if _sample(run) < 4 * size:
-                return model.at.x
+                return _unless_worse(run, model.at.x, first)
             larger = run.on_sample(_sample(run), gathered=False)
             at = larger.snapshot(model.at.x)
             if not at.finite or (at.objective > first.objective and not run.problem.constrained):
                 return x0
             model = rebuilt(larger, model, max(2 * size, _sample(run) // 6), at)
-            return model.step.x if model.fall < 0.1 else model.at.x
+            return _unless_worse(run, model.step.x if model.fall < 0.1 else model.at.x, first)
         except Stop:
             # The sample alone is unbounded or infeasible.
             return x0
@@ -109,15 +111,28 @@ class Newton(Method[NewtonState]):
 
     def _through_softer(self, run: Run, model: Model) -> Model:
         """Follow the minimum of ever sharper problems towards this one's."""
-        at, height = model.at, np.inf
-        while run.rows_left > 0 and (softer := run.problem.softened(at, height / 6)):
-            stage, height = run.on_problem(softer[0]), softer[1]
-            first = first_model(stage, stage.snapshot(at.x), model.sample)
-            state = NewtonState(at.x, first, np.inf, 0, 0, [], may_soften=False)
-            with suppress(Stop):
-                reached = self._roughly(stage, state, partial(_within_height, height)).at.x
-                at = run.snapshot(reached) if run.rows_left >= 0 else at
-        return rebuilt(run, model, model.sample, at) if at.objective < model.at.objective else model
+        problem, x, sample = run.problem, model.at.x, model.sample
+        height, last = problem.rounding_heights(model.at)
+        if not height > 2 * last:
+            return model
+        solved, stride = np.inf, STRIDE
+        while run.rows_left > 0 and solved > last:
+            stage = run.on_problem(problem.softened(height))
+            at = stage.snapshot(x)
+            first = first_model(stage, at, sample)
+            if solved < np.inf and stride > 1.1 and not first.step.decrease < FAR * height:
+                stride **= 0.5
+            else:
+                state = NewtonState(x, first, np.inf, 0, 0, [], may_soften=False)
+                try:
+                    reached = self._roughly(stage, state, partial(_within_height, height))
+                except Stop:
+                    break
+                x, sample, solved = reached.at.x, reached.sample, height
+                stride = min(STRIDE, stride**1.5)
+            height = max(last, solved / stride)
+        at = run.snapshot(x) if run.rows_left >= 0 else model.at
+        return rebuilt(run, model, sample, at) if at.objective < model.at.objective else model
 
     def _advance(self, run: Run, state: NewtonState) -> NewtonState:
         model = state.model
@@ -156,6 +171,17 @@ class Newton(Method[NewtonState]):
         return NewtonState(new.at.x, new, trust, idle, running, landmark, may_soften)
 
 
+def _unless_worse(run: Run, x: Vector, sampled_start: Snapshot) -> Vector:
+    """Rows that the samples missed can make their optimum far worse than no guess at all."""
+    guess = run.snapshot(x)
+    if run.problem.constrained or guess.objective <= sampled_start.objective:
+        return x
+    if guess.objective < run.snapshot(sampled_start.x).objective:
+        run.last_snapshot = guess
+        return x
+    return sampled_start.x
+
+
 def _next_model(run: Run, model: Model, at: Snapshot, fraction: float) -> Model:
     """Curvature is measured again only where carrying the old one along gains too little."""
     rows, dimension = largest_source(run), run.problem.dimension
@@ -183,7 +209,7 @@ def _nearly_solved(model: Model) -> bool:
 
 
 def _within_height(height: float, model: Model) -> bool:
-    return model.step.decrease < 0.02 * height
+    return model.step.decrease < NEAR * height
 
 
 def _small(run: Run) -> bool:

@@ -118,13 +118,14 @@ class RiskProblem(Problem):
         typical = sample is None or abs(shape - exact) <= (0.05 + 6 / sample**0.5) * exact
         return Curvature(hessian, sizes, typical)
 
-    def softened(self, at: Snapshot, most: float) -> tuple[Problem, float] | None:
+    def rounding_heights(self, at: Snapshot) -> tuple[float, float]:
         """Large losses make the entropic risk their maximum; less aversion rounds it off."""
-        height = min(most, (at.details["centre"] - at.levels[0].value[0]) / 3)
-        if not isinstance(self.measure, Entropic) or not height * self.measure.aversion > 2:
-            return None
-        softer = RiskProblem(self.source, self.loss, Entropic(1 / height), self.regularizer, None)
-        return softer, height
+        if not isinstance(self.measure, Entropic):
+            return super().rounding_heights(at)
+        return (at.details["centre"] - at.levels[0].value[0]) / 3, 1 / self.measure.aversion
+
+    def softened(self, height: float) -> Problem:
+        return RiskProblem(self.source, self.loss, Entropic(1 / height), self.regularizer, None)
 
     def moments(self, reader: Reducer, measure: Measure, x: Vector, mean: float = 0.0) -> Moments:
         task = RiskPass(self.loss, measure, x, mean, worth_fusing(self.source))

@@ -150,3 +150,15 @@ def test_a_shifted_column_in_compiled_passes_and_on_workers(monkeypatch, two_wor
     monkeypatch.setattr("distcomp.models.passes.FUSED_BYTES", 0)
     expected = dc.solve(LEARNERS["logistic"](NEAR)).objective
     assert_reaches(LEARNERS["logistic"](NEAR + SHIFT), expected, cluster=two_workers)
+
+
+def test_entropic_learning_where_samples_miss_the_largest_features(monkeypatch):
+    monkeypatch.setattr("distcomp.methods.newton.SMALL_WORK", 0)
+    rng = np.random.default_rng(0)
+    normal = rng.normal(size=(20_000, 10))
+    X, y = np.exp(3 * normal), np.sign(normal @ rng.normal(size=10) + rng.logistic(size=20_000))
+    result = dc.solve(dc.models.risk_averse(X, y, risk="entropic", intercept=False))
+    # The risk is log(1 + mean(exp(-margin))): convex, and least where the gradient's terms cancel.
+    terms = y * np.exp(-y * (X @ result.x))
+    assert result.converged and result.passes < 40
+    assert (np.abs(terms @ X) < 1e-4 * (np.abs(terms) @ X)).all()
