@@ -67,6 +67,9 @@ def line(row: dict[str, Any]) -> str:
 
 def plot(rows: list[dict[str, Any]], path: Path) -> None:
     rows = sorted((row for row in rows if "gap" in row), key=lambda row: row["ratio"])
+    if not rows:
+        print("No plot: it shows solves, and these workloads time none.")
+        return
     figure = Figure(figsize=(9, 1 + 0.42 * len(rows)), layout="constrained")
     axes = figure.subplots()
     ratios = np.array([row["ratio"] for row in rows])
