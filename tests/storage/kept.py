@@ -13,27 +13,10 @@ import numpy as np
 import distcomp as dc
 from distcomp.checkpoint import CHECKPOINT_FORMAT
 from distcomp.result import RESULT_FORMAT
+from tests.storage.interrupting import interrupt
 
 FOLDER = Path(__file__).with_name("saved")
 FORMATS = (CHECKPOINT_FORMAT, RESULT_FORMAT)
-
-
-class Interrupted(Exception):
-    pass
-
-
-def interrupt(problem, path, epoch, **options):
-    """Leave a checkpoint of a solve that was stopped after `epoch`."""
-
-    def stop(record):
-        if record.epoch == epoch:
-            raise Interrupted
-
-    try:
-        dc.solve(problem, checkpoint=path, callback=stop, **options)
-    except Interrupted:
-        return
-    raise AssertionError(f"the solve ended before epoch {epoch}")
 
 
 def problem():

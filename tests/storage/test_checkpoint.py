@@ -12,7 +12,7 @@ from distcomp import geometry
 from distcomp.methods import BY_NAME
 from tests.ray_support import bare_environment
 from tests.storage import kept
-from tests.storage.kept import interrupt
+from tests.storage.interrupting import interrupt
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcomp.ConvergenceWarning")
 
