@@ -3,20 +3,20 @@
 from typing import TYPE_CHECKING, Any
 
 from distcomp import data, geometry, methods, models, outers, regularizers
-from distcomp.cluster import Cluster
-from distcomp.compare import Comparison, compare
-from distcomp.custom import level
-from distcomp.derivatives import check_derivatives
-from distcomp.errors import (
+from distcomp.core.errors import (
     ClusterError,
     ConvergenceWarning,
     DistcompError,
     InputError,
     OracleError,
 )
-from distcomp.problem import Problem
+from distcomp.driver.compare import Comparison, compare
+from distcomp.driver.derivatives import check_derivatives
+from distcomp.driver.solve import solve
+from distcomp.engines.cluster import Cluster
+from distcomp.levels.custom import level
+from distcomp.objectives.problem import Problem
 from distcomp.result import Record, Result
-from distcomp.solve import solve
 
 if TYPE_CHECKING:
     from distcomp.io import read_returns

@@ -7,16 +7,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from distcomp import checks
-from distcomp.arrays import EPSILON, Matrix, Vector
-from distcomp.errors import InputError
-from distcomp.levels import Level
-from distcomp.regularizers import Regularizer, Separable
+from distcomp.core import checks
+from distcomp.core.arrays import EPSILON, Matrix, Vector
+from distcomp.core.errors import InputError
+from distcomp.penalties.regularizer import Regularizer
 
 __all__ = ["Kernel", "burg", "entropy", "euclidean", "polynomial"]
 
 # Stands in for an entry that has underflowed, from which no multiplicative step could recover.
-TINY = 1e-150
+UNDERFLOWED = 1e-150
 
 
 class Kernel(ABC):
@@ -49,14 +48,10 @@ class Kernel(ABC):
         return (jacobian.T * diagonal) @ jacobian + np.outer(vector @ jacobian, vector @ jacobian)
 
 
-class RelativelySmooth(Level):
-    """A last level that is 1-smooth relative to `kernel`, in the previous level's output."""
-
-    kernel: Kernel
-
-
 @dataclass(frozen=True)
 class Polynomial(Kernel):
+    stored_name: ClassVar[str] = "polynomial"
+
     quadratic: float
     weight: float
     degree: float
@@ -67,34 +62,34 @@ class Polynomial(Kernel):
         # Written in the change of |x|^2, so that a short move does not cancel.
         if abs(change) < before / 2:
             ratio = change / before
-            bend = before**half * (np.expm1(half * np.log1p(ratio)) - half * ratio)
+            remainder = before**half * (np.expm1(half * np.log1p(ratio)) - half * ratio)
         else:
-            bend = (y @ y) ** half - before**half - half * before ** (half - 1) * change
-        return float(self._stiffness(x) * squared / 2 + self.weight * bend / self.degree)
+            remainder = (y @ y) ** half - before**half - half * before ** (half - 1) * change
+        return float(self._curvature(x) * squared / 2 + self.weight * remainder / self.degree)
 
     def gradient(self, x: Vector) -> Vector:
-        return self._stiffness(x) * x
+        return self._curvature(x) * x
 
     def hessian(self, x: Vector) -> tuple[Vector, Vector]:
-        radial = (self.degree - 2) * (self._stiffness(x) - self.quadratic)
-        return np.full(x.size, self._stiffness(x)), x * np.sqrt(radial / (x @ x or 1.0))
+        radial = (self.degree - 2) * (self._curvature(x) - self.quadratic)
+        return np.full(x.size, self._curvature(x)), x * np.sqrt(radial / (x @ x or 1.0))
 
     def step(self, x: Vector, slope: Vector, length: float, regularizer: Regularizer) -> Vector:
         target = self.gradient(x) - length * slope
 
-        def point(stiffness: float) -> Vector:
-            return regularizer.prox(target / stiffness, length / stiffness)
+        def point(curvature: float) -> Vector:
+            return regularizer.prox(target / curvature, length / curvature)
 
-        # Given its own stiffness the solution is a Euclidean prox, which leaves one scalar
+        # Given its own curvature the solution is a Euclidean prox, which leaves one scalar
         # equation: a cubic for the quartic kernel in a ball.
-        guess = self._stiffness(x)
+        guess = self._curvature(x)
         if not self.weight:
             return point(guess)
-        ends = np.log([guess, self._stiffness(point(guess))])
-        root = _root(lambda t: np.log(self._stiffness(point(np.exp(t)))) - t, *sorted(ends))
+        ends = np.log([guess, self._curvature(point(guess))])
+        root = _root(lambda t: np.log(self._curvature(point(np.exp(t)))) - t, *sorted(ends))
         return point(np.exp(root))
 
-    def _stiffness(self, x: Vector) -> float:
+    def _curvature(self, x: Vector) -> float:
         return float(self.quadratic + self.weight * (x @ x) ** (self.degree / 2 - 1))
 
 
@@ -112,16 +107,17 @@ class Positive(Kernel):
         """The `y` whose gradient is `target`, were `quadratic` the weight of the quadratic part."""
 
     def step(self, x: Vector, slope: Vector, length: float, regularizer: Regularizer) -> Vector:
-        assert isinstance(regularizer, Separable)
-        x = np.maximum(x, TINY)
-        target = self.gradient(x) - length * (slope + regularizer.l1)
-        quadratic, total = self.quadratic + length * regularizer.l2, regularizer.budget
-        floor = np.maximum(regularizer.lower, TINY)
+        sets, ridge = regularizer.polyhedron(), regularizer.split_ridge(x.size)[0]
+        assert sets is not None
+        x = np.maximum(x, UNDERFLOWED)
+        target = self.gradient(x) - length * (slope + sets.l1)
+        quadratic, total = self.quadratic + length * ridge, sets.budget
+        floor = np.maximum(sets.lower, UNDERFLOWED)
 
         def point(shift: float) -> Vector:
             with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
                 free = self.inverse(target - shift, quadratic)
-            clipped: Vector = np.minimum(np.maximum(free, floor), regularizer.upper)
+            clipped: Vector = np.minimum(np.maximum(free, floor), sets.upper)
             return clipped
 
         if total is None:
@@ -132,13 +128,15 @@ class Positive(Kernel):
             lambda t: min(point(t).sum() - total, total), float(shifts.min()), float(shifts.max())
         )
         y = point(shift)
-        inside = (floor < y) & (y < regularizer.upper)
+        inside = (floor < y) & (y < sets.upper)
         if inside.any():
             y[inside] *= 1 + (total - y.sum()) / y[inside].sum()
         return y
 
 
 class Burg(Positive):
+    stored_name = "burg"
+
     def distance(self, y: Vector, x: Vector) -> float:
         ratio = (y - x) / x
         barrier = np.sum(ratio - np.log1p(ratio))
@@ -157,6 +155,8 @@ class Burg(Positive):
 
 
 class Entropy(Positive):
+    stored_name = "entropy"
+
     def distance(self, y: Vector, x: Vector) -> float:
         barrier = np.sum(y * np.log(y / x) - (y - x))
         return float(self.weight * barrier + self.quadratic * (y - x) @ (y - x) / 2)

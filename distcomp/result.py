@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from distcomp.arrays import Vector
+from distcomp.core.arrays import Vector
 from distcomp.storage.format import Format
 
 
@@ -101,4 +101,4 @@ class Result:
         return self.names or [str(entry) for entry in range(self.x.size)]
 
 
-RESULT_FORMAT = Format("result", 1, Result)
+RESULT_FORMAT = Format("result", 2, Result)

@@ -4,13 +4,16 @@ import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.special import expit
 
-from distcomp import errors, models
-from distcomp.arrays import Matrix, Vector
-from distcomp.errors import InputError, unknown_name
-from distcomp.problem import Problem
-from distcomp.solve import solve
+from distcomp import models
+from distcomp.core import errors
+from distcomp.core.arrays import Matrix, Vector
+from distcomp.core.errors import InputError, unknown_name
+from distcomp.data.weights import given_weights
+from distcomp.driver.solve import solve
+from distcomp.losses import LOSSES
+from distcomp.models import inputs
+from distcomp.objectives.problem import Problem
 
 try:
     from sklearn import exceptions
@@ -31,7 +34,6 @@ __all__ = [
 ]
 
 _FEATURES: dict[str, Any] = {"accept_sparse": "csr", "dtype": (np.float64, np.float32)}
-_REGRESSION_LOSSES = ("squared", "huber")
 
 
 class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):  # type: ignore[misc]
@@ -39,6 +41,10 @@ class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarnin
 
 
 class _LinearModel(BaseEstimator):  # type: ignore[misc]
+    # An estimator that was pickled before it had these parameters reads them here.
+    loss = "logistic"
+    huber_delta: float | None = None
+
     def __init__(
         self, l2: float, fit_intercept: bool, tol: float, max_passes: float | None, workers: int
     ) -> None:
@@ -79,22 +85,28 @@ class _Classifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
         chosen = self._scores(X) > 0
         return self.classes_[chosen.astype(np.intp)]
 
-    @available_if(lambda self: getattr(self, "loss", "logistic") == "logistic")  # type: ignore[untyped-decorator]
+    @available_if(lambda self: self.loss in LOSSES and LOSSES[self.loss].gives_probabilities)  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> Matrix:
-        probabilities: Matrix = expit(np.outer(self._scores(X), (-1.0, 1.0)))
+        probabilities: Matrix = LOSSES[self.loss]().predict(np.outer(self._scores(X), (-1.0, 1.0)))
         return probabilities
 
-    def _rows(self, X: Any, y: Any) -> tuple[Any, Any]:
+    def _rows(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any]:
         X, y = validate_data(self, X, y, **_FEATURES)
         check_classification_targets(y)
-        self.classes_, codes = np.unique(y, return_inverse=True)
+        counted: Any = slice(None)
+        if sample_weight is not None:
+            weights = given_weights(
+                inputs.vector(sample_weight, "sample_weight"), len(y), "sample_weight"
+            )
+            counted = weights.values() > 0
+        self.classes_ = np.unique(y[counted])
         if len(self.classes_) > 2:
             raise InputError(
                 f"Only binary classification is supported. y holds {len(self.classes_)} classes; "
                 "wrap the estimator in OneVsRestClassifier"
             )
         # With one class, the model's refusal should name the user's label.
-        return X, codes if len(self.classes_) == 2 else y
+        return X, 1 * (y == self.classes_[1]) if len(self.classes_) == 2 else y
 
     def _keep(self, weights: Vector, intercept: float) -> Self:
         self.coef_, self.intercept_ = weights[None, :], np.array([intercept])
@@ -102,7 +114,7 @@ class _Classifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
 
 
 class RiskAverseClassifier(_Classifier):
-    """`distcomp.models.risk_averse` with the logistic loss."""
+    """`distcomp.models.risk_averse` with the "logistic" or "squared-hinge" loss."""
 
     def __init__(
         self,
@@ -115,17 +127,19 @@ class RiskAverseClassifier(_Classifier):
         tol: float = 1e-9,
         max_passes: float | None = None,
         workers: int = 0,
+        loss: str = "logistic",
     ) -> None:
         super().__init__(l2, fit_intercept, tol, max_passes, workers)
-        self.risk, self.risk_aversion, self.l1 = risk, risk_aversion, l1
+        self.loss, self.risk, self.risk_aversion, self.l1 = loss, risk, risk_aversion, l1
 
-    def fit(self, X: Any, y: Any) -> Self:
-        X, y = self._rows(X, y)
-        return self._keep(*self._solve(_risk_averse(self, X, y, "logistic")))
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        _check_loss(self.loss, classifies=True)
+        X, y = self._rows(X, y, sample_weight)
+        return self._keep(*self._solve(_risk_averse(self, X, y, sample_weight)))
 
 
 class RiskAverseRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
-    """`distcomp.models.risk_averse` with the "squared" or "huber" loss."""
+    """`distcomp.models.risk_averse` with the "squared", "huber" or "poisson" loss."""
 
     def __init__(
         self,
@@ -139,19 +153,26 @@ class RiskAverseRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
         tol: float = 1e-9,
         max_passes: float | None = None,
         workers: int = 0,
+        huber_delta: float | None = None,
     ) -> None:
         super().__init__(l2, fit_intercept, tol, max_passes, workers)
+        self.huber_delta = huber_delta
         self.loss, self.risk, self.risk_aversion, self.l1 = loss, risk, risk_aversion, l1
 
-    def fit(self, X: Any, y: Any) -> Self:
-        if self.loss not in _REGRESSION_LOSSES:
-            raise unknown_name("regression loss", self.loss, _REGRESSION_LOSSES)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        _check_loss(self.loss, classifies=False)
         X, y = validate_data(self, X, y, y_numeric=True, **_FEATURES)
-        self.coef_, self.intercept_ = self._solve(_risk_averse(self, X, y, self.loss))
+        self.coef_, self.intercept_ = self._solve(_risk_averse(self, X, y, sample_weight))
         return self
 
     def predict(self, X: Any) -> Vector:
-        return self._scores(X)
+        predictions: Vector = LOSSES[self.loss]().predict(self._scores(X))
+        return predictions
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.loss in LOSSES and LOSSES[self.loss].least_target >= 0
+        return tags
 
 
 class NeymanPearsonClassifier(_Classifier):
@@ -167,14 +188,16 @@ class NeymanPearsonClassifier(_Classifier):
         tol: float = 1e-9,
         max_passes: float | None = None,
         workers: int = 0,
+        huber_delta: float | None = None,
     ) -> None:
         super().__init__(l2, fit_intercept, tol, max_passes, workers)
-        self.max_negative_loss, self.loss = max_negative_loss, loss
+        self.max_negative_loss, self.loss, self.huber_delta = max_negative_loss, loss, huber_delta
 
-    def fit(self, X: Any, y: Any) -> Self:
-        X, y = self._rows(X, y)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = self._rows(X, y, sample_weight)
+        options = self.max_negative_loss, self.loss, self.l2, self.fit_intercept
         problem = models.neyman_pearson(
-            X, y, self.max_negative_loss, self.loss, self.l2, self.fit_intercept
+            X, y, *options, sample_weight=sample_weight, huber_delta=self.huber_delta
         )
         return self._keep(*self._solve(problem))
 
@@ -201,11 +224,17 @@ class FairClassifier(_Classifier):
         super().__init__(l2, fit_intercept, tol, max_passes, workers)
         self.max_disparity = max_disparity
 
-    def fit(self, X: Any, y: Any, sensitive_features: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sensitive_features: Any = None, sample_weight: Any = None
+    ) -> Self:
         if (sensitive_features is None) != (self.max_disparity is None):
             raise InputError("max_disparity and fit(..., sensitive_features=...) need each other")
-        X, y = self._rows(X, y)
-        options: dict[str, Any] = {"l2": self.l2, "intercept": self.fit_intercept}
+        X, y = self._rows(X, y, sample_weight)
+        options: dict[str, Any] = {
+            "l2": self.l2,
+            "intercept": self.fit_intercept,
+            "sample_weight": sample_weight,
+        }
         if self.max_disparity is None:
             problem = models.risk_averse(X, y, risk_aversion=0.0, **options)
         else:
@@ -215,9 +244,16 @@ class FairClassifier(_Classifier):
         return self._keep(*self._solve(problem))
 
 
+def _check_loss(loss: str, classifies: bool) -> None:
+    valid = [name for name, kind in LOSSES.items() if kind.is_classification == classifies]
+    if loss not in valid:
+        raise unknown_name(f"{'classification' if classifies else 'regression'} loss", loss, valid)
+
+
 def _risk_averse(
-    model: RiskAverseClassifier | RiskAverseRegressor, X: Any, y: Any, loss: str
+    model: RiskAverseClassifier | RiskAverseRegressor, X: Any, y: Any, sample_weight: Any
 ) -> Problem:
+    options = model.loss, model.risk, model.risk_aversion, model.l1, model.l2, model.fit_intercept
     return models.risk_averse(
-        X, y, loss, model.risk, model.risk_aversion, model.l1, model.l2, model.fit_intercept
+        X, y, *options, sample_weight=sample_weight, huber_delta=model.huber_delta
     )

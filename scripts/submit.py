@@ -9,7 +9,7 @@ import sys
 from contextlib import suppress
 
 from distcomp.cli import build_parser, main
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 
 
 def on_this_cluster(arguments: list[str]) -> list[str]:

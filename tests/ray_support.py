@@ -16,7 +16,7 @@ from pathlib import Path
 
 import pytest
 
-from distcomp.cluster import Cluster
+from distcomp.engines.cluster import Cluster
 
 ROOT = Path(__file__).parents[1]
 

@@ -1,6 +1,7 @@
-"""Imports point one way, and each heavy dependency stays where it belongs."""
+"""The architecture's rules: imports point one way, and protocols are not gone around."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -8,35 +9,55 @@ import pytest
 from tests.ray_support import run_python
 
 PACKAGE = Path(__file__).parents[1] / "distcomp"
+TREES = {
+    path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in sorted(PACKAGE.rglob("*.py"))
+}
 # A module may import its own package, and whatever is listed after it.
 ORDER = """
-    __main__ cli __init__ sklearn compare metering io models derivatives solve checkpoint progress
-    diagnosis stale_code result storage methods certificate estimators subproblems run cluster
-    engines kernels problem geometry outers constraints custom regularizers levels tasks data
-    names checks arrays errors
+    __main__ cli __init__ sklearn models driver io result storage methods optimality subproblems
+    sampling objectives outers regularizers levels geometry risks losses penalties kernels engines
+    data core
 """
 KNOWS_NOTHING_OF = {
-    "io": {"models", "solve", "methods", "kernels"},
-    "models": {"solve", "methods", "engines", "cluster"},
-    "methods": {"engines", "cluster", "kernels"},
-    "estimators": {"engines", "cluster"},
-    "subproblems": {"engines", "cluster", "run"},
+    "io": {"methods", "objectives", "kernels", "engines"},
+    "models": {"driver", "methods", "engines"},
+    "methods": {"engines", "kernels", "risks", "losses"},
+    "optimality": {"engines", "kernels", "risks", "losses"},
+    "subproblems": {"engines", "sampling", "objectives"},
+    "objectives": {"engines"},
 }
 ONLY_IN = {
     "ray": {"engines/ray_api.py"},
-    "numba": {"kernels/fused.py", "kernels/intrinsics.py"},
+    "numba": {"kernels/fused.py", "kernels/intrinsics.py", "kernels/tiles.py"},
     "cupy": {"engines/device.py"},
     "sklearn": {"sklearn.py"},
 }
+# Each folder's protocol, which alone may be tested for, to refuse what a user passes in its place.
+PROTOCOLS = {
+    "losses": "Loss",
+    "risks": "RiskMeasure",
+    "penalties": "Regularizer",
+    "levels": "Level",
+}
+# Where the default method's numbers live, and the numbers that are algebra rather than thresholds.
+DEFAULT_PATH = ("methods/newton", "optimality", "subproblems", "objectives", "driver/solve.py")
+PLAIN_NUMBERS = {0, 0.5, 1, 2}
+
+
+def nodes(*kinds):
+    return [
+        (path, node)
+        for path, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, kinds)
+    ]
 
 
 def imports():
-    for path in sorted(PACKAGE.rglob("*.py")):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = node.module.split(".") if isinstance(node, ast.ImportFrom) else []
-                for alias in node.names:
-                    yield path.relative_to(PACKAGE), prefix + alias.name.split(".")
+    for path, node in nodes(ast.Import, ast.ImportFrom):
+        prefix = node.module.split(".") if isinstance(node, ast.ImportFrom) else []
+        for alias in node.names:
+            yield path, prefix + alias.name.split(".")
 
 
 def test_imports_point_down():
@@ -46,6 +67,52 @@ def test_imports_point_down():
             user, used = path.parts[0].removesuffix(".py"), [*name, "__init__"][1]
             assert order.index(user) <= order.index(used), f"{path} imports {used}"
             assert used not in KNOWS_NOTHING_OF.get(user, ()), f"{path} imports {used}"
+
+
+def test_no_modules_import_each_other_even_inside_functions():
+    graph = TopologicalSorter()
+    for path, name in imports():
+        for length in range(2, len(name) + 1) if name[0] == "distcomp" else ():
+            if (used := Path(*name[1:length]).with_suffix(".py")) in TREES:
+                graph.add(path, used)
+    assert Path("engines/digest.py") in graph.static_order()
+
+
+@pytest.mark.parametrize("folder", PROTOCOLS)
+def test_no_type_test_tells_a_folders_classes_apart_outside_it(folder):
+    classes, family = nodes(ast.ClassDef), {PROTOCOLS[folder]}
+    for _ in classes:
+        family |= {
+            each.name for _, each in classes if family & {ast.unparse(b) for b in each.bases}
+        }
+    members = family - {PROTOCOLS[folder]}
+    assert len(members) > 3
+    for path, node in nodes(ast.Call, ast.Compare, ast.MatchClass):
+        text = ast.unparse(node)
+        tests = text.startswith(("isinstance(", "issubclass(", "type(")) or isinstance(
+            node, ast.MatchClass
+        )
+        named = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+        assert not (tests and named & members) or path.parts[0] == folder, f"{path}: {text}"
+
+
+def test_the_default_methods_thresholds_have_names():
+    def numbers(node):
+        """But for documented defaults, and what only shapes a message."""
+        if isinstance(node, ast.Constant) and type(node.value) in (int, float):
+            yield node
+        if (
+            not isinstance(node, ast.arguments | ast.JoinedStr)
+            and getattr(node, "arg", "") != "stacklevel"
+        ):
+            for child in ast.iter_child_nodes(node):
+                yield from numbers(child)
+
+    functions = [
+        each for each in nodes(ast.FunctionDef) if each[0].as_posix().startswith(DEFAULT_PATH)
+    ]
+    found = [(path, node.lineno, node.value) for path, each in functions for node in numbers(each)]
+    assert found and not [each for each in found if each[-1] not in PLAIN_NUMBERS]
 
 
 @pytest.mark.parametrize("library", ONLY_IN)

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import distcomp
 from distcomp.cli import compare, demo, fit, frontier, portfolio, predict
-from distcomp.errors import DistcompError, InputError
+from distcomp.core.errors import DistcompError, InputError
 from distcomp.io import terminal_safe
 
 EXAMPLES = """\

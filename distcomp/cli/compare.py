@@ -10,9 +10,9 @@ from distcomp.cli import showing
 from distcomp.cli.portfolio import FILE_HELP, add_portfolio_options, portfolio_from, returns_from
 from distcomp.cli.reading import add_reading_options
 from distcomp.cli.solving import add_engine_options
-from distcomp.compare import compare
-from distcomp.errors import ConvergenceWarning
-from distcomp.methods.choice import NAMES, method_named
+from distcomp.core.errors import ConvergenceWarning
+from distcomp.driver.compare import compare
+from distcomp.methods.choice import method_named, method_names
 
 EXAMPLES = """\
 examples:
@@ -25,7 +25,9 @@ def add_parser(commands: Any) -> None:
     parser = commands.add_parser("compare", help="race methods on a portfolio", epilog=EXAMPLES)
     parser.add_argument("file", metavar="FILE", help=FILE_HELP)
     add = parser.add_argument_group("comparing").add_argument
-    choices = f"parted by commas or spaces: {', '.join(NAMES)} (default: {DEFAULT_METHODS})"
+    choices = (
+        f"parted by commas or spaces: {', '.join(method_names())} (default: {DEFAULT_METHODS})"
+    )
     add("--methods", nargs="+", default=[DEFAULT_METHODS], metavar="NAME", help=choices)
     add("--tol", type=float, default=1e-9, help="the share of the gap to stop at (default: 1e-9)")
     add("--max-passes", type=float, default=100.0, metavar="N", help="for each (default: 100)")

@@ -8,22 +8,24 @@ from typing import Any
 import numpy as np
 
 from distcomp import models
-from distcomp.arrays import Array
 from distcomp.cli import showing
 from distcomp.cli.portfolio import add_risk_options
 from distcomp.cli.reading import add_reading_options, read_labelled_from
 from distcomp.cli.saved_model import Label, SavedModel
 from distcomp.cli.solving import add_solver_options, solve_from
 from distcomp.cli.sources import source_from
-from distcomp.cluster import Cluster, open_engine
+from distcomp.core.arrays import Array
+from distcomp.core.errors import InputError
+from distcomp.core.source import Source
 from distcomp.data.files import FileSource, is_pattern
-from distcomp.data.source import ArraySource, Source
+from distcomp.data.source import ArraySource
+from distcomp.engines.cluster import Cluster, open_engine
 from distcomp.engines.engine import Engine
-from distcomp.errors import InputError
 from distcomp.io import Encoder, terminal_safe
-from distcomp.models import labels
-from distcomp.models.scoring import score
-from distcomp.problem import Problem
+from distcomp.losses import LOSSES, loss_named
+from distcomp.objectives.problem import Problem
+from distcomp.objectives.scoring import score
+from distcomp.objectives.targets import CountValues, two_classes
 from distcomp.result import Result
 
 EXAMPLES = """\
@@ -44,7 +46,8 @@ def add_parser(commands: Any) -> None:
     group = parser.add_argument_group("the model")
     add = group.add_argument
     add("--target", metavar="COLUMN", help="a name, or a position from 0 (-1 is the last)")
-    add("--loss", choices=labels.LOSSES, default="logistic", help="(default: logistic)")
+    add("--loss", choices=LOSSES, default="logistic", help="(default: logistic)")
+    add("--huber-delta", type=float, metavar="D", help="where that loss turns linear (default: 1)")
     add_risk_options(group)
     add("--no-intercept", dest="intercept", action="store_false", help="fit no constant term")
     add = parser.add_argument_group("a constraint in place of the risk").add_argument
@@ -63,7 +66,8 @@ def add_parser(commands: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     showing.check_outputs(args)
     build = _model_from(args)
-    classifies = args.loss == "logistic" or args.max_negative_loss is not None
+    loss = loss_named(args.loss, huber_delta=args.huber_delta)
+    classifies = loss.is_classification or args.max_negative_loss is not None
     source, encoder = _rows_from(args)
     if not classifies and _has_text_target(source):
         raise InputError(f"--loss {args.loss} predicts numbers, but {encoder.target!r} holds text")
@@ -75,12 +79,12 @@ def run(args: argparse.Namespace) -> int:
             weights = result.x.tolist()
             intercept = weights.pop() if args.intercept else None
             model = SavedModel(
-                args.loss, classes, weights, intercept, encoder, args.percent, result.status
+                loss, classes, weights, intercept, encoder, args.percent, result.status
             )
             if args.output is not None:
                 model.save(args.output)
-            loss = model.linear_loss(classes[0] if classes else None)
-            scores = score(engine, source, loss, result.x)
+            linear = model.linear_loss(classes[0] if classes else None)
+            scores = score(engine, source, linear, result.x)
     if args.json:
         fields = showing.result_fields(result) | {"classes": classes} | scores | result.report
         print(showing.json_text(fields), end="")
@@ -92,6 +96,7 @@ def run(args: argparse.Namespace) -> int:
 def _model_from(args: argparse.Namespace) -> Callable[..., Problem]:
     given = {name: value for name in RISK_OPTIONS if (value := getattr(args, name)) is not None}
     flags = ["--" + name.replace("_", "-") for name in given]
+    loss = {"loss": args.loss, "huber_delta": args.huber_delta}
     if (args.groups is None) != (args.max_disparity is None):
         raise InputError("--groups and --max-disparity need each other")
     if args.groups is not None:
@@ -102,8 +107,8 @@ def _model_from(args: argparse.Namespace) -> Callable[..., Problem]:
     if args.max_negative_loss is not None:
         _refuse(flags, "--max-negative-loss")
         bound = args.max_negative_loss
-        return partial(models.neyman_pearson, max_negative_loss=bound, loss=args.loss)
-    return partial(models.risk_averse, loss=args.loss, **given)
+        return partial(models.neyman_pearson, max_negative_loss=bound, **loss)
+    return partial(models.risk_averse, **loss, **given)
 
 
 def _refuse(flags: list[str], constraint: str) -> None:
@@ -123,7 +128,8 @@ def _rows_from(args: argparse.Namespace) -> tuple[Source, Encoder]:
     if data.groups is not None and np.array_equal(data.groups, np.asarray(data.y)):
         raise InputError("--groups and --target are the same column, or hold the same values")
     arrays = [_plain(each) for each in (data.y, data.groups) if each is not None]
-    return ArraySource(data.X, *arrays, columns=data.encoder.feature_names), data.encoder
+    source = ArraySource(data.X, *arrays, columns=data.encoder.feature_names)
+    return source.weighted(data.weights), data.encoder
 
 
 def _plain(column: Array) -> Array:
@@ -136,8 +142,10 @@ def _plain(column: Array) -> Array:
 
 def _encoder_of(shards: FileSource) -> Encoder:
     features, others = list(map(str, shards.layout.features)), shards.layout.labels
-    has_header = shards.columns is not None
-    in_file = features if has_header else list(map(str, range(len(features) + len(others))))
+    has_header, weighted = shards.columns is not None, shards.weights is not None
+    in_file = (
+        features if has_header else list(map(str, range(len(features) + len(others) + weighted)))
+    )
     return Encoder(dict.fromkeys(features), str(others[0]), in_file, has_header)
 
 
@@ -146,7 +154,7 @@ def _has_text_target(source: Source) -> bool:
 
 
 def _classes(engine: Engine, source: Source) -> list[Label]:
-    found = labels.two_classes(engine.reduce(source, labels.CountValues())[0])
+    found = two_classes(engine.reduce(source, CountValues())[0])
     return [int(each) if isinstance(each, float) and each.is_integer() else each for each in found]
 
 

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from distcomp import checks
 from distcomp.cli import showing
 from distcomp.cli.portfolio import FILE_HELP, add_portfolio_options, portfolio_from, returns_from
 from distcomp.cli.reading import add_reading_options
 from distcomp.cli.solving import add_solver_options, solve_quietly
-from distcomp.cluster import Cluster, open_engine
+from distcomp.core import checks
+from distcomp.core.source import Source
+from distcomp.engines.cluster import Cluster, open_engine
 from distcomp.io import write_atomically
-from distcomp.models.portfolio import Portfolio, as_source
+from distcomp.objectives.portfolio import Portfolio
+from distcomp.risks import RISKS
 
 EXAMPLES = """\
 examples:
@@ -47,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
     checks.whole("--points", args.points)
     for aversion in args.risk_aversions or ():
         checks.non_negative("--risk-aversions", aversion)
-    points = list(_trace(args, as_source(returns_from(args))))
+    points = list(_trace(args, returns_from(args)))
     failed = [point for point in points if point["status"] != "converged"]
     fields = {"status": failed[0]["status"] if failed else "converged", "points": points}
     risk_name = _risk_name(args)
@@ -73,10 +75,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _risk_name(args: argparse.Namespace) -> str:
-    return "semideviation" if args.risk == "semideviation" else "deviation"
+    return RISKS[args.risk].plotted_as
 
 
-def _trace(args: argparse.Namespace, returns: Any) -> Iterator[dict[str, Any]]:
+def _trace(args: argparse.Namespace, returns: Source) -> Iterator[dict[str, Any]]:
     """From the most cautious portfolio on, each starting from the one before."""
     template, start = portfolio_from(args, returns, 1.0), None
     assert isinstance(template, Portfolio)
@@ -92,7 +94,7 @@ def _trace(args: argparse.Namespace, returns: Any) -> Iterator[dict[str, Any]]:
                 return
             print(f"risk aversion {aversion:.4g}: {result.status}", file=sys.stderr, flush=True)
             start = result.x if result.converged else start
-            mean, deviation = template.mean_and_deviation(engine, result.x)
+            mean, deviation = template.return_and_risk(engine, result.x, RISKS[_risk_name(args)]())
             point = {"risk_aversion": aversion, "mean_return": mean, _risk_name(args): deviation}
             yield point | showing.result_fields(result)
 

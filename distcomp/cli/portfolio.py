@@ -8,10 +8,14 @@ from distcomp.cli import showing
 from distcomp.cli.reading import add_reading_options, read_returns_from
 from distcomp.cli.solving import add_solver_options, solve_from
 from distcomp.cli.sources import source_from
-from distcomp.errors import InputError
+from distcomp.core import checks
+from distcomp.core.errors import InputError
+from distcomp.core.source import Source
 from distcomp.io import write_atomically
-from distcomp.models.measures import MEASURES
-from distcomp.problem import Problem
+from distcomp.models import inputs
+from distcomp.models.portfolio import as_source
+from distcomp.objectives.problem import Problem
+from distcomp.risks import RISKS
 
 EXAMPLES = """\
 examples:
@@ -36,7 +40,7 @@ def add_parser(commands: Any) -> None:
 
 def add_risk_options(group: Any, *, aversion: bool = True) -> None:
     add = group.add_argument
-    add("--risk", choices=MEASURES, default="variance", help="(default: variance)")
+    add("--risk", choices=RISKS, default="variance", help="(default: variance)")
     if aversion:
         add("--risk-aversion", type=float, default=1.0, metavar="A", help="(default: 1)")
     add("--l1", type=float, default=0.0, help="the weight of |x|_1 (default: 0)")
@@ -51,6 +55,12 @@ def add_portfolio_options(parser: argparse.ArgumentParser, *, aversion: bool = T
     group.add_argument("--min-weight", help="for each asset, or none (default: 0)", **limit)
     group.add_argument("--max-weight", help="for each asset (default: none)", **limit)
     group.add_argument("--unconstrained", action="store_true", help="no budget and no bounds")
+    group.add_argument(
+        "--half-life",
+        type=float,
+        metavar="ROWS",
+        help="halve a row's weight for so many newer ones",
+    )
 
 
 def add_holdings_options(parser: argparse.ArgumentParser) -> None:
@@ -64,12 +74,21 @@ def number_or_none(text: str) -> float | None:
     return None if text.lower() == "none" else float(text)
 
 
-def returns_from(args: argparse.Namespace) -> Any:
+def returns_from(args: argparse.Namespace) -> Source:
+    if args.half_life is not None:
+        checks.positive("--half-life", args.half_life)
     source = source_from(args)
-    return read_returns_from(args) if source is None else source
+    if source is not None:
+        return source
+    returns, weights = read_returns_from(args)
+    if args.half_life is not None and not returns.index.is_monotonic_increasing:
+        # Ages are counted from the last row, and some files have the newest first.
+        order = returns.index.argsort(kind="stable")
+        returns, weights = returns.iloc[order], None if weights is None else weights[order]
+    return inputs.weighted(as_source(returns), weights, ["returns"])
 
 
-def portfolio_from(args: argparse.Namespace, returns: Any, risk_aversion: float) -> Problem:
+def portfolio_from(args: argparse.Namespace, returns: Source, risk_aversion: float) -> Problem:
     given = {name: getattr(args, name) for name in CONSTRAINTS if hasattr(args, name)}
     if args.unconstrained and given:
         flag = next(iter(given)).replace("_", "-")
@@ -80,7 +99,14 @@ def portfolio_from(args: argparse.Namespace, returns: Any, risk_aversion: float)
     limits = dict.fromkeys(CONSTRAINTS) if args.unconstrained else CONSTRAINTS | given
     budget, lower, upper = limits.values()
     return models.portfolio(
-        returns, args.risk, risk_aversion, args.l1, args.l2, budget, (lower, upper)
+        returns,
+        args.risk,
+        risk_aversion,
+        args.l1,
+        args.l2,
+        budget,
+        (lower, upper),
+        half_life=args.half_life,
     )
 
 
@@ -89,7 +115,7 @@ def run(args: argparse.Namespace) -> int:
     return solve_and_show(args, returns_from(args))
 
 
-def solve_and_show(args: argparse.Namespace, returns: Any) -> int:
+def solve_and_show(args: argparse.Namespace, returns: Source) -> int:
     result = solve_from(args, portfolio_from(args, returns, args.risk_aversion))
     fields = showing.result_fields(result)
     if args.json:

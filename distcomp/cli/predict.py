@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from distcomp.cli import showing
 from distcomp.cli.reading import add_reading_options, read_new_rows_from
 from distcomp.cli.saved_model import Label, SavedModel
-from distcomp.cluster import open_engine
+from distcomp.core.errors import InputError
 from distcomp.data.files import is_pattern
 from distcomp.data.source import ArraySource
-from distcomp.errors import InputError
+from distcomp.engines.cluster import open_engine
 from distcomp.io import Encoder, Labelled, terminal_safe, write_atomically
 from distcomp.io.encoder import find_categories
-from distcomp.models.scoring import score
+from distcomp.objectives.scoring import score
 
 EXAMPLES = """\
 examples:
@@ -63,18 +63,17 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _predictions(model: SavedModel, data: Labelled) -> dict[str, list[Any]]:
-    from scipy.special import expit
-
     with np.errstate(all="ignore"):
         values = model.linear_loss(None).scores(data.X, model.x)
-    if not (finite := np.isfinite(values)).all():
+        predictions = model.loss.predict(values)
+    if not (finite := np.isfinite(values + predictions)).all():
         row = data.rows[finite.argmin()]
         raise InputError(f"the values of row {row}, counting from 0, are too large for the model")
-    columns = {"row": data.rows.tolist(), "prediction": values.tolist()}
+    columns = {"row": data.rows.tolist(), "prediction": predictions.tolist()}
     if model.classes is not None:
-        columns["prediction"] = [model.classes[each > 0] for each in columns["prediction"]]
-    if model.loss == "logistic":
-        columns["probability"] = expit(values).tolist()
+        columns["prediction"] = [model.classes[each > 0] for each in values.tolist()]
+    if model.loss.gives_probabilities:
+        columns["probability"] = predictions.tolist()
     return columns
 
 
@@ -92,7 +91,7 @@ def _scores(model: SavedModel, data: Labelled) -> dict[str, float]:
         return {}
     loss = model.linear_loss(None if model.classes is None else 0)
     with open_engine() as engine:
-        return score(engine, ArraySource(data.X, targets), loss, model.x)
+        return score(engine, ArraySource(data.X, targets).weighted(data.weights), loss, model.x)
 
 
 def _class_numbers(targets: NDArray[Any], classes: list[Label]) -> NDArray[np.float64]:

@@ -6,10 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from distcomp.io import Encoder, Labelled, read_labelled, read_new_rows, read_returns
+from distcomp.core.arrays import Vector
+from distcomp.io import Encoder, Labelled, read_labelled, read_new_rows
 from distcomp.io.missing import MISSING_RULES
 from distcomp.io.new_rows import NEW_ROW_RULES
 from distcomp.io.options import PERCENT_RULES, Spelling
+from distcomp.io.returns import read_weighted_returns
 
 
 def add_reading_options(
@@ -24,6 +26,8 @@ def add_reading_options(
         default="error",
         help="what to do about missing values (default: error)",
     )
+    use = "weigh the rows' scores by this column" if new_rows else "weigh the rows by this column"
+    add("--weights", metavar="COLUMN", help=use)
     several: dict[str, Any] = {"action": "append", "metavar": "A,B,..."}
     if not new_rows:
         add("--columns", help="use only these columns: names, or positions from 0", **several)
@@ -49,22 +53,23 @@ def add_reading_options(
         add("--month-first", dest="day_first", help="01/02/2024 is in January", **off)
 
 
-def read_returns_from(args: argparse.Namespace) -> pd.DataFrame:
-    """Read `args.file`, and say on stderr what was read."""
-    returns = read_returns(
+def read_returns_from(args: argparse.Namespace) -> tuple[pd.DataFrame, Vector | None]:
+    """Read `args.file` and the rows' weights, and say on stderr what was read."""
+    returns, weights = read_weighted_returns(
         args.file,
+        args.weights,
         args.table,
         args.prices,
         args.missing,
-        columns=args.columns,
-        exclude=args.exclude,
-        dates=args.dates,
-        day_first=args.day_first,
-        assume_returns=args.assume_returns,
-        **_spelling(args),
+        args.columns,
+        args.exclude,
+        args.dates,
+        args.day_first,
+        args.assume_returns,
+        _spelling(args),
     )
     print(returns.attrs["summary"], file=sys.stderr)
-    return returns
+    return returns, weights
 
 
 def read_labelled_from(args: argparse.Namespace, group: str | int | None = None) -> Labelled:
@@ -78,6 +83,7 @@ def read_labelled_from(args: argparse.Namespace, group: str | int | None = None)
         exclude=args.exclude,
         categorical=args.categorical,
         group=group,
+        weights=args.weights,
         **_spelling(args),
     )
     print(data.summary, file=sys.stderr)
@@ -86,10 +92,12 @@ def read_labelled_from(args: argparse.Namespace, group: str | int | None = None)
 
 def read_new_rows_from(args: argparse.Namespace, encoder: Encoder) -> Labelled:
     """Read `args.file` for a fitted model, with the options added by `new_rows=True`."""
-    data = read_new_rows(args.file, encoder, args.table, args.missing, **_spelling(args))
+    data = read_new_rows(
+        args.file, encoder, args.table, args.missing, args.weights, **_spelling(args)
+    )
     print(data.summary, file=sys.stderr)
     return data
 
 
-def _spelling(args: argparse.Namespace) -> dict[str, Any]:
+def _spelling(args: argparse.Namespace) -> Any:
     return {keyword: getattr(args, keyword) for keyword in Spelling.__annotations__}

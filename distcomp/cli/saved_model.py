@@ -3,28 +3,30 @@
 import json
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from distcomp.arrays import Vector
-from distcomp.errors import InputError
+from distcomp.core import checks
+from distcomp.core.arrays import Vector
+from distcomp.core.errors import InputError
 from distcomp.io.encoder import Encoder
 from distcomp.io.options import PERCENT_RULES
-from distcomp.kernels.linear import LinearLoss
-from distcomp.models.labels import LOSSES
+from distcomp.losses import LOSSES
+from distcomp.losses.linear import LinearLoss
+from distcomp.losses.loss import Loss
 from distcomp.storage.atomic import write_atomically
 
 FORMAT = "distcomp model"
-VERSION = 1
+VERSION = 2
 
 Label = str | float
 
 
 @dataclass(frozen=True)
 class SavedModel:
-    loss: str
+    loss: Loss
     # The negative label and the positive one; None for a regression.
     classes: list[Label] | None
     weights: list[float]
@@ -39,10 +41,11 @@ class SavedModel:
         return np.array(self.weights + ([] if self.intercept is None else [self.intercept]), float)
 
     def linear_loss(self, negative: Label | None) -> LinearLoss:
-        return LinearLoss(LOSSES[self.loss], self.intercept is not None, negative)
+        return LinearLoss(self.loss, self.intercept is not None, negative)
 
     def save(self, path: str) -> None:
         fields = {"format": FORMAT, "version": VERSION, **vars(self)}
+        fields["loss"] = {"name": self.loss.name, **asdict(self.loss)}
         fields["encoder"] = self.encoder.to_json()
         write_atomically(path, json.dumps(fields, indent=1, allow_nan=False) + "\n")
 
@@ -50,6 +53,7 @@ class SavedModel:
     def load(cls, path: str) -> "SavedModel":
         fields = _read_fields(path)
         try:
+            fields["loss"] = _loss_from(fields.get("loss"))
             fields["encoder"] = Encoder.from_json(fields.get("encoder"))
             model = cls(**fields)
         except InputError as error:
@@ -65,8 +69,9 @@ class SavedModel:
     def _validity(self) -> dict[str, bool]:
         classes, weights = self.classes, self.weights
         return {
-            "loss": self.loss in tuple(LOSSES),
-            "classes": self.loss != "logistic" if classes is None else _are_two_labels(classes),
+            "classes": not self.loss.is_classification
+            if classes is None
+            else _are_two_labels(classes),
             "weights": isinstance(weights, list)
             and len(weights) == len(self.encoder.feature_names)
             and all(map(_is_number, weights)),
@@ -96,7 +101,17 @@ def _read_fields(path: str) -> dict[str, Any]:
             f"model {path} has format version {version}, and this release reads up to {VERSION}; "
             "upgrade distcomp"
         )
-    return fields
+    # Version 1 had the loss's name alone.
+    return fields | {"loss": {"name": fields.get("loss")}} if version == 1 else fields
+
+
+def _loss_from(saved: Any) -> Loss:
+    try:
+        parameters = {**saved}
+        kind = LOSSES[parameters.pop("name")]
+        return kind(**{name: checks.finite(name, value) for name, value in parameters.items()})
+    except (TypeError, KeyError, InputError):
+        raise InputError("'loss' is not valid") from None
 
 
 def _is_number(value: object) -> bool:

@@ -11,9 +11,9 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
+from distcomp.core.errors import InputError
 from distcomp.data.files import is_pattern
 from distcomp.data.listing import list_files
-from distcomp.errors import InputError
 from distcomp.io import check_writable, csv_safe, terminal_safe
 from distcomp.result import Result
 

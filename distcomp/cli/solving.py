@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from distcomp.cluster import Cluster
-from distcomp.errors import ConvergenceWarning
+from distcomp.core.errors import ConvergenceWarning
+from distcomp.driver.solve import solve
+from distcomp.engines.cluster import Cluster
 from distcomp.io import terminal_safe
-from distcomp.methods.choice import NAMES
-from distcomp.problem import Problem
+from distcomp.methods.choice import method_names
+from distcomp.objectives.problem import Problem
 from distcomp.result import Record, Result
-from distcomp.solve import solve
 
 # A log gets at most one line in this many seconds, after its first few.
 LOG_INTERVAL = 1.0
@@ -29,7 +29,13 @@ def add_engine_options(parser: argparse.ArgumentParser) -> None:
 
 def add_solver_options(parser: argparse.ArgumentParser, *, checkpoint: bool = True) -> None:
     add = parser.add_argument_group("solving").add_argument
-    add("--method", choices=NAMES, default="auto", metavar="NAME", help=", ".join(NAMES))
+    add(
+        "--method",
+        choices=method_names(),
+        default="auto",
+        metavar="NAME",
+        help=", ".join(method_names()),
+    )
     add("--tol", type=float, default=1e-9, help="the relative gap to stop at (default: 1e-9)")
     add("--max-passes", type=float, metavar="N", help="the most passes over the rows")
     add("--seed", type=int, default=0, help="for the sampled rows (default: 0)")

@@ -5,9 +5,9 @@ import os
 import sys
 
 from distcomp.cli.reading import add_reading_options
+from distcomp.core.errors import InputError
+from distcomp.core.source import Source
 from distcomp.data.files import FileSource, from_files, is_pattern
-from distcomp.data.source import Source
-from distcomp.errors import InputError
 from distcomp.io import terminal_safe
 
 # One .npy or Parquet file of this size is not read into the driver's memory.
@@ -26,10 +26,11 @@ def source_from(
     binary = args.file.lower().endswith((".npy", ".parquet")) and os.path.isfile(args.file)
     if not pattern and (given or not binary or os.path.getsize(args.file) < LARGE_FILE_BYTES):
         return None
-    source = from_files(args.file, target, groups=groups)
+    source = from_files(args.file, target, groups=groups, weights=args.weights)
     shape = f"{source.n_rows:,} rows, {source.shapes[0][0]} columns"
     if isinstance(source, FileSource) and source.layout.labels:
         shape += f" and the target {source.layout.labels[0]!r}"
+    shape += "" if args.weights is None else f", weighted by {args.weights!r}"
     line = f"{args.file}: {shape}, left in their files and used as they are"
     print(terminal_safe(line), file=sys.stderr)
     return source
@@ -48,4 +49,5 @@ def _reading_options_given(args: argparse.Namespace) -> list[str]:
                 given.append(action.option_strings[not value])
             elif value != action.default and its_own:
                 given.append(action.option_strings[0])
-    return given
+    # Shards take this one too.
+    return [flag for flag in given if flag != "--weights"]

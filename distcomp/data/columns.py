@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from distcomp.core.errors import InputError, unknown_name
 from distcomp.data.tables import Column, Layout, Schema
-from distcomp.errors import InputError, unknown_name
 
 
 def layout_of(schemas: Sequence[tuple[str, Schema]], labels: dict[str, Any]) -> Layout:
@@ -18,20 +18,25 @@ def layout_of(schemas: Sequence[tuple[str, Schema]], labels: dict[str, Any]) -> 
     first_path, first = schemas[0]
     for path, schema in schemas[1:]:
         _check_agreement(first_path, first, path, schema)
-    chosen = tuple(_find(in_file, keyword, given) for keyword, given in labels.items())
-    for keyword, column in zip(labels, chosen, strict=True):
+    roles: dict[Column, str] = {}
+    for keyword, given in labels.items():
+        column = _find(in_file, keyword, given)
         if column not in first:
             raise InputError(f"{keyword} cannot be {column!r}, which holds dates or an index")
-    if len(set(chosen)) < len(chosen):
-        raise InputError(f"target and groups are the same column, {chosen[0]!r}")
-    features = tuple(column for column in first if column not in chosen)
+        if roles.setdefault(column, keyword) != keyword:
+            raise InputError(f"{roles[column]} and {keyword} are the same column, {column!r}")
+    features = tuple(column for column in first if column not in roles)
+    chosen = tuple(column for column, role in roles.items() if role != "weights")
+    weights = [column for column in roles if column not in chosen]
+    _dtypes(schemas, weights, text=False)
     if not features:
         raise InputError(f"{first_path} has no columns to use as features")
     # The narrowest floats that hold every feature exactly, up to float64.
     exact = np.result_type(np.float32, *_dtypes(schemas, features, text=False))
     dtypes = [exact, *(_label_dtype(schemas, column) for column in chosen)]
     wide = np.dtype(np.float64)
-    return Layout(features, chosen, tuple(wide if each.itemsize > 8 else each for each in dtypes))
+    narrowed = tuple(wide if each.itemsize > 8 else each for each in dtypes)
+    return Layout(features, chosen, narrowed, *weights)
 
 
 def _without_row_labels(schema: Schema) -> Schema:

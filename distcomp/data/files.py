@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from distcomp import checks
-from distcomp.arrays import Rows
+from distcomp.core import checks
+from distcomp.core.arrays import Rows
+from distcomp.core.errors import InputError
+from distcomp.core.source import Source
 from distcomp.data.columns import layout_of
 from distcomp.data.listing import URI, WILDCARD, File, list_files
 from distcomp.data.npy import describe_npy
 from distcomp.data.piecewise import PiecewiseSource, SpilledSource, scratch_folder
-from distcomp.data.source import ArraySource, Source
+from distcomp.data.source import ArraySource
 from distcomp.data.tables import Layout, Schema, Table, Wanted, shares
-from distcomp.errors import InputError
+from distcomp.data.weights import ColumnWeights
 
 # A larger shard is left to the page cache, which the system can take back.
 IN_MEMORY_BYTES = 128 << 20
@@ -62,13 +64,17 @@ class FileSource(PiecewiseSource):
 
 @checks.keywords
 def from_files(
-    pattern: Any, target: str | int | None = None, *, groups: str | int | None = None
+    pattern: Any,
+    target: str | int | None = None,
+    *,
+    groups: str | int | None = None,
+    weights: str | int | None = None,
 ) -> Source:
     """The rows of .npy or Parquet files. Only their metadata is read here.
 
     `pattern` is a path, a glob, a folder, a pyarrow filesystem URI, or a list of these; every
-    worker must be able to reach it. `target` and `groups` each name a column, or give its position
-    (-1 is the last). The other columns are the features, except dates and a pandas index.
+    worker must be able to reach it. `target`, `groups` and `weights` each name a column, or give
+    its position (-1 is the last). The others are the features, except dates and a pandas index.
     """
     if groups is not None and target is None:
         raise InputError("groups needs a target too")
@@ -79,12 +85,17 @@ def from_files(
     if not filled:
         others = f" and the {len(files) - 1} other file(s) hold" if len(files) > 1 else " holds"
         raise InputError(f"{files[0].path}{others} no rows")
-    labels = {"target": target, "groups": groups}
+    labels = {"target": target, "groups": groups, "weights": weights}
     layout = layout_of(
         [(table.file.path, schema) for table, schema in filled],
         {keyword: given for keyword, given in labels.items() if given is not None},
     )
-    return FileSource([table for table, _ in filled], layout)
+    tables = [table for table, _ in filled]
+    if layout.weights is None:
+        return FileSource(tables, layout)
+    column = FileSource(tables, Layout((layout.weights,), (), (np.dtype(np.float64),)))
+    name = f"the weights' column {layout.weights!r}"
+    return FileSource(tables, layout).weighted(ColumnWeights(column, name))
 
 
 def is_pattern(text: str) -> bool:

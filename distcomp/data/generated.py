@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from distcomp import checks
-from distcomp.arrays import Indices, Matrix, Rows, is_sparse, row_count, stack_rows
-from distcomp.data.source import ArraySource, Source, as_array
-from distcomp.errors import OracleError
+from distcomp.core import checks
+from distcomp.core.arrays import Indices, Matrix, Rows, is_sparse, row_count, stack_rows
+from distcomp.core.errors import OracleError
+from distcomp.core.source import Source
+from distcomp.data.source import ArraySource, as_array
 
 Draw = Callable[[np.random.Generator, int], Any]
 

@@ -11,7 +11,7 @@ from fnmatch import fnmatchcase
 from itertools import filterfalse
 from typing import Any
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 
 SUFFIXES = (".npy", ".parquet", ".parq", ".pq")
 URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")

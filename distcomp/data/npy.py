@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from distcomp.arrays import Array, Rows
+from distcomp.core.arrays import Array, Rows
+from distcomp.core.errors import InputError
 from distcomp.data.listing import File
 from distcomp.data.source import BLOCK_BYTES
 from distcomp.data.tables import Layout, Schema, Table, Wanted, within
-from distcomp.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,10 @@ class NpyTable(Table):
 
     def pieces(self, layout: Layout, wanted: Wanted) -> Iterator[Rows]:
         labels = [int(column) for column in layout.labels]
+        unused = list(set(range(self.matrix.shape[1])).difference(layout.features))
         with self.file.open() as stream:
             for piece in self.matrix.pieces(stream, wanted):
-                yield _without(piece, labels), *(piece[:, column] for column in labels)
+                yield _without(piece, unused), *(piece[:, column] for column in labels)
 
 
 def describe_npy(file: File, stream: Any) -> tuple[Table, Schema]:

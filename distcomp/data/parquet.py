@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet, types
 
-from distcomp.arrays import Array, Rows
+from distcomp.core.arrays import Array, Rows
+from distcomp.core.errors import InputError
 from distcomp.data.listing import File
 from distcomp.data.tables import Column, Layout, Schema, Table, Wanted, shares, within
-from distcomp.errors import InputError
 
 BATCH_CELLS = 1 << 20
 # Dates are also stored as text, and as numbers such as 20240131.

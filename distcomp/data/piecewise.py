@@ -10,9 +10,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from distcomp.arrays import Array, Indices, Rows, row_count
+from distcomp.core.arrays import Array, Indices, Rows, row_count
+from distcomp.core.source import Source
 from distcomp.data.npy import RawMatrix
-from distcomp.data.source import Source
 from distcomp.data.tables import Wanted
 
 # /tmp is often held in memory.

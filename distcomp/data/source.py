@@ -1,44 +1,17 @@
-"""What a source of rows must offer, and the one that holds arrays in memory."""
+"""The source that holds arrays in memory."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from distcomp.arrays import Array, Indices, Rows, byte_count, is_sparse, row_range, take_rows
-from distcomp.errors import InputError
+from distcomp.core.arrays import Array, Indices, Rows, byte_count, is_sparse, row_range, take_rows
+from distcomp.core.batch import Batch
+from distcomp.core.errors import InputError
+from distcomp.core.source import Source
 
 # How much is held at a time where rows are copied from one place to another.
 BLOCK_BYTES = 32 << 20
-
-
-class Source(ABC):
-    """Numbered rows. A source is a description: engines decide where it is loaded."""
-
-    n_rows: int
-    # The shape of one row of each array.
-    shapes: tuple[tuple[int, ...], ...]
-    row_bytes: float
-    # Names of the first array's columns, where it has any.
-    columns: tuple[str, ...] | None = None
-    # False where the rows are only a sample of a distribution.
-    exact: bool = True
-
-    @abstractmethod
-    def part(self, start: int, stop: int) -> "Source":
-        """These rows alone, numbered from 0: what is sent to one worker."""
-
-    def load(self) -> "Source":
-        """The same rows, made ready for many passes. Called where the passes will run."""
-        return self
-
-    @abstractmethod
-    def read(self, start: int, stop: int) -> Rows: ...
-
-    @abstractmethod
-    def take(self, indices: Indices) -> Rows:
-        """The given rows in the given order; an index may repeat."""
 
 
 class ArraySource(Source):
@@ -64,6 +37,9 @@ class ArraySource(Source):
 
     def take(self, indices: Indices) -> Rows:
         return tuple(take_rows(array, indices) for array in self.arrays)
+
+    def batch(self) -> Batch:
+        return Batch(self.arrays, None if self.weights is None else self.weights.values())
 
 
 def blocks(source: Source) -> Iterator[tuple[int, int]]:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from distcomp.arrays import Indices, Rows
+from distcomp.core.arrays import Indices, Rows
 from distcomp.data.listing import File
 
 # Neighbouring rows, or sorted indices that may repeat.
@@ -23,6 +23,8 @@ class Layout:
     features: tuple[Column, ...]
     labels: tuple[Column, ...]
     dtypes: tuple[np.dtype[Any], ...]
+    # The column of the rows' weights, which is none of the arrays.
+    weights: Column | None = None
 
 
 @dataclass(frozen=True)

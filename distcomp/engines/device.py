@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from distcomp.arrays import Array, is_sparse
-from distcomp.data.source import ArraySource, Source, blocks
-from distcomp.errors import InputError
+from distcomp.core.arrays import Array, is_sparse
+from distcomp.core.errors import InputError
+from distcomp.core.source import Source
+from distcomp.data.source import ArraySource, blocks
 
 
 def require_device(device: str) -> Any:

@@ -8,10 +8,10 @@ import cloudpickle
 import numpy as np
 from xxhash import xxh3_128_digest
 
-from distcomp.arrays import Array, is_sparse
+from distcomp.core.arrays import Array, is_sparse
+from distcomp.core.source import Source
 from distcomp.data.generated import GeneratedSource
-from distcomp.data.source import Source
-from distcomp.engines.shard import core_count
+from distcomp.engines.threads import core_count
 
 CHUNK_BYTES = 8 << 20
 

@@ -6,10 +6,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import perf_counter
 
-from distcomp.arrays import Indices, Rows
-from distcomp.data.source import Source
+from distcomp.core.arrays import Indices, Vector
+from distcomp.core.batch import Batch
+from distcomp.core.errors import InputError
+from distcomp.core.source import Source
+from distcomp.core.tasks import Partial, Task
+from distcomp.data.weights import ALL_ZERO
 from distcomp.engines.inventory import Inventory
-from distcomp.tasks import Partial, Task
+from distcomp.engines.weight_table import WeightLookup
 
 ACTIVITIES = ("load", "reduce", "gather")
 
@@ -38,15 +42,34 @@ class Engine(ABC):
         self.inventory = Inventory()
         self.usage = Usage()
 
-    @abstractmethod
     def reduce(
-        self, source: Source, task: Task[Partial], indices: Indices | None = None
+        self,
+        source: Source,
+        task: Task[Partial],
+        indices: Indices | None = None,
+        weights: Vector | None = None,
     ) -> Partial:
-        """The task's result over all rows, or over those at the sorted `indices`."""
+        """The task's result over all rows, or over those at the sorted `indices`.
+
+        `weights`, one for each index, take the place of those rows' own.
+        """
+        result = self._reduce(source, task, indices, weights)
+        if result is None:
+            raise InputError(ALL_ZERO)
+        return result
 
     @abstractmethod
-    def gather(self, source: Source, indices: Indices) -> Rows:
+    def _reduce(
+        self, source: Source, task: Task[Partial], indices: Indices | None, weights: Vector | None
+    ) -> Partial | None: ...
+
+    @abstractmethod
+    def gather(self, source: Source, indices: Indices) -> Batch:
         """The given rows on the driver's host, in the given order."""
+
+    @abstractmethod
+    def weight_lookup(self, source: Source) -> WeightLookup:
+        """For a source with weights, which stay where its rows are."""
 
     @abstractmethod
     def close(self) -> None: ...

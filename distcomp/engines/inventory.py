@@ -2,7 +2,7 @@
 
 from itertools import count
 
-from distcomp.data.source import Source
+from distcomp.core.source import Source
 
 Key = int | bytes
 

@@ -1,10 +1,14 @@
 """The engine that keeps the rows in this process."""
 
-from distcomp.arrays import Indices, Rows
-from distcomp.data.source import ArraySource, Source
+from distcomp.core.arrays import Indices, Vector
+from distcomp.core.batch import Batch
+from distcomp.core.source import Source
+from distcomp.core.tasks import Partial, Task
+from distcomp.data.source import ArraySource
 from distcomp.engines.engine import Engine
-from distcomp.engines.shard import Shard, Shelf, core_count
-from distcomp.tasks import Partial, Task
+from distcomp.engines.shard import Shard, Shelf
+from distcomp.engines.threads import core_count
+from distcomp.engines.weight_table import WeightLookup
 
 
 class LocalEngine(Engine):
@@ -12,17 +16,20 @@ class LocalEngine(Engine):
         super().__init__()
         self._shelf = Shelf(core_count(), device)
 
-    def reduce(
-        self, source: Source, task: Task[Partial], indices: Indices | None = None
-    ) -> Partial:
+    def _reduce(
+        self, source: Source, task: Task[Partial], indices: Indices | None, weights: Vector | None
+    ) -> Partial | None:
         shard = self._shard(source)
         with self.usage.timing("reduce"):
-            return shard.reduce(task, indices)
+            return shard.reduce(task, indices, weights)
 
-    def gather(self, source: Source, indices: Indices) -> Rows:
+    def gather(self, source: Source, indices: Indices) -> Batch:
         shard = self._shard(source)
         with self.usage.timing("gather"):
             return shard.gather(indices)
+
+    def weight_lookup(self, source: Source) -> WeightLookup:
+        return self._shard(source)
 
     def close(self) -> None:
         self._shelf.keep_only(set())

@@ -9,15 +9,14 @@ from typing import Any, NoReturn
 import cloudpickle
 import numpy as np
 
-from distcomp.errors import ClusterError, InputError
-from distcomp.levels import Level
+from distcomp.core.errors import ClusterError, InputError
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, Level):
+        if hasattr(type(value), "state_without_rows"):
             # A level travels to the workers with each task; its rows are there already.
-            return object.__new__, (type(value),), {**vars(value), "source": None}
+            return object.__new__, (type(value),), value.state_without_rows()
         return super().reducer_override(value)
 
 

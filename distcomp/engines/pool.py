@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from distcomp.core.errors import ClusterError
 from distcomp.engines import ray_api
 from distcomp.engines.device import require_device
 from distcomp.engines.inventory import Key
@@ -13,7 +14,6 @@ from distcomp.engines.ray_api import Actor, Reply, WorkerLost
 from distcomp.engines.settings import Settings
 from distcomp.engines.tree import Branch, Overdue, answer, answers, arrivals, branches
 from distcomp.engines.worker import Worker
-from distcomp.errors import ClusterError
 
 Outcome = TypeVar("Outcome")
 

@@ -9,7 +9,7 @@ from textwrap import shorten
 from typing import Any, TypeAlias
 from unittest.mock import patch
 
-from distcomp.errors import ClusterError
+from distcomp.core.errors import ClusterError
 
 # Importing Ray sets an environment variable.
 with patch.dict(os.environ):

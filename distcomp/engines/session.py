@@ -17,8 +17,8 @@ from unittest.mock import patch
 
 import psutil
 
+from distcomp.core.errors import ClusterError, InputError
 from distcomp.engines import ray_api
-from distcomp.errors import ClusterError, InputError
 
 CONNECT_SECONDS = 10
 ENDINGS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from distcomp import checks
-from distcomp.errors import InputError, unknown_name
+from distcomp.core import checks
+from distcomp.core.errors import InputError, unknown_name
 
 DEVICES = ("cpu", "cuda")
 START_TIMEOUT = 300.0

@@ -1,70 +1,74 @@
 """Rows held by one process, and the threads that pass over them."""
 
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
-from functools import cache, reduce
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the libraries are listed)
-from threadpoolctl import ThreadpoolController
 
-from distcomp.arrays import Indices, Rows, to_host
-from distcomp.data.source import Source
+from distcomp.core.arrays import Array, Indices, Matrix, Rows, Vector, namespace, take_rows
+from distcomp.core.batch import Batch
+from distcomp.core.source import Source
+from distcomp.core.tasks import Partial, Task
 from distcomp.engines.device import on_device, require_device
 from distcomp.engines.inventory import Key
-from distcomp.tasks import Partial, Task
+from distcomp.engines.weight_table import WeightTable
 
 # Less work than this is quicker on one thread.
 PARALLEL_BYTES = 2 << 20
-
-
-def core_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-@cache
-def _libraries() -> Any:
-    return ThreadpoolController()
-
-
-def single_threaded_blas() -> AbstractContextManager[Any]:
-    """Idle BLAS threads spin, and would take cores from a shard's own threads."""
-    limit: AbstractContextManager[Any] = _libraries().limit(limits=1, user_api="blas")
-    return limit
+# Enough to keep every thread busy until the end of a pass.
+RUNS_PER_THREAD = 8
 
 
 class Shard:
-    def __init__(self, source: Source, threads: int) -> None:
-        self.source = source
-        self.threads = threads
+    def __init__(self, source: Source, threads: int, weights: Vector | None = None) -> None:
+        self.source, self.threads = source, threads
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="distcomp")
+        self._table = WeightTable(np.zeros(0) if weights is None else weights)
+        self._weights = None if weights is None else _beside(source.read(0, 1), weights)
+        self._positive = None if weights is None or weights.all() else np.flatnonzero(weights)
 
-    def reduce(self, task: Task[Partial], indices: Indices | None = None) -> Partial:
+    def reduce(
+        self, task: Task[Partial], indices: Indices | None = None, weights: Vector | None = None
+    ) -> Partial | None:
+        """As `Engine.reduce`, and None where every row has the weight zero."""
+        if indices is None and not task.sees_zero_weights:
+            indices = self._positive
+
         def over_block(bounds: tuple[int, int]) -> Partial:
-            start, stop = bounds
+            block = slice(*bounds)
             if indices is None:
-                return task.compute(self.source.read(start, stop))
-            return task.compute(self.source.take(indices[start:stop]))
+                own = None if self._weights is None else self._weights[block]
+                return task.compute(Batch(self.source.read(*bounds), own))
+            return task.compute(
+                self._take(indices[block], None if weights is None else weights[block])
+            )
 
-        def over_blocks(blocks: list[tuple[int, int]]) -> Partial:
-            with np.errstate(all="ignore"):
-                return reduce(task.merge, map(over_block, blocks))
+        def over_blocks(blocks: list[tuple[int, int]]) -> Partial | None:
+            return merged(task, map(over_block, blocks))
 
         count = self.source.n_rows if indices is None else len(indices)
-        with np.errstate(all="ignore"):
-            return reduce(task.merge, self._map(over_blocks, self._runs(count, task.block_bytes)))
+        runs = self._runs(count, task.block_bytes) if count else []
+        return merged(task, self._map(over_blocks, runs))
 
-    def gather(self, indices: Indices) -> Rows:
-        return tuple(map(to_host, self.source.take(indices)))
+    def gather(self, indices: Indices) -> Batch:
+        return self._take(indices, None).on_host()
+
+    def histogram(self) -> Matrix:
+        return self._table.histogram()
+
+    def locate(self, fractions: Vector, cap: float) -> tuple[Indices, Vector]:
+        return self._table.locate(fractions, cap)
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
+
+    def _take(self, indices: Indices, weights: Vector | None) -> Batch:
+        arrays = self.source.take(indices)
+        if weights is not None:
+            return Batch(arrays, _beside(arrays, weights))
+        return Batch(arrays, None if self._weights is None else take_rows(self._weights, indices))
 
     def _runs(self, count: int, block_bytes: int) -> list[list[tuple[int, int]]]:
         """Blocks in a few runs for each thread, so that few partial results are alive at once."""
@@ -74,11 +78,25 @@ class Shard:
             blocks += -blocks % self.threads
         blocks = min(blocks, count)
         bounds = list(pairwise(count * block // blocks for block in range(blocks + 1)))
-        runs = min(blocks, 8 * self.threads)
+        runs = min(blocks, RUNS_PER_THREAD * self.threads)
         return [bounds[blocks * run // runs : blocks * (run + 1) // runs] for run in range(runs)]
 
     def _map(self, work: Callable[[Any], Partial], runs: list[Any]) -> Iterator[Partial]:
         return map(work, runs) if 1 in (len(runs), self.threads) else self._pool.map(work, runs)
+
+
+def merged(task: Task[Partial], partials: Iterable[Partial | None]) -> Partial | None:
+    result = None
+    with np.errstate(all="ignore"):
+        for each in partials:
+            if each is not None:
+                result = each if result is None else task.merge(result, each)
+    return result
+
+
+def _beside(rows: Rows, weights: Vector) -> Array:
+    """The weights on the rows' device."""
+    return namespace(rows[0]).asarray(weights)
 
 
 class Shelf:
@@ -91,10 +109,11 @@ class Shelf:
         self.shards: dict[Key, Shard] = {}
 
     def load(self, key: Key, source: Source) -> None:
+        weights = None if source.weights is None else source.weights.values()
         if self.device == "cpu":
-            self.shards[key] = Shard(source.load(), self.threads)
+            self.shards[key] = Shard(source.load(), self.threads, weights)
         else:
-            self.shards[key] = Shard(on_device(source.load(), self.device), threads=1)
+            self.shards[key] = Shard(on_device(source.load(), self.device), 1, weights)
 
     def keep_only(self, keys: set[Key]) -> None:
         for key in self.shards.keys() - keys:

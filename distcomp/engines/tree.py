@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-from distcomp.arrays import Indices
 from distcomp.engines import ray_api
 from distcomp.engines.inventory import Key
 from distcomp.engines.parcel import Failure, Parcel
@@ -17,8 +16,8 @@ FAN_OUT = 16
 # How long an error on one worker can go unseen while others are still at work.
 POLL_SECONDS = 0.2
 
-# For each worker that has something to do, the rows of its shard to use, or None for all.
-Selections = Mapping[int, Indices | None]
+# For each worker that has something to do, the arguments of the call on its shard.
+Arguments = Mapping[int, tuple[Any, ...]]
 
 
 class Overdue(Exception):
@@ -44,14 +43,14 @@ def branches(actors: Sequence[Actor], members: range) -> list[Branch]:
 
 
 def call_down(
-    below: Sequence[Branch], key: Key, task: Parcel | None, selections: Selections
+    below: Sequence[Branch], key: Key, job: Parcel | str, arguments: Arguments
 ) -> dict[Reply, range]:
-    """Start the task, or a gather where it is None, on each branch that has something to do."""
+    """Start `Worker.work` on each branch that has something to do."""
     replies = {}
     for branch in below:
-        share = {number: selections[number] for number in branch.members if number in selections}
+        share = {number: arguments[number] for number in branch.members if number in arguments}
         if share:
-            replies[branch.leader.work.remote(key, task, share)] = branch.members
+            replies[branch.leader.work.remote(key, job, share)] = branch.members
     return replies
 
 

@@ -1,17 +1,14 @@
 """The Ray actor: it holds one shard of each source, and leads the workers below it."""
 
 from collections.abc import Sequence
-from functools import reduce
 from itertools import chain
 from typing import Any
 
-import numpy as np
-
-from distcomp.arrays import Rows
 from distcomp.engines.inventory import Key
 from distcomp.engines.parcel import Failure, Parcel
-from distcomp.engines.shard import Shelf, single_threaded_blas
-from distcomp.engines.tree import Branch, Selections, answers, call_down
+from distcomp.engines.shard import Shelf, merged
+from distcomp.engines.threads import single_threaded_blas
+from distcomp.engines.tree import Arguments, Branch, answers, call_down
 
 
 class Worker:
@@ -46,22 +43,17 @@ class Worker:
         return None
 
     def work(
-        self, key: Key, task: Parcel | None, selections: Selections
-    ) -> Parcel | list[Rows] | Failure:
-        """This branch's merged result, or without a task, the rows from each of its workers."""
+        self, key: Key, job: Parcel | str, arguments: Arguments
+    ) -> Parcel | list[Any] | Failure:
+        """This branch's merged result of a task, or each worker's answer to a `Shard` method."""
         try:
-            replies = list(call_down(self._below, key, task, selections))
-            mine = [selections[self._number]] if self._number in selections else []
-            if task is None:
-                rows = [self._shelf.shards[key].gather(np.asarray(each)) for each in mine]
-                return [*rows, *chain.from_iterable(answers(replies))]
-            opened = task.open()
-            partials = [self._shelf.shards[key].reduce(opened, each) for each in mine]
-            return Parcel(merged(opened, partials + [each.open() for each in answers(replies)]))
+            replies = list(call_down(self._below, key, job, arguments))
+            mine = [arguments[self._number]] if self._number in arguments else []
+            if isinstance(job, str):
+                own = [getattr(self._shelf.shards[key], job)(*each) for each in mine]
+                return [*own, *chain.from_iterable(answers(replies))]
+            task = job.open()
+            own = [self._shelf.shards[key].reduce(task, *each) for each in mine]
+            return Parcel(merged(task, own + [each.open() for each in answers(replies)]))
         except Exception as error:
             return Failure.of(error)
-
-
-def merged(task: Any, partials: Sequence[Any]) -> Any:
-    with np.errstate(all="ignore"):
-        return reduce(task.merge, partials)

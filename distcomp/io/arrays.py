@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io.headers import merge_levels
 from distcomp.io.table import Candidate, Table, name_columns
 

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io.date_numbers import is_whole
 from distcomp.io.date_text import date_parts
 from distcomp.io.quotes import price_field, price_field_within

@@ -3,7 +3,7 @@
 import csv
 import re
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io import limits
 from distcomp.io.date_text import looks_like_date
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io.date_text import DateParts, date_parts, iso_spelling
 from distcomp.io.table import Table
 from distcomp.io.wording import option

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io import limits
 from distcomp.io.wording import option
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io import limits
 from distcomp.io.table import ColumnFinder
 from distcomp.io.wording import counted, named, option, quoted

@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io import arrays, limits
 from distcomp.io.decoding import decode_lines
 from distcomp.io.libsvm import SparseRows, is_libsvm, parse_libsvm

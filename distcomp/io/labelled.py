@@ -6,7 +6,8 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
+from distcomp.data.weights import GivenWeights
 from distcomp.io.date_columns import holds_dates
 from distcomp.io.encoder import Encoder, find_categories
 from distcomp.io.files import FilePath, reading, summary
@@ -14,10 +15,11 @@ from distcomp.io.libsvm import SparseRows
 from distcomp.io.missing import MISSING_RULES, find_gaps, settle_missing
 from distcomp.io.options import Spelling, check_choice, checked_spelling
 from distcomp.io.row_labels import saved_index
+from distcomp.io.row_weights import weights_column, weights_in, weights_note
 from distcomp.io.table import ColumnFinder, Columns, Table, percent_note
 from distcomp.io.wording import counted, named, option, quoted
 
-_KEYWORDS = ("target", "table", "missing", "columns", "exclude", "categorical", "group")
+_KEYWORDS = ("target", "table", "missing", "columns", "exclude", "categorical", "group", "weights")
 # A column such as doors, with 2, 3, 4 and "5more", has few numbers; a damaged one has many.
 _MOST_NUMBERED_CATEGORIES = 10
 
@@ -35,6 +37,7 @@ class Labelled:
     rows: NDArray[np.intp]
     summary: str
     groups: NDArray[Any] | None = None
+    weights: GivenWeights | None = None
 
 
 def read_labelled(
@@ -47,6 +50,7 @@ def read_labelled(
     exclude: Columns = (),
     categorical: Columns = (),
     group: str | int | None = None,
+    weights: str | int | None = None,
     **spelling: Unpack[Spelling],
 ) -> Labelled:
     """Read features and labels, encoding text columns. Bad input raises `InputError`.
@@ -60,6 +64,7 @@ def read_labelled(
         exclude: columns to leave out.
         categorical: columns to encode as categories although they hold numbers.
         group: a column to return as it is, in `groups`. It stays a feature unless excluded.
+        weights: the column of the rows' weights, which is no feature.
         **spelling: `encoding`, `separator`, `decimal`, `header`, `percent` and `sentinels`.
     """
     spelling = checked_spelling(spelling, _KEYWORDS)
@@ -68,6 +73,8 @@ def read_labelled(
         if isinstance(found, SparseRows):
             if columns is not None or exclude not in ((), []) or categorical not in ((), []):
                 raise InputError("a LIBSVM file is used whole: its columns cannot be chosen")
+            if weights is not None:
+                raise InputError(f"a LIBSVM file has no column for {option('weights')}")
             return _from_libsvm(path, found, group)
         if target is None:
             raise InputError(
@@ -77,8 +84,14 @@ def read_labelled(
         finder = ColumnFinder(found.frame.columns)
         target, group = finder.find(target), None if group is None else finder.find(group)
         forced = set(finder.find_all(categorical))
-        features = _choose_features(found, columns, {target, *finder.find_all(exclude)}, forced)
-        required = list(dict.fromkeys([target] if group is None else [target, group]))
+        weights = weights_column(found, weights, spelling)
+        if weights is not None and weights in (target, group):
+            raise InputError(
+                f"{option('weights')} needs a column of its own, not {quoted(weights)}"
+            )
+        required = [name for name in dict.fromkeys([target, group, weights]) if name is not None]
+        excluded = {target, weights, *finder.find_all(exclude)}
+        features = _choose_features(found, columns, excluded, forced)
         used = list(dict.fromkeys([*features, *required]))
         _refuse_damaged_numbers(found, [name for name in used if name not in forced])
         gaps = find_gaps(found, used, spelling)
@@ -90,7 +103,7 @@ def read_labelled(
         encoding = {name: find_categories(frame[name]) if name in text else None for name in kept}
     encoder = Encoder(encoding, target, list(found.frame.columns), found.has_header)
     matrix, _ = encoder.encode(frame)
-    notes = [*found.notes, *percent_note(found, used, spelling), *dropped]
+    notes = [*found.notes, *percent_note(found, used, spelling), *dropped, *weights_note(weights)]
     if encoded := [name for name in kept if name in text]:
         notes.append(
             f"encoded as categories, making {matrix.shape[1]:,} features: {named(encoded)}"
@@ -103,11 +116,12 @@ def read_labelled(
         found.frame.index.get_indexer(frame.index),
         summary(path, f"{size}, to predict {quoted(target)}", notes),
         None if group is None else frame[group].to_numpy(),
+        weights_in(frame, weights),
     )
 
 
 def _choose_features(
-    table: Table, columns: Columns | None, excluded: set[str], forced: set[str]
+    table: Table, columns: Columns | None, excluded: set[str | None], forced: set[str]
 ) -> list[str]:
     everything = list(table.frame.columns)
     names = everything if columns is None else ColumnFinder(everything).find_all(columns)

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io import limits
 from distcomp.io.wording import counted, quoted
 

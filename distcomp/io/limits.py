@@ -1,6 +1,6 @@
 """How large a text file may be. Parquet and NumPy files have no such limits."""
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 
 MAX_UNPACKED_BYTES = 2**30
 MAX_LINE_LENGTH = 4_000_000

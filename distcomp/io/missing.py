@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io.options import Spelling
 from distcomp.io.table import Table
 from distcomp.io.wording import counted, listed, option, quoted

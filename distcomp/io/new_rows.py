@@ -4,13 +4,14 @@ from typing import Unpack
 
 import numpy as np
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io.encoder import Encoder
 from distcomp.io.files import FilePath, reading, summary
 from distcomp.io.labelled import Labelled
 from distcomp.io.libsvm import SparseRows
 from distcomp.io.missing import find_gaps, settle_missing
 from distcomp.io.options import Spelling, check_choice, checked_spelling
+from distcomp.io.row_weights import weights_column, weights_in, weights_note
 from distcomp.io.table import ColumnFinder, Table, percent_note
 from distcomp.io.wording import counted, named, option
 
@@ -22,17 +23,21 @@ def read_new_rows(
     encoder: Encoder,
     table: int | str | None = None,
     missing: str = "error",
+    weights: str | int | None = None,
     **spelling: Unpack[Spelling],
 ) -> Labelled:
     """Read the features that `encoder` describes, and the labels if every row has one.
 
     Columns are matched by name, in any order; where either file lacks a header, by position,
-    with or without the target. `missing` is "error" or "drop-rows".
+    with or without the target. `missing` is "error" or "drop-rows". `weights` names a column of
+    weights for the rows.
     """
     spelling = checked_spelling(spelling, ("table", "missing"))
     check_choice("missing rule", missing, NEW_ROW_RULES)
     with reading(path, table, spelling) as found:
         if isinstance(found, SparseRows):
+            if weights is not None:
+                raise InputError(f"a LIBSVM file has no column for {option('weights')}")
             return _from_libsvm(path, found, encoder)
         if encoder.libsvm_indices is not None:
             raise InputError("the model was fitted on a LIBSVM file, so it needs rows in that form")
@@ -41,9 +46,11 @@ def read_new_rows(
         for name, categories in encoder.columns.items():
             if categories is None:
                 found.refuse_text(sources[name], f"correct it or check {option('decimal')}")
-        gaps = find_gaps(found, used, spelling)
-        frame, dropped = settle_missing(found.frame[used], gaps, missing, required=used)
-    matrix, unseen = encoder.encode(frame.set_axis(list(encoder.columns), axis=1))
+        weights = weights_column(found, weights, spelling)
+        needed = used if weights in (None, *used) else [*used, str(weights)]
+        gaps = find_gaps(found, needed, spelling)
+        frame, dropped = settle_missing(found.frame[needed], gaps, missing, required=needed)
+    matrix, unseen = encoder.encode(frame[used].set_axis(list(encoder.columns), axis=1))
     rows = found.frame.index.get_indexer(frame.index)
     labels = None
     if encoder.target in sources:
@@ -51,9 +58,22 @@ def read_new_rows(
         labels = None if column.hasnans else column.to_numpy()
         if labels is None:
             dropped.append(f"not scored, as {named([encoder.target])} has gaps")
-    notes = [*found.notes, *percent_note(found, used, spelling), *dropped, *unseen]
+    notes = [
+        *found.notes,
+        *percent_note(found, used, spelling),
+        *dropped,
+        *unseen,
+        *weights_note(weights),
+    ]
     size = f"{counted(len(frame), 'row')} and {counted(len(used), 'column')}"
-    return Labelled(matrix, labels, encoder, rows, summary(path, size, notes))
+    return Labelled(
+        matrix,
+        labels,
+        encoder,
+        rows,
+        summary(path, size, notes),
+        weights=weights_in(frame, weights),
+    )
 
 
 def _match_columns(table: Table, encoder: Encoder) -> dict[str, str]:

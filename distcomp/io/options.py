@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
 
-from distcomp.errors import InputError, unknown_name
+from distcomp.core.errors import InputError, unknown_name
 
 PERCENT_RULES = ("keep", "fraction")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io.missing import Gaps
 from distcomp.io.table import Table
 from distcomp.io.wording import named, option
@@ -50,7 +50,8 @@ def refuse_impossible_prices(table: Table, names: list[str], gaps: Gaps) -> None
             )
 
 
-def simple_returns(prices: pd.DataFrame) -> pd.DataFrame:
+def simple_returns(prices: pd.DataFrame, unchanged: list[str]) -> pd.DataFrame:
+    """The `unchanged` columns hold no prices, and only lose their first row."""
     if isinstance(prices.index, pd.DatetimeIndex):
         if prices.index.has_duplicates:
             repeated = prices.index[prices.index.duplicated()][0]
@@ -59,8 +60,10 @@ def simple_returns(prices: pd.DataFrame) -> pd.DataFrame:
     if len(prices) < 2:
         raise InputError("returns need at least two rows of prices")
     values = prices.to_numpy()
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         returns = values[1:] / values[:-1] - 1
+    others = prices.columns.isin(unchanged)
+    returns[:, others] = values[1:, others]
     if not np.isfinite(returns).all():
         raise InputError("the prices change by a factor too large to represent")
     return pd.DataFrame(returns, prices.index[1:], prices.columns, copy=False)

@@ -5,13 +5,15 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from distcomp.errors import InputError
+from distcomp.core.arrays import Vector
+from distcomp.core.errors import InputError
 from distcomp.io import prices as price_data
 from distcomp.io.assets import choose_assets, refuse_other_shapes, without_remarks
 from distcomp.io.files import FilePath, as_table, reading, summary
 from distcomp.io.missing import MISSING_RULES, Gaps, find_gaps, settle_missing
 from distcomp.io.options import PERCENT_RULES, Spelling, check_choice, checked_spelling
 from distcomp.io.row_labels import RowLabels, find_row_labels, runs_backwards
+from distcomp.io.row_weights import weights_column, weights_note
 from distcomp.io.table import ColumnFinder, Columns, Table, percent_note
 from distcomp.io.wording import counted, option, quoted
 
@@ -49,6 +51,27 @@ def read_returns(
         assume_returns: accept values or names that look like prices.
         **spelling: `encoding`, `separator`, `decimal`, `header`, `percent` and `sentinels`.
     """
+    options = table, prices, missing, columns, exclude, dates, day_first, assume_returns
+    return read_weighted_returns(path, None, *options, spelling)[0]
+
+
+def read_weighted_returns(
+    path: FilePath,
+    weights: str | int | None,
+    table: int | str | None,
+    prices: bool,
+    missing: str,
+    columns: Columns | None,
+    exclude: Columns,
+    dates: str | int | bool | None,
+    day_first: bool | None,
+    assume_returns: bool,
+    spelling: Spelling,
+) -> tuple[pd.DataFrame, Vector | None]:
+    """What `read_returns` gives, and each row's entry in the column `weights`, which is no asset.
+
+    A return from prices has the weight of the later of its two rows.
+    """
     spelling = checked_spelling(spelling, _KEYWORDS)
     check_choice("missing rule", missing, MISSING_RULES)
     if prices and assume_returns:
@@ -57,8 +80,14 @@ def read_returns(
         found = as_table(loaded)
         if not isinstance(dates, bool | None):
             dates = ColumnFinder(found.frame.columns).find(dates)
+        weights = weights_column(found, weights, spelling)
+        extra = [] if weights is None else [weights]
         labels = find_row_labels(found, dates, day_first, order_matters=prices)
-        assets = choose_assets(found, labels.columns, columns, exclude)
+        if weights in labels.columns:
+            raise InputError(
+                f"{option('weights')} cannot be {quoted(extra[0])}, which labels the rows"
+            )
+        assets = choose_assets(found, [*labels.columns, *extra], columns, exclude)
         if columns is None:
             if not assume_returns:
                 refuse_other_shapes(found, labels, assets)
@@ -72,18 +101,25 @@ def read_returns(
             price_data.refuse_impossible_prices(found, names, gaps)
         elif not assume_returns:
             price_data.refuse_price_levels(found, assets, gaps)
-        frame, dropped = _complete_rows(found, labels, assets, gaps, missing)
-        notes = [*found.notes, *percent_note(found, names, spelling), *dropped]
+        gaps |= find_gaps(found, extra, spelling)
+        frame, dropped = _complete_rows(found, labels, assets, extra, gaps, missing)
+        notes = [
+            *found.notes,
+            *percent_note(found, names, spelling),
+            *dropped,
+            *weights_note(weights),
+        ]
         if prices:
             order = "in the file's order" if labels.dates is None else "sorted by date"
             if labels.dates is None and dates is not False and runs_backwards(found, labels):
                 frame, order = frame.iloc[::-1].reset_index(drop=True), "in reverse order"
-            frame = price_data.simple_returns(frame)
+            frame = price_data.simple_returns(frame, unchanged=extra)
             notes.append(f"simple returns, as fractions, from prices {order}")
+    row_weights = None if weights is None else frame.pop(weights).to_numpy()
     if frame.index.has_duplicates:
         notes.append(f"a date is repeated in {counted(int(frame.index.duplicated().sum()), 'row')}")
     frame.attrs["summary"] = summary(path, _describe(frame), notes)
-    return frame
+    return frame, row_weights
 
 
 def _refuse_mixed_units(table: Table, assets: list[str], spelling: Spelling) -> None:
@@ -101,14 +137,17 @@ def _refuse_mixed_units(table: Table, assets: list[str], spelling: Spelling) -> 
 
 
 def _complete_rows(
-    table: Table, labels: RowLabels, assets: dict[str, str], gaps: Gaps, rule: str
+    table: Table, labels: RowLabels, assets: dict[str, str], extra: list[str], gaps: Gaps, rule: str
 ) -> tuple[pd.DataFrame, list[str]]:
     """The assets under their own names and the rows under their dates, with no gap left."""
+    assets = assets | {name: name for name in extra}
     frame = table.select(list(assets)).set_axis(list(assets.values()), axis=1)
     gaps = {assets[name]: mask for name, mask in gaps.items()}
     if labels.dates is not None and labels.dates.hasnans:
         gaps[labels.source] = np.asarray(labels.dates.isna())
-    frame, notes = settle_missing(frame, gaps, rule, required=[labels.source])
+    frame, notes = settle_missing(frame, gaps, rule, required=[labels.source, *extra])
+    if list(frame) == extra:
+        raise InputError(f"every asset has gaps; try {option('missing', 'drop-rows')}")
     if labels.dates is None:
         frame.index = pd.RangeIndex(len(frame))
     else:

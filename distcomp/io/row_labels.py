@@ -7,7 +7,7 @@ from itertools import takewhile
 import numpy as np
 import pandas as pd
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io.date_columns import from_parts, holds_dates, read_dates
 from distcomp.io.date_numbers import is_whole, numeric_dates, steady_step
 from distcomp.io.date_text import CLOCK, MONTHS, date_parts, is_date_name

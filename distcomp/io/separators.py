@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from itertools import pairwise
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io.cells import WHITESPACE, is_value, split_cells
 
 # Rarer marks come first and win ties: a comma also appears inside numbers.

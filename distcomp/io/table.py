@@ -7,10 +7,10 @@ from functools import cached_property
 
 import pandas as pd
 
-from distcomp.errors import InputError, unknown_name
+from distcomp.core.errors import InputError, unknown_name
+from distcomp.core.names import numbered
 from distcomp.io.options import Spelling
 from distcomp.io.wording import listed, named, option, quoted
-from distcomp.names import numbered
 
 Columns = str | int | Sequence[str | int]
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io import separators
 from distcomp.io.cells import WHITESPACE, split_cells
 from distcomp.io.fixed_width import aligned_spans, cut

@@ -1,1 +1,1 @@
-"""Passes over rows whose loss depends on one linear score."""
+"""Passes over rows whose loss depends on one linear score, compiled by Numba."""

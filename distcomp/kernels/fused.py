@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from numba import uintp
-from numba.extending import register_jitable
 from numpy.lib.stride_tricks import as_strided
 
-from distcomp.arrays import Array, Vector, entries, is_sparse
+from distcomp.core.arrays import Array, Vector, entries, is_sparse
+from distcomp.core.batch import Batch
+from distcomp.kernels import tiles
 from distcomp.kernels.intrinsics import (
-    EXACT,
     LANES,
+    call,
     load,
     plus_product,
     prefetch,
@@ -24,24 +25,12 @@ from distcomp.kernels.intrinsics import (
     store,
     summed,
 )
-from distcomp.kernels.losses import (
-    CENTRED,
-    EXPONENTIAL,
-    LOGISTIC,
-    Sums,
-    Weighting,
-    loss_and_slope,
-    weigh,
-)
+from distcomp.kernels.sums import CENTRE_ROWS, RowFunction, Sums, Transform
 
 # Rows whose scores are found together, and which are still in cache when they are summed.
 ROW_TILE, COLUMN_TILE, SPARSE_TILE = 32, 256, 64
 # The kernels allocate nothing, and counting references to their arrays would double their time.
 OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
-
-for _shared in (loss_and_slope, weigh):
-    register_jitable(**EXACT)(_shared)
-
 
 Four = tuple[Any, ...]
 
@@ -49,15 +38,23 @@ Four = tuple[Any, ...]
 class Job(NamedTuple):
     targets: Array
     groups: Array
+    # Empty where the rows have no weights.
+    shares: Array
+    # The tile functions' addresses and parameters, and the transform's rate.
     loss: int
-    kind: int
+    loss_parameters: Array
+    transform: int
+    transform_parameters: Array
     rate: float
-    # The results: for each row, and the sums with the intercept's entry last.
-    values: Array
-    weights: Array
+    finds_centre: bool
+    # The results: each row's loss, the gradients' sums with the intercept's entry last, and each
+    # group's sums of the transform's value and slope.
+    losses: Array
     total: Array
-    # Scratch: for each sum, the multiples of the current rows.
+    moments: Array
+    # Scratch: for each gradient, the multiples of the current rows; and the tile functions' output.
     tile: Array
+    output: Array
 
 
 def _compiled(function: Callable[..., Any]) -> Any:
@@ -74,51 +71,52 @@ def _inlined(function: Callable[..., Any]) -> Any:
 
 
 @_inlined
-def _losses(loss: int, job: Job, start: Array, rows: Array) -> None:
-    values, targets, tile = job.values, job.targets, job.tile
-    for row in range(rows):
-        values[start + row], tile[0, row] = loss_and_slope(loss, tile[0, row], targets[start + row])
-
-
-@_inlined
-def _weights(kind: int, job: Job, start: Array, rows: Array, centre: float) -> None:
-    values, targets, tile, weights = job.values, job.targets, job.tile, job.weights
-    for row in range(rows):
-        weights[start + row], tile[1, row] = weigh(
-            kind, values[start + row], tile[0, row], targets[start + row], centre, job.rate
-        )
+def _centred(job: Job, losses: Array, start: Array, rows: Array, centre: float) -> float:
+    """The centre after these rows. Sums of exponentials are moved to it."""
+    if start == 0:
+        centre = losses[0]
+        for row in range(min(rows, uintp(CENTRE_ROWS))):
+            centre = losses[row] if abs(losses[row]) < abs(centre) else centre
+    if job.rate > 0:
+        top = centre
+        for row in range(rows):
+            top = max(top, losses[row])
+        if top > centre:
+            shrink, centre = np.exp(job.rate * (centre - top)), top
+            for entry in range(job.total.shape[1]):
+                job.total[1, entry] *= shrink
+            job.moments[0, 0] *= shrink
+            job.moments[0, 1] *= shrink
+    return centre
 
 
 @_compiled
 def _terms(job: Job, start: Array, rows: Array, centre: float) -> float:
     """From scores in the tile to each sum's multiples of the rows. It returns the new centre."""
-    values, tile, total = job.values, job.tile, job.total
-    # Named as constants, the costly cases get vectorised loops of their own.
-    if job.loss == LOGISTIC:
-        _losses(LOGISTIC, job, start, rows)
-    else:
-        _losses(job.loss, job, start, rows)
-    if start == 0 and (job.kind == CENTRED) | (job.kind == EXPONENTIAL):
-        centre = values[0]
-    if job.kind == EXPONENTIAL:
-        top = centre
-        for row in range(start, start + rows):
-            top = max(top, values[row])
-        if top > centre:
-            shrink, centre = np.exp(job.rate * (centre - top)), top
-            for entry in range(total.shape[1]):
-                total[1, entry] *= shrink
-        _weights(EXPONENTIAL, job, start, rows, centre)
-    else:
-        _weights(job.kind, job, start, rows, centre)
-    for slot in range(len(tile) - 1, -1, -1):
-        if slot > 0 and len(tile) > 2:
-            for row in range(rows):
-                tile[slot, row] = tile[1, row] * (job.groups[start + row] == slot - 1)
-        intercept = 0.0
+    tile, losses, targets = job.tile, job.losses[start:], job.targets[start:]
+    slopes, values, factors = job.output[0], job.output[1], job.output[2]
+    call(job.loss, tile[0], targets, losses, slopes, job.loss_parameters, 0.0, rows)
+    if job.finds_centre:
+        centre = _centred(job, losses, start, rows, centre)
+    call(job.transform, losses, targets, values, factors, job.transform_parameters, centre, rows)
+    weighted, shares, groups = len(job.shares) > 0, job.shares[start:], job.groups[start:]
+    for slot in range(len(tile) - 1, 0, -1):
+        value = factor = intercept = 0.0
         for row in range(rows):
+            share = shares[row] if weighted else 1.0
+            if len(tile) > 2:
+                share *= groups[row] == slot - 1
+            tile[slot, row] = share * factors[row] * slopes[row]
+            value, factor = value + share * values[row], factor + share * factors[row]
             intercept += tile[slot, row]
-        total[slot, -1] += intercept
+        job.moments[slot - 1, 0] += value
+        job.moments[slot - 1, 1] += factor
+        job.total[slot, -1] += intercept
+    intercept = 0.0
+    for row in range(rows):
+        tile[0, row] = shares[row] * slopes[row] if weighted else slopes[row]
+        intercept += tile[0, row]
+    job.total[0, -1] += intercept
     return centre
 
 
@@ -185,7 +183,7 @@ def _add(
 @_compiled
 def _row_major(flat: Array, stride: Array, x: Array, centre: float, job: Job) -> float:
     """Every stage asks for its share of the next tile, so that memory never idles."""
-    count, total, tile, none = uintp(len(job.values)), job.total, job.tile, uintp(0)
+    count, total, tile, none = uintp(len(job.losses)), job.total, job.tile, uintp(0)
     width, last, lead = uintp(total.shape[1] - 1), count - uintp(1), uintp(ROW_TILE) * stride
     for start in range(none, count, uintp(ROW_TILE)):
         rows = min(uintp(ROW_TILE), count - start)
@@ -207,7 +205,7 @@ def _row_major(flat: Array, stride: Array, x: Array, centre: float, job: Job) ->
 
 @_compiled
 def _column_major(flat: Array, stride: Array, x: Array, centre: float, job: Job) -> float:
-    count, total, tile, none = uintp(len(job.values)), job.total, job.tile, uintp(0)
+    count, total, tile, none = uintp(len(job.losses)), job.total, job.tile, uintp(0)
     width, lead = uintp(total.shape[1] - 1), uintp(COLUMN_TILE)
     for start in range(none, count, lead):
         rows = min(lead, count - start)
@@ -229,7 +227,7 @@ def _column_major(flat: Array, stride: Array, x: Array, centre: float, job: Job)
 
 @_compiled
 def _sparse(data: Array, columns: Array, ends: Array, x: Array, centre: float, job: Job) -> float:
-    count, total, tile, one = uintp(len(job.values)), job.total, job.tile, uintp(1)
+    count, total, tile, one = uintp(len(job.losses)), job.total, job.tile, uintp(1)
     for start in range(uintp(0), count, uintp(SPARSE_TILE)):
         rows = min(uintp(SPARSE_TILE), count - start)
         for row in range(rows):
@@ -255,26 +253,34 @@ def accepts(features: Array) -> bool:
 
 
 def sums(
-    features: Array,
-    targets: Array,
-    groups: Array,
-    x: Vector,
-    intercept: bool,
-    loss: int,
-    weighting: Weighting,
-) -> Sums:
+    batch: Batch, x: Vector, intercept: bool, loss: RowFunction, transform: Transform
+) -> Sums | None:
+    """The batch holds features, targets and groups. None where it needs array code."""
+    features, targets, groups = batch.arrays
+    if not accepts(features):
+        return None
+    of_score, of_loss = tiles.compiled(loss), tiles.compiled(transform.function)
+    if of_score is None or of_loss is None:
+        return None
     count, width = features.shape
-    values, weights = np.empty(count), np.empty(count)
-    total = np.zeros((1 + weighting.groups, width + 1))
-    targets = _read_only(values if targets is None else targets)
-    groups = _read_only(np.zeros(count, np.int16) if groups is None else groups.astype(np.int16))
-    tile = np.zeros((len(total), COLUMN_TILE))
+    total, moments = np.zeros((1 + transform.groups, width + 1)), np.zeros((transform.groups, 2))
     job = Job(
-        targets, groups, loss, weighting.kind, weighting.rate + 0.0, values, weights, total, tile
+        _read_only(np.zeros(count) if targets is None else targets),
+        _read_only(np.zeros(count, np.int16) if groups is None else groups.astype(np.int16)),
+        _read_only(np.zeros(0) if batch.weights is None else batch.shares),
+        *of_score,
+        *of_loss,
+        float(transform.rate),
+        transform.centre is None,
+        np.empty(count),
+        total,
+        moments,
+        np.zeros((len(total), COLUMN_TILE)),
+        np.zeros((3, COLUMN_TILE)),
     )
     # The zeros go with the columns that fill in past the end.
     padded = np.concatenate([x[:width], np.zeros(3), x[width:] if intercept else [0.0]])
-    rest = (padded, float(weighting.centre), job)
+    rest = (padded, float(transform.centre or 0.0), job)
     if is_sparse(features):
         parts = features.data, features.indices, features.indptr
         centre = _sparse(*map(_read_only, parts), *rest)
@@ -284,10 +290,9 @@ def sums(
         flat = as_strided(features, (span,), (features.itemsize,), writeable=False)
         kernel, stride = (_row_major, down) if across == 1 else (_column_major, across)
         centre = kernel(flat, np.uintp(stride), *rest)
-    if weighting.kind == EXPONENTIAL:
-        # Early rows were weighed against a centre that has risen since.
-        weights, _ = weigh(EXPONENTIAL, values, 0.0, None, centre, weighting.rate)
-    return Sums(values, weights, centre, total[:, : len(x)])
+    if batch.weights is None:
+        total, moments = total / count, moments / count
+    return Sums(job.losses, centre, moments[:, 0], moments[:, 1], total[:, : len(x)])
 
 
 def _read_only(array: Array) -> Array:

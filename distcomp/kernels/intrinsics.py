@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from distcomp.kernels import losses
+from distcomp.kernels import elementary
 
 # Reassociating would undo the careful order of these sums.
 EXACT = {"error_model": "numpy", "fastmath": {"contract"}, "forceinline": True}
@@ -23,6 +23,8 @@ EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 ATANH_SERIES = tuple(1 / power for power in range(21, 0, -2))
 # Adding this leaves an integer in the lowest bits, offset as an exponent is.
 ROUNDER = 2.0**52 + 1023
+# The powers between which an exponent's bits can hold the result.
+UNDERFLOW, OVERFLOW = -708.0, 709.0
 
 
 class LanesType(numba.types.Type):  # type: ignore[misc]
@@ -104,6 +106,13 @@ def summed(builder: Any, lanes: Any) -> Any:
     return builder.call(function, [ir.DoubleType()(0), lanes], fastmath=_FAST)
 
 
+@_instruction(numba.void)
+def call(builder: Any, address: Any, *arguments: Any) -> None:
+    """Call the C function at `address`, which returns nothing."""
+    kind = ir.FunctionType(ir.VoidType(), [each.type for each in arguments])
+    builder.call(builder.inttoptr(address, kind.as_pointer()), arguments)
+
+
 @_instruction(numba.float64)
 def _as_exponent(builder: Any, number: Any) -> Any:
     integer = ir.IntType(64)
@@ -117,7 +126,8 @@ def _exp(power: Any) -> Callable[[float], float]:
         rest, total = power - twos * LOG_2_HIGH - twos * LOG_2_LOW, 0.0
         for coefficient in EXP_SERIES:
             total = total * rest + coefficient
-        return 0.0 if power < -708.0 else total * _as_exponent(twos + ROUNDER)
+        result = 0.0 if power < UNDERFLOW else total * _as_exponent(twos + ROUNDER)
+        return np.inf if power > OVERFLOW else result
 
     return implementation
 
@@ -134,5 +144,5 @@ def _log1p(share: Any) -> Callable[[float], float]:
     return implementation
 
 
-overload(losses.exp_of_negative, jit_options=EXACT)(_exp)
-overload(losses.log1p_of_share, jit_options=EXACT)(_log1p)
+overload(elementary.exp, jit_options=EXACT)(_exp)
+overload(elementary.log1p_of_share, jit_options=EXACT)(_log1p)

@@ -2,22 +2,23 @@
 
 from typing import Any
 
-from distcomp.methods.agd import AGD
-from distcomp.methods.asc_pg import ASCPG
-from distcomp.methods.augmented_lagrangian import AugmentedLagrangian
-from distcomp.methods.c_saga import CSAGA
-from distcomp.methods.katyusha import GoCK, NoCK, SoCK
+from distcomp.core.registry import Registry
+from distcomp.methods.baselines.agd import AGD
+from distcomp.methods.baselines.asc_pg import ASCPG
+from distcomp.methods.baselines.scgd import SCGD
+from distcomp.methods.bregman.nasa import NASA
+from distcomp.methods.bregman.ror import RoR
+from distcomp.methods.bregman.ros_vr import RoSVR
+from distcomp.methods.bregman.scsc import SCSC
+from distcomp.methods.bregman.sor import SoR
 from distcomp.methods.method import Method
-from distcomp.methods.nasa import NASA
-from distcomp.methods.newton import Newton
-from distcomp.methods.prox_linear import ProxLinear
-from distcomp.methods.ror import RoR
-from distcomp.methods.ros_vr import RoSVR
-from distcomp.methods.scgd import SCGD
-from distcomp.methods.scsc import SCSC
-from distcomp.methods.scvrg import SCVRG
-from distcomp.methods.sor import SoR
-from distcomp.methods.vrsc_pg import VRSCPG
+from distcomp.methods.newton.augmented_lagrangian import AugmentedLagrangian
+from distcomp.methods.newton.newton import Newton
+from distcomp.methods.prox_linear.prox_linear import ProxLinear
+from distcomp.methods.variance_reduced.c_saga import CSAGA
+from distcomp.methods.variance_reduced.katyusha import GoCK, NoCK, SoCK
+from distcomp.methods.variance_reduced.scvrg import SCVRG
+from distcomp.methods.variance_reduced.vrsc_pg import VRSCPG
 
 __all__ = [
     "AGD",
@@ -39,8 +40,8 @@ __all__ = [
     "SoR",
 ]
 
-_ALL: tuple[type[Method[Any]], ...] = (
+METHODS: Registry[Method[Any]] = Registry(
+    "method", None,
     Newton, SCVRG, SoCK, GoCK, NoCK, ProxLinear, AugmentedLagrangian, SoR, RoR, RoSVR,
     AGD, SCGD, ASCPG, VRSCPG, CSAGA, SCSC, NASA,
 )  # fmt: skip
-BY_NAME = {method.name: method for method in _ALL}

@@ -5,21 +5,24 @@ from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, TypeAlias
 
-from distcomp import checks
-from distcomp.estimators.constants import Constants
-from distcomp.estimators.variance_reduced import chain_plan
-from distcomp.methods.guarded import Guarded
+from distcomp.core import checks
+from distcomp.core.errors import InputError
 from distcomp.methods.method import StateT
-from distcomp.problem import Problem
-from distcomp.run import Run
+from distcomp.methods.safeguarded import Safeguarded
+from distcomp.objectives.problem import Problem
+from distcomp.sampling.constants import Constants
+from distcomp.sampling.run import Run
+from distcomp.sampling.variance_reduced import chain_plan
 
 # The level and the size of each batch of one step, in the order of `chain_plan`.
 Plan: TypeAlias = list[tuple[int, int]]
 BATCHES = ("value_batch", "jacobian_batch", "outer_batch")
+# Without variance reduction, the noisiest oracle's batch is this many times the usual one.
+NOISIEST_BATCH = 16
 
 
 @dataclass(frozen=True, kw_only=True)
-class Batched(Guarded[StateT]):
+class Batched(Safeguarded[StateT]):
     samples_outer: ClassVar[bool] = True
 
     # The papers' A and B: one size for all inner levels, or a size for each.
@@ -48,7 +51,9 @@ class Batched(Guarded[StateT]):
     def plan_by_noise(self, run: Run, constants: Constants) -> Plan:
         """The batches of a step without variance reduction: noisier oracles get more rows."""
         unit = partial(constants.batch, run.rows_per_pass)
-        return self._plan_with(run, lambda k: round(unit() * max(1, 16 * constants.shares[k])))
+        return self._plan_with(
+            run, lambda k: round(unit() * max(1, NOISIEST_BATCH * constants.shares[k]))
+        )
 
     def _plan_with(self, run: Run, default: Callable[[int], int]) -> Plan:
         plan = chain_plan(len(run.levels), 0, 0, 0)
@@ -81,3 +86,8 @@ def steps_in(passes: float, run: Run, plan: Plan) -> int:
 
 def smallest_batch(run: Run, plan: Plan) -> int:
     return min((size for level, size in plan if run.levels[level].source), default=1)
+
+
+def check_weight(name: str, weight: object) -> None:
+    if checks.positive(name, weight) > 1:
+        raise InputError(f"{name} must be at most 1, not {weight!r}")

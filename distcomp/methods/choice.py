@@ -2,12 +2,14 @@
 
 from typing import Any
 
-from distcomp.errors import InputError, unknown_name
-from distcomp.methods import BY_NAME
+from distcomp.core.errors import InputError, unknown_name
+from distcomp.methods import METHODS
 from distcomp.methods.method import Method
-from distcomp.problem import Problem
+from distcomp.objectives.problem import Problem
 
-NAMES = ("auto", *BY_NAME)
+
+def method_names() -> tuple[str, ...]:
+    return "auto", *METHODS
 
 
 def method_named(method: str | Method[Any]) -> Method[Any]:
@@ -15,15 +17,15 @@ def method_named(method: str | Method[Any]) -> Method[Any]:
         return method
     if isinstance(method, type) and issubclass(method, Method):
         raise InputError(f"method must be a name or an object: write {method.__name__}()")
-    if method not in NAMES:
-        raise unknown_name("method", method, NAMES)
-    return BY_NAME["newton" if method == "auto" else method]()
+    if method not in method_names():
+        raise unknown_name("method", method, method_names())
+    return METHODS["newton" if method == "auto" else method]()
 
 
 def method_for(problem: Problem, method: str | Method[Any]) -> Method[Any]:
     chosen = method_named(method)
     objection = chosen.objection(problem)
     if objection is not None:
-        others = [name for name in NAMES if method_named(name).objection(problem) is None]
+        others = [name for name in method_names() if method_named(name).objection(problem) is None]
         raise InputError(f"{chosen.name} {objection}; these apply: {', '.join(others)}")
     return chosen

@@ -4,17 +4,18 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
 
-from distcomp.arrays import Vector
-from distcomp.problem import Problem, Snapshot
-from distcomp.run import Run
+from distcomp.core.arrays import Vector
+from distcomp.core.snapshot import Snapshot
+from distcomp.objectives.problem import Problem
+from distcomp.sampling.run import Run
 
 
 @dataclass
 class State:
     """All that a method carries between epochs.
 
-    Checkpoints store it, so its fields are numbers, text, None, NumPy arrays, and lists, dicts
-    and dataclasses of those.
+    Checkpoints store it by its fields' names, so those are annotated, and hold numbers, text, None,
+    NumPy arrays, and lists, tuples and dataclasses of those.
     """
 
     # The point to check next.
@@ -41,7 +42,7 @@ class Method(ABC, Generic[StateT]):
     # False where epochs do not read the driver's snapshot, which then only scores them.
     uses_snapshots: ClassVar[bool] = True
     # False where steps and parameters are defined in the user's own variables, as in the papers.
-    may_change_variables: bool = False
+    presolves: bool = False
 
     def objection(self, problem: Problem) -> str | None:
         """Why this method does not apply to `problem`, worded to follow the method's name."""

@@ -1,13 +1,16 @@
 """From what users pass to the models (arrays, data frames, sources) to a source of rows."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from distcomp.arrays import Array, is_sparse
-from distcomp.data.source import ArraySource, Source, as_array
-from distcomp.errors import InputError
-from distcomp.tasks import FindNonFinite, non_finite_error
+from distcomp.core.arrays import Array, is_sparse
+from distcomp.core.errors import InputError
+from distcomp.core.source import Source
+from distcomp.data.non_finite import FindNonFinite, non_finite_error
+from distcomp.data.source import ArraySource, as_array
+from distcomp.data.weights import given_weights
 
 # Larger arrays are searched for NaN only once a pass has met one.
 EAGER_CHECK_BYTES = 32 << 20
@@ -54,16 +57,31 @@ def one_column(array: Array, name: str) -> Array:
 
 
 def array_source(arrays: dict[str, Array], columns: tuple[str, ...] | None) -> ArraySource:
-    """A source of the named arrays. Small ones are checked for NaN and infinity at once."""
+    """A source of the named arrays."""
     lengths = {name: array.shape[0] for name, array in arrays.items()}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise InputError(f"the numbers of rows differ: {listed}")
-    source = ArraySource(*arrays.values(), columns=columns)
-    if source.n_rows * source.row_bytes <= EAGER_CHECK_BYTES:
-        _, entry = FindNonFinite().compute(source.arrays)
+    return ArraySource(*arrays.values(), columns=columns)
+
+
+def weighted(source: Source, sample_weight: Any, array_names: Sequence[str]) -> Source:
+    """The source with these weights. Small arrays are checked for NaN and infinity at once."""
+    if sample_weight is not None:
+        if fixed(source, "sample_weight").weights is not None:
+            raise InputError("these rows have weights already, so sample_weight must be None")
+        given = vector(sample_weight, "sample_weight")
+        source = source.weighted(given_weights(given, source.n_rows, "sample_weight"))
+    if isinstance(source, ArraySource) and source.n_rows * source.row_bytes <= EAGER_CHECK_BYTES:
+        _, entry = FindNonFinite().compute(source.batch())
         if entry is not None:
-            raise non_finite_error(entry, source, list(arrays)[entry.array])
+            raise non_finite_error(entry, source, array_names[entry.array])
+    return source
+
+
+def fixed(source: Source, option: str) -> Source:
+    if not source.exact:
+        raise InputError(f"{option} needs a fixed data set, and a simulator's rows are fresh draws")
     return source
 
 

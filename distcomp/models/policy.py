@@ -2,16 +2,13 @@
 
 from typing import Any
 
-import numpy as np
-
-from distcomp import checks, outers, regularizers
-from distcomp.arrays import Matrix, Rows, Vector, is_sparse, namespace, to_host
-from distcomp.data.source import Source
-from distcomp.errors import InputError, unknown_name
+from distcomp import outers, regularizers
+from distcomp.core import checks
+from distcomp.core.errors import InputError, unknown_name
+from distcomp.core.source import Source
 from distcomp.models import inputs
-from distcomp.models.affine import AffineLevel, AffineProblem
-from distcomp.problem import Curvature, Problem, Snapshot
-from distcomp.tasks import Reader
+from distcomp.objectives.policy import PolicyEvaluation, TemporalDifference
+from distcomp.objectives.problem import Problem
 
 NORMS = {
     "squared": outers.squared,
@@ -21,53 +18,6 @@ NORMS = {
 }
 # The mean update's matrix is dense, with a row and a column for each feature.
 MAX_FEATURES = 5000
-# Dense rows are multiplied in pieces that stay in the processor's cache.
-PIECE_BYTES = 1 << 19
-
-
-class TemporalDifference(AffineLevel):
-    name = "mean TD update"
-
-    def __init__(self, source: Source, discount: float) -> None:
-        self.source, self.discount = source, discount
-
-    def value(self, x: Vector, u: Vector, rows: Rows) -> Vector:
-        features, following, rewards = rows
-        errors = rewards + self.discount * (following @ x) - features @ x
-        update: Vector = features.T @ errors / len(errors)
-        return update
-
-    def coefficients(self, rows: Rows) -> tuple[Vector, Matrix]:
-        xp, (count, width) = namespace(rows[0]), rows[0].shape
-        if any(map(is_sparse, rows)) or xp is not np:
-            features, following, rewards = (each.astype(np.float64, copy=False) for each in rows)
-            ahead, here = (_dense(features.T @ each) for each in (following, features))
-            return to_host(features.T @ rewards) / count, (self.discount * ahead - here) / count
-        piece = max(256, PIECE_BYTES // (8 * width))
-        change, total = np.empty((min(piece, count), width)), np.zeros((width + 1, width))
-        for start in range(0, count, piece):
-            features, following, rewards = (each[start : start + piece] for each in rows)
-            features, part = features.astype(np.float64, copy=False), change[: len(features)]
-            np.multiply(following, self.discount, out=part, dtype=np.float64)
-            part -= features
-            total[:width] += features.T @ part
-            total[width] += rewards @ features
-        return total[width] / count, total[:width] / count
-
-
-class PolicyEvaluation(AffineProblem):
-    array_names = ("features", "next_features", "rewards")
-
-    def curvature(
-        self, reader: Reader, at: Snapshot, weights: Vector | None, sample: int | None, full: bool
-    ) -> Curvature:
-        zeros = np.zeros(self.dimension)
-        return Curvature(np.diag(zeros) if full else zeros, zeros)
-
-
-def _dense(product: Any) -> Matrix:
-    matrix: Matrix = to_host(product.toarray() if is_sparse(product) else product)
-    return matrix
 
 
 @checks.keywords
@@ -79,11 +29,14 @@ def policy_evaluation(
     loss: str = "squared",
     l1: float = 0.0,
     l2: float = 0.0,
+    *,
+    sample_weight: Any = None,
 ) -> Problem:
     """The `x` with the least norm of `mean(f (r + discount f'.x - f.x))` over the transitions.
 
     `loss` is "squared" (half the squared length), "l1", "l2" or "max". A row of zeros in
     `next_features` ends an episode. `features` may be a source of all three arrays.
+    `sample_weight` weighs the transitions.
     """
     if not isinstance(loss, str) or loss not in NORMS:
         raise unknown_name("loss", loss, NORMS)
@@ -91,14 +44,15 @@ def policy_evaluation(
     if rate > 1:
         raise InputError(f"discount must be between 0 and 1, not {discount!r}")
     names, source = inputs.column_names(features), _transitions(features, next_features, rewards)
+    source = inputs.weighted(source, sample_weight, PolicyEvaluation.array_names)
     width = source.shapes[0][0]
     if width > MAX_FEATURES:
         raise InputError(
             f"policy_evaluation holds a dense square matrix of the features, so it takes at most "
             f"{MAX_FEATURES} of them, not {width}"
         )
-    levels = [TemporalDifference(source, rate), NORMS[loss]()]
-    return PolicyEvaluation(levels, width, regularizers.elastic_net(l1, l2), names=names)
+    levels = TemporalDifference(source, rate), NORMS[loss]()
+    return PolicyEvaluation(*levels, width, regularizers.elastic_net(l1, l2), names=names)
 
 
 def _transitions(features: Any, next_features: Any, rewards: Any) -> Source:

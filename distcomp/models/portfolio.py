@@ -1,58 +1,22 @@
 """Risk-averse portfolios."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from distcomp import checks, regularizers
-from distcomp.arrays import Vector
-from distcomp.data.source import Source
-from distcomp.errors import InputError, unknown_name
-from distcomp.kernels.linear import LinearLoss
-from distcomp.kernels.losses import NEGATED
+from distcomp import regularizers
+from distcomp.core import checks
+from distcomp.core.errors import InputError, unknown_name
+from distcomp.core.source import Source
+from distcomp.data.weights import decayed
+from distcomp.losses.linear import LinearLoss
+from distcomp.losses.negated import Negated
 from distcomp.models import inputs
-from distcomp.models.measures import Deviation, Entropic, Semideviation, Variance, measure_named
-from distcomp.models.risk import RiskProblem
-from distcomp.problem import Problem, Snapshot
-from distcomp.regularizers import Separable
-from distcomp.tasks import Reducer
+from distcomp.objectives.portfolio import Portfolio
+from distcomp.objectives.problem import Problem
+from distcomp.risks import risk_named
 
 DEFAULT_BOUNDS = (0.0, None)
-RISKLESS = (
-    "These weights gain in every row, so the objective falls without limit as they grow. Add "
-    "bounds, a budget or an l2 penalty, or remove the riskless gain."
-)
-
-
-class Portfolio(RiskProblem):
-    array_names = ("returns",)
-
-    def no_minimum(self, at: Snapshot) -> str | None:
-        if not isinstance(self.measure, Entropic):
-            return None
-        # No loss exceeds the entropic risk by more than this, so every row gains.
-        riskless = at.objective < -math.log(self.source.n_rows) / self.measure.aversion
-        sets = self.regularizer
-        assert isinstance(sets, Separable)
-        walls = np.where(at.x > 0, sets.upper, sets.lower)[at.x != 0]
-        scalable = not sets.budget and not sets.has_l2 and np.isinf(walls).all()
-        return RISKLESS if riskless and scalable else None
-
-    def mean_and_deviation(self, reader: Reducer, x: Vector) -> tuple[float, float]:
-        """The mean return, and its deviation, or its semideviation where that is the risk."""
-        moments = self.moments(reader, Variance(0.0), x)
-        if isinstance(self.measure, Semideviation):
-            moments = self.moments(reader, self.measure, x, moments.mean)
-        return -moments.mean, math.sqrt(moments.spread)
-
-    def fitting_aversions(self, reader: Reducer, count: int) -> list[float]:
-        """Risk aversions that reach from about the least risk to about the highest return."""
-        equal = self.moments(reader, Variance(0.0), np.full(self.dimension, 1 / self.dimension))
-        reward = np.ptp(equal.mean_gradient) or abs(equal.mean)
-        risk = math.sqrt(equal.spread) if isinstance(self.measure, Deviation) else equal.spread
-        unit = reward / risk if reward > 0 and risk > 0 else 1.0
-        return [float(f"{each:.3g}") for each in unit * np.geomspace(10, 0.02, count)]
 
 
 @checks.keywords
@@ -64,23 +28,32 @@ def portfolio(
     l2: float = 0.0,
     budget: float | None = 1.0,
     bounds: Any = DEFAULT_BOUNDS,
+    *,
+    sample_weight: Any = None,
+    half_life: float | None = None,
 ) -> Problem:
     """The weights `x` with the least risk of the loss `-returns @ x`.
 
-    `risk` is "variance", "deviation", "semideviation" or "entropic". The weights sum to `budget`.
+    `risk` is "variance", "deviation", "semivariance", "semideviation" or "entropic". The weights
+    sum to `budget`.
     `bounds` is `(lower, upper)`, each None, a number, an array or a mapping from asset names, or
     a mapping from asset names to such pairs. Assets that a mapping leaves out keep the default,
     `(0, None)`. None drops the budget or the bounds.
+
+    `sample_weight` weighs the rows. With `half_life`, a row's weight also halves for every so many
+    rows that follow it: the newest row must be the last.
     """
-    measure = measure_named(risk, risk_aversion)
-    source = as_source(returns)
+    measure = risk_named(risk, risk_aversion)
+    source = inputs.weighted(as_source(returns), sample_weight, ["returns"])
+    if half_life is not None:
+        source = decayed(inputs.fixed(source, "half_life"), checks.positive("half_life", half_life))
     names, assets = source.columns, source.shapes[0][0]
     penalty = regularizers.elastic_net(l1, l2) + regularizers.box(*_sides(bounds, names, assets))
     start = np.zeros(assets)
     if budget is not None:
         penalty += regularizers.budget(budget)
         start += checks.finite("budget", budget) / assets
-    return Portfolio(source, LinearLoss(NEGATED), measure, penalty, names, start)
+    return Portfolio(source, LinearLoss(Negated()), measure, penalty, names, start)
 
 
 def as_source(returns: Any) -> Source:

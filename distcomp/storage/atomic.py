@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 
 # Opening these anew would empty a file that the shell has redirected them to.
 DESCRIPTORS = {"/dev/stdout": 1, "/dev/fd/1": 1, "/dev/stderr": 2, "/dev/fd/2": 2}

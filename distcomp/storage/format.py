@@ -3,16 +3,17 @@
 import json
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import chain
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from xxhash import xxh3_128
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.storage.atomic import atomic_path
-from distcomp.storage.codec import Decoder, Encoder, classes_within
+from distcomp.storage.codec import Decoder, Encoder
+from distcomp.storage.records import as_plain, from_plain
 
 Root = TypeVar("Root")
 
@@ -25,14 +26,12 @@ class Format(Generic[Root]):
     kind: str
     version: int
     root: type[Root]
-
-    @cached_property
-    def classes(self) -> dict[str, type]:
-        return classes_within(self.root)
+    # From the data of an earlier version, and that version, to the data of this one.
+    upgrade: Callable[[Any, int], Any] = lambda data, version: data
 
     def write(self, path: str | os.PathLike[str], value: Root) -> None:
-        encoder, checksum = Encoder(self.classes), xxh3_128()
-        document = {"root": encoder.encode(value), "objects": encoder.objects}
+        encoder, checksum = Encoder(), xxh3_128()
+        document = {"root": encoder.encode(as_plain(value)), "objects": encoder.objects}
         head = f"distcomp {self.kind} {self.version}\n{json.dumps(document)}\n".encode()
         with atomic_path(self.checked(path)) as scratch, scratch.open("wb") as stream:
             for part in chain([memoryview(head)], encoder.buffers):
@@ -45,7 +44,7 @@ class Format(Generic[Root]):
         try:
             with open(name, "rb") as stream:
                 title = stream.readline(64)
-                self._check_title(name, title)
+                version = self._version(name, title)
                 text, rest = stream.readline(), stream.read()
         except OSError as error:
             raise InputError(f"cannot read {name}: {error.strerror}") from error
@@ -55,11 +54,11 @@ class Format(Generic[Root]):
             raise InputError(f"{self.kind} {name} is damaged: its checksum does not match")
         try:
             document = json.loads(text)
-            value = Decoder(self.classes, document["objects"], rest).decode(document["root"])
+            data = Decoder(document["objects"], rest).decode(document["root"])
+            data = self.upgrade(data, version) if version < self.version else data
+            value: Root = from_plain(self.root, data)
         except (ValueError, TypeError, LookupError, AttributeError) as error:
             raise InputError(f"{self.kind} {name} is damaged: {error!r:.200}") from error
-        if not isinstance(value, self.root):
-            raise InputError(f"{self.kind} {name} is damaged: it holds no {self.kind}")
         return value
 
     def checked(self, path: object) -> str:
@@ -67,7 +66,7 @@ class Format(Generic[Root]):
             raise InputError(f"a {self.kind} needs the path of a file, not {path!r:.60}")
         return os.path.expanduser(path)
 
-    def _check_title(self, name: str, title: bytes) -> None:
+    def _version(self, name: str, title: bytes) -> int:
         found = TITLE.fullmatch(title)
         if found is None:
             raise InputError(f"{name} is not a distcomp {self.kind}, or is damaged")
@@ -78,3 +77,4 @@ class Format(Generic[Root]):
                 f"{self.kind} {name} has format version {int(found[2])}, and this release reads "
                 f"up to {self.version}; upgrade distcomp"
             )
+        return int(found[2])

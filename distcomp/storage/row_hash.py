@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
-from distcomp.arrays import Array, Rows, is_sparse, namespace, row_count
-from distcomp.tasks import Task
+from distcomp.core.arrays import Array, is_sparse, namespace
+from distcomp.core.batch import Batch
+from distcomp.core.tasks import Task
 
 WRAP = 1 << 64
 # An odd number, so that multiplying by it loses nothing.
@@ -22,9 +23,11 @@ class RowHash(Task[tuple[int, tuple[int, ...]]]):
     """The number of rows, and for each array the sum of `hash(row i) * ODD ** (i + 1)`."""
 
     block_bytes = 1 << 19
+    sees_zero_weights = True
 
-    def compute(self, rows: Rows) -> tuple[int, tuple[int, ...]]:
-        return row_count(rows), tuple(map(_array_hash, rows))
+    def compute(self, batch: Batch) -> tuple[int, tuple[int, ...]]:
+        weights = [] if batch.weights is None else [batch.weights]
+        return batch.size, tuple(map(_array_hash, [*batch.arrays, *weights]))
 
     def merge(
         self, earlier: tuple[int, tuple[int, ...]], later: tuple[int, tuple[int, ...]]

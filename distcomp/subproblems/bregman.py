@@ -4,14 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distcomp.arrays import EPSILON, Matrix, Vector
-from distcomp.errors import Stop
+from distcomp.core.arrays import EPSILON, Matrix, Vector
+from distcomp.core.errors import Stop
 from distcomp.geometry import Kernel
-from distcomp.regularizers import Regularizer
+from distcomp.penalties.regularizer import Regularizer
 from distcomp.subproblems.metric import DenseMetric
-from distcomp.subproblems.proximal import proximal_step, split_ridge
+from distcomp.subproblems.proximal import proximal_step
 
+# Damped steps may have to double a tiny entry many times over.
 MAX_STEPS = 200
+# Relative to the size of the model's terms: the error of its values, and a decrease that ends it.
+VALUE_ROUNDING, NEGLIGIBLE = 1e3 * EPSILON, 1e-2 * EPSILON
+# Armijo's share of the predicted reduction.
+SUFFICIENT = 0.25
 
 
 @dataclass(frozen=True)
@@ -42,13 +47,13 @@ def bregman_step(
 
     The result is not finite where there is no minimum.
     """
-    ridge, rest = split_ridge(regularizer, x.size)
+    ridge, rest = regularizer.split_ridge(x.size)
 
     def model(y: Vector) -> float:
         s = y - x
         return float(slope @ s) + regularizer.value(y) + sum(each(s) for each in distances)
 
-    y, height, last = x, regularizer.value(x), np.inf
+    y, value, last = x, regularizer.value(x), np.inf
     for _ in range(MAX_STEPS):
         slopes, hessians = zip(*(each.derivatives(y - x) for each in distances), strict=True)
         gradient, hessian = slope + ridge * y + sum(slopes), np.diag(ridge) + sum(hessians)
@@ -58,18 +63,20 @@ def bregman_step(
         step = proximal_step(gradient, metric, rest, y)
         size = float(np.abs(slope) @ (np.abs(x) + np.abs(y))) + regularizer.value(y)
         # Below this the model's values say nothing, and only Newton's own decrease is a guide.
-        rounding = 1e3 * EPSILON * size
+        rounding = VALUE_ROUNDING * size
         if last / 2 < step.decrease <= rounding:
             return y
         trial, fraction = step.x, 1.0
-        while not (lower := model(trial)) <= height - fraction * step.decrease / 4 + rounding:
+        while (
+            not (lower := model(trial)) <= value - SUFFICIENT * fraction * step.decrease + rounding
+        ):
             fraction /= 2
             trial = y + fraction * (step.x - y)
             if fraction < EPSILON:
                 return y
-        if step.decrease <= 1e-2 * EPSILON * size:
+        if step.decrease <= NEGLIGIBLE * size:
             return trial
-        y, height, last = trial, lower, step.decrease
+        y, value, last = trial, lower, step.decrease
     if np.linalg.norm(y) > np.linalg.norm(x) / EPSILON:
         return np.full(x.size, np.nan)
     raise Stop("stalled", f"A Bregman step was not solved in {MAX_STEPS} Newton steps; shorten it.")

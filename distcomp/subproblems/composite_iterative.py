@@ -9,14 +9,16 @@ from typing import TypeAlias
 
 import numpy as np
 
-from distcomp.arrays import Vector
-from distcomp.regularizers import Regularizer
+from distcomp.core.arrays import Vector
+from distcomp.penalties.regularizer import Regularizer
 from distcomp.subproblems.proximal import Step
 
 Slope: TypeAlias = Callable[[Vector], Vector]
 Tolerance: TypeAlias = Callable[[float], float]
 # A bound from fewer sampled subgradients than this says little.
 LEAST_SAMPLES = 8
+# Backtracking starts from this share of the proximal weight, and multiplies by this factor.
+FIRST_CURVATURE, BACKTRACKING = 1e-3, 3.0
 
 
 def accelerated_step(
@@ -29,13 +31,13 @@ def accelerated_step(
 ) -> Step:
     """Nesterov's method for a smooth `f`, whose curvature is found by backtracking."""
     best = Step(x, 0.0, np.inf)
-    point, ahead, slope_ahead, curvature = x, x, slope(x), 1e-3 * weight
+    point, ahead, slope_ahead, curvature = x, x, slope(x), FIRST_CURVATURE * weight
     for _ in range(most):
         length = 1 / (weight + curvature)
         new = regularizer.prox(ahead - length * (slope_ahead + weight * (ahead - x)), length)
         move, change = new - ahead, slope(new) - slope_ahead
         if not abs(change @ move) <= curvature * (move @ move):
-            curvature *= 3
+            curvature *= BACKTRACKING
             continue
         # A subgradient of the whole model at `new`: strong convexity bounds what is left.
         residual = change - curvature * move

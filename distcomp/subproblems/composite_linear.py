@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distcomp.arrays import Matrix, Vector
+from distcomp.core.arrays import Matrix, Vector
 from distcomp.subproblems.proximal import Step
 
 

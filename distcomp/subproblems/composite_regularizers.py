@@ -1,34 +1,51 @@
 """Each regulariser as a term of the composite step."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from distcomp.arrays import EPSILON, Matrix, Vector
-from distcomp.regularizers import Ball, GroupLasso, Regularizer, Separable
+from distcomp.core.arrays import EPSILON, Indices, Matrix, Vector
+from distcomp.penalties.regularizer import Polyhedron, Regularizer
 from distcomp.subproblems.composite_terms import BoxTerm, NormsTerm, Term
 
-
-def regularizer_terms(regularizer: Regularizer, x: Vector, curvature: Vector) -> list[Term]:
-    """All but the l2 penalty. `curvature` sets each entry's first penalty."""
-    if isinstance(regularizer, Separable):
-        return [] if regularizer.smooth else [SeparableTerm(regularizer, x, curvature)]
-    if isinstance(regularizer, GroupLasso):
-        return [GroupTerm(regularizer, x, curvature)] if regularizer.weight else []
-    if isinstance(regularizer, Ball):
-        return [BallTerm(regularizer.radius, x, float(curvature.min()))]
-    return [ProxTerm(regularizer, x, float(curvature.min()))]
+# A prox is differenced over `EPSILON**0.6` of the point's size, which leaves this much error.
+NUDGE, DIFFERENCE_ERROR = EPSILON**0.6, 10 * EPSILON**0.4
+# Its multipliers are a difference of points, so a penalty magnifies their rounding: it grows by at
+# most this factor at a time, and only to this share of the other terms' limit.
+PROX_GROWTH, PROX_LIMIT = 10.0, EPSILON**0.5
 
 
-class SeparableTerm(BoxTerm):
+class RegularizerTerms(NamedTuple):
+    """The `PenaltyBuilder` of this solver. `curvature` sets each entry's first penalty."""
+
+    x: Vector
+    curvature: Vector
+
+    def polyhedron(self, sets: Polyhedron) -> list[Term]:
+        term = PolyhedronTerm(sets, *self)
+        return [term] if len(term.offset) else []
+
+    def group_norms(self, members: Indices, groups: Indices, weight: float) -> list[Term]:
+        return [GroupTerm(members, groups, weight, *self)] if weight else []
+
+    def ball(self, radius: float) -> list[Term]:
+        return [BallTerm(radius, self.x, float(self.curvature.min()))]
+
+    def by_prox(self, regularizer: Regularizer) -> list[Term]:
+        return [ProxTerm(regularizer, self.x, float(self.curvature.min()))]
+
+
+class PolyhedronTerm(BoxTerm):
     """A row for each kink of an entry, then one for the budget."""
 
-    def __init__(self, regularizer: Separable, x: Vector, curvature: Vector) -> None:
+    def __init__(self, regularizer: Polyhedron, x: Vector, curvature: Vector) -> None:
         zero, infinity = np.zeros(x.size), np.full(x.size, np.inf)
         kinks = np.concatenate([zero, regularizer.lower, regularizer.upper])
         lower = np.concatenate([-regularizer.l1, -infinity, zero])
         upper = np.concatenate([regularizer.l1, zero, infinity])
         kept = np.flatnonzero(np.isfinite(kinks) & (lower < upper))
         self.regularizer, self.entries, self.kinks = regularizer, kept % x.size, kinks[kept]
-        matrix, offset = np.eye(x.size)[self.entries], x[self.entries] - self.kinks
+        matrix, offset = _unit_rows(self.entries, x.size), x[self.entries] - self.kinks
         penalty, lower, upper = curvature[self.entries], lower[kept], upper[kept]
         if regularizer.budget is not None:
             matrix = np.vstack([matrix, np.ones(x.size)])
@@ -48,10 +65,13 @@ class SeparableTerm(BoxTerm):
 
 
 class GroupTerm(NormsTerm):
-    def __init__(self, regularizer: GroupLasso, x: Vector, curvature: Vector) -> None:
-        self.members = members = regularizer.members
-        rows, groups = np.eye(x.size)[members], regularizer.group_of_member
-        super().__init__(rows, x[members], curvature[members], groups, regularizer.weight)
+    def __init__(
+        self, members: Indices, groups: Indices, weight: float, x: Vector, curvature: Vector
+    ) -> None:
+        self.members = members
+        super().__init__(
+            _unit_rows(members, x.size), x[members], curvature[members], groups, weight
+        )
 
     def settled(self, point: Vector) -> Vector:
         point[self.members[self.norms(self.z) < self.weight]] = 0.0
@@ -73,10 +93,10 @@ class ProxTerm(Term):
         return multipliers
 
     def root(self) -> Matrix:
-        nudge = EPSILON**0.6 * (float(np.abs(self.z / self.penalty).max()) or 1.0)
+        nudge = NUDGE * (float(np.abs(self.z / self.penalty).max()) or 1.0)
         moved = np.array([self.point(nudge * unit) for unit in self.matrix]) - self.point()
         values, vectors = np.linalg.eigh(self.matrix - (moved + moved.T) / (2 * nudge))
-        kept = values > 10 * EPSILON**0.4
+        kept = values > DIFFERENCE_ERROR
         root: Matrix = (np.sqrt(self.penalty[0] * values[kept]) * vectors[:, kept]).T
         return root
 
@@ -90,9 +110,8 @@ class ProxTerm(Term):
     def noise(self, multipliers: Vector) -> Vector:
         return np.abs(self.z)
 
-    def stiffen(self, factor: float, limits: Vector) -> None:
-        # The multipliers are a difference of points, so the penalty does magnify their rounding.
-        super().stiffen(min(factor, 10.0), limits * EPSILON**0.5)
+    def raise_penalty(self, factor: float, limits: Vector) -> None:
+        super().raise_penalty(min(factor, PROX_GROWTH), limits * PROX_LIMIT)
 
 
 class BallTerm(Term):
@@ -131,6 +150,10 @@ class BallTerm(Term):
         self.outside += _lengthening(self.u, change)
         self.excess += _lengthening(self.z, self.penalty * change)
         super().move(change)
+
+
+def _unit_rows(entries: Indices, size: int) -> Matrix:
+    return np.asarray(entries[:, None] == np.arange(size), dtype=np.float64)
 
 
 def _lengthening(vector: Vector, change: Vector) -> float:

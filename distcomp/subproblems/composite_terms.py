@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from distcomp.arrays import Indices, Matrix, Vector
+from distcomp.core.arrays import Indices, Matrix, Vector
 
 
 class Term(ABC):
@@ -27,7 +27,7 @@ class Term(ABC):
     def root(self) -> Matrix:
         """`R` for which `R'R` is the smoothed function's Hessian in `s`."""
 
-    def stiffest(self) -> Matrix:
+    def root_at_all_kinks(self) -> Matrix:
         """What `root` would be at all kinks at once."""
         rows: Matrix = np.sqrt(self.penalty)[:, None] * self.matrix
         return rows
@@ -55,10 +55,10 @@ class Term(ABC):
         """For a regulariser's term, the solution without the rounding that leaves it off a kink."""
         return point
 
-    def soften(self, factor: float) -> None:
+    def lower_penalty(self, factor: float) -> None:
         self.penalty = self.penalty / factor
 
-    def stiffen(self, factor: float, limits: Vector) -> None:
+    def raise_penalty(self, factor: float, limits: Vector) -> None:
         self.penalty = np.maximum(self.penalty, np.minimum(self.penalty * factor, limits.max()))
 
 
@@ -86,7 +86,7 @@ class BoxTerm(Term):
         root: Matrix = np.sqrt(self.penalty[active])[:, None] * self.matrix[active]
         return root
 
-    def stiffen(self, factor: float, limits: Vector) -> None:
+    def raise_penalty(self, factor: float, limits: Vector) -> None:
         self.penalty = np.maximum(self.penalty, np.minimum(self.penalty * factor, limits))
 
 
@@ -102,10 +102,10 @@ class HuberTerm(BoxTerm):
     def residual(self, multipliers: Vector) -> Vector:
         return np.zeros(len(multipliers))
 
-    def soften(self, factor: float) -> None:
+    def lower_penalty(self, factor: float) -> None:
         pass
 
-    def stiffen(self, factor: float, limits: Vector) -> None:
+    def raise_penalty(self, factor: float, limits: Vector) -> None:
         pass
 
 
@@ -120,8 +120,8 @@ class MaximumTerm(Term):
         root: Matrix = np.sqrt(self.penalty[0]) * (rows - rows.mean(axis=0))
         return root
 
-    def stiffest(self) -> Matrix:
-        rows = super().stiffest()
+    def root_at_all_kinks(self) -> Matrix:
+        rows = super().root_at_all_kinks()
         centred: Matrix = rows - rows.mean(axis=0)
         return centred
 
@@ -195,7 +195,7 @@ class NormsTerm(Term):
         root: Matrix = scale * (self.matrix - normal * along)
         return root
 
-    def stiffen(self, factor: float, limits: Vector) -> None:
+    def raise_penalty(self, factor: float, limits: Vector) -> None:
         limits = np.minimum.reduceat(limits, self.starts)[self.groups]
         self.penalty = np.maximum(self.penalty, np.minimum(self.penalty * factor, limits))
 

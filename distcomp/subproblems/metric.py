@@ -7,24 +7,35 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import linalg
 
-from distcomp.arrays import Matrix, Vector
+from distcomp.core.arrays import LONG_ROUNDING, Matrix, Vector
 
 # Relative to the size of the terms summed: just above their rounding error.
 RIDGE = 1e-12
+# A direction with less curvature than this, relative to the scaling, has little but the ridge.
+FLAT = 100 * RIDGE
+# The ridge magnifies rounding errors to this share of a step, in directions with no curvature.
+NULL_NOISE = LONG_ROUNDING / RIDGE
+# The secant pairs kept: the upper end of Nocedal and Wright's advice, as passes cost far more.
 MEMORY = 20
+# Powell's damping: one update leaves at least this share of the curvature along its step.
+LEAST_KEPT = 0.1
+# What a step without positive curvature divides the diagonal by.
+EXPANSION = 4.0
 
 
 @dataclass(frozen=True)
 class DenseMetric:
-    """`matrix + damping * diag(sizes)`."""
+    """`matrix + diag(damping * scaling + floor)`."""
 
     matrix: Matrix
-    sizes: Vector
+    scaling: Vector
     damping: float = RIDGE
+    # Covers the rounding error of a matrix that was put together from its eigenvalues.
+    floor: Vector | float = 0.0
 
     @cached_property
     def full(self) -> Matrix:
-        return self.matrix + np.diag(self.damping * self.sizes)
+        return self.matrix + np.diag(self.damping * self.scaling + self.floor)
 
     @cached_property
     def diagonal(self) -> Vector:
@@ -41,51 +52,72 @@ class DenseMetric:
         solution: Vector = linalg.cho_solve(self._factor, vector, check_finite=False)
         return solution
 
+    def denoised(self, step: Vector) -> Vector:
+        """A solution without its part in the matrix's null space, if rounding can explain that.
+
+        Where many points are optimal, the one that is reached then does not depend on rounding.
+        """
+        # The part that is taken away has an error of its own, which a second round removes.
+        for _ in range(2 if self.damping <= RIDGE else 0):
+            null = self.solve((self.damping * self.scaling + self.floor) * step)
+            if self.scaling @ null**2 < NULL_NOISE**2 * (self.scaling @ step**2):
+                step = step - null
+        return step
+
+    def scaled(self, factor: float) -> "DenseMetric":
+        return replace(
+            self,
+            matrix=factor * self.matrix,
+            scaling=factor * self.scaling,
+            floor=factor * self.floor,
+        )
+
     def convexified(self, pinned: Any = False) -> "DenseMetric":
         """With negative curvature mirrored. `pinned` entries are not expected to move."""
         try:
             self._factor  # noqa: B018
         except linalg.LinAlgError:
-            # An entry far above its sizes is rounding error. It would raise every eigenvalue.
+            # An entry far above its scaling is rounding error. It would raise every eigenvalue.
             entries = np.abs(self.matrix)
-            least = (entries * np.minimum(entries / self.sizes, 1.0)).max(axis=1)
-            lengths = np.sqrt(np.maximum(self.sizes, least))
+            least = (entries * np.minimum(entries / self.scaling, 1.0)).max(axis=1)
+            lengths = np.sqrt(np.maximum(self.scaling, least))
             scale = np.outer(lengths, lengths)
-            free = ~np.broadcast_to(pinned, self.sizes.shape)
+            free = ~np.broadcast_to(pinned, self.scaling.shape)
             coupled = np.outer(free, free) | np.eye(len(free), dtype=bool)
             values, vectors = np.linalg.eigh(coupled * self.matrix / scale)
-            values = np.maximum(np.abs(values), RIDGE * np.abs(values).max())
-            return replace(self, matrix=(vectors * values) @ vectors.T * scale)
+            floor = RIDGE * np.abs(values).max() * lengths**2
+            return replace(self, matrix=(vectors * np.abs(values)) @ vectors.T * scale, floor=floor)
         return self
 
     def updated(self, step: Vector, change: Vector) -> "DenseMetric":
         """The BFGS update for the gradient's `change` over `step`, with Powell's damping."""
         predicted = self.matrix @ step
         expected, seen = step @ predicted, step @ change
-        if not expected > 100 * RIDGE * (self.sizes @ step**2):
+        if not expected > FLAT * (self.scaling @ step**2):
             return self
-        if seen < 0.1 * expected:
-            change = predicted + 0.9 * expected / (expected - seen) * (change - predicted)
-            seen = 0.1 * expected
+        if seen < LEAST_KEPT * expected:
+            share = (1 - LEAST_KEPT) * expected / (expected - seen)
+            change = predicted + share * (change - predicted)
+            seen = LEAST_KEPT * expected
         correction = np.outer(change / seen, change) - np.outer(predicted / expected, predicted)
         return replace(self, matrix=self.matrix + correction).convexified()
 
 
 @dataclass(frozen=True)
 class LimitedMetric:
-    """L-BFGS from a multiple of `diag(sizes)`. Damping is added to the pairs too."""
+    """L-BFGS from a multiple of `diag(scaling)`. Damping is added to the pairs too."""
 
-    sizes: Vector
+    scaling: Vector
     steps: list[Vector]
     changes: list[Vector]
-    # The least curvature met along any step, relative to `sizes`.
-    softest: float = 1.0
+    # The least curvature met along any step, relative to `scaling`.
+    least_curvature: float = 1.0
     damping: float = 0.0
 
     @cached_property
     def _pairs(self) -> list[tuple[Vector, Vector, float]]:
         changes = [
-            change + self.damping * self.sizes * step if self.damping else change
+            change + self.damping * self.scaling * step if self.damping else change
             for step, change in zip(self.steps, self.changes, strict=True)
         ]
         return [(s, y, float(s @ y)) for s, y in zip(self.steps, changes, strict=True)]
@@ -93,14 +125,14 @@ class LimitedMetric:
     @cached_property
     def diagonal(self) -> Vector:
         if not self.steps:
-            return (1 + self.damping) * self.sizes
+            return (1 + self.damping) * self.scaling
         _, change, seen = self._pairs[-1]
-        return float(change @ (change / self.sizes)) / seen * self.sizes
+        return float(change @ (change / self.scaling)) / seen * self.scaling
 
     @cached_property
     def _terms(self) -> tuple[Matrix, Matrix]:
         """The metric is its diagonal, plus one of these times itself, less the other."""
-        added, removed = np.zeros((2, len(self.steps), len(self.sizes)))
+        added, removed = np.zeros((2, len(self.steps), len(self.scaling)))
         for k, (step, change, seen) in enumerate(self._pairs):
             predicted = self._times(step, added[:k], removed[:k])
             added[k] = change / np.sqrt(seen)
@@ -123,16 +155,23 @@ class LimitedMetric:
             result += (shares.pop() - change @ result / seen) * step
         return result
 
+    def denoised(self, step: Vector) -> Vector:
+        return step
+
+    def scaled(self, factor: float) -> "LimitedMetric":
+        changes = [factor * each for each in self.changes]
+        return replace(self, scaling=factor * self.scaling, changes=changes)
+
     def updated(self, step: Vector, change: Vector) -> "LimitedMetric":
-        curvature = float(step @ change / (self.sizes @ step**2))
+        curvature = float(step @ change / (self.scaling @ step**2))
         if not curvature > RIDGE:
             # Straight or concave: all that is known is that longer steps are wanted.
-            return replace(self, sizes=self.diagonal / 4, steps=[], changes=[])
+            return replace(self, scaling=self.diagonal / EXPANSION, steps=[], changes=[])
         return LimitedMetric(
-            self.sizes,
+            self.scaling,
             [*self.steps, step][-MEMORY:],
             [*self.changes, change][-MEMORY:],
-            min(self.softest, curvature),
+            min(self.least_curvature, curvature),
         )
 
 

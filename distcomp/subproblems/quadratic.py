@@ -9,55 +9,63 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from distcomp.arrays import EPSILON, Matrix, Vector
-from distcomp.regularizers import Separable
+from distcomp.core.arrays import LONG_ROUNDING, Matrix, Vector
+from distcomp.penalties.polyhedral import SUM_ROUNDING, Polyhedral
+from distcomp.penalties.regularizer import Polyhedron
 
 Mask = NDArray[np.bool_]
 
+# Changes of the active set allowed for each variable. Only cycling on rounding errors needs more.
+MOST_CHANGES = 20
+# The free set at most doubles in a round, plus this many, so that its factorisations stay small.
+LEAST_RELEASED = 8
+# A projected point that is off the budget by more than this share has lost it to cancellation.
+BUDGET_TOLERANCE = 1e-12
 
-def quadratic_step(gradient: Vector, hessian: Matrix, sets: Separable, x: Vector) -> Vector:
+
+def quadratic_step(gradient: Vector, hessian: Matrix, sets: Polyhedron, x: Vector) -> Vector:
     """The `y` with the least `g.(y - x) + |y - x|_H^2 / 2 + sets(y)`."""
     point, signs, kinked = x.copy(), np.sign(x), sets.l1 > 0
-    sizes, slope = np.sqrt(hessian.diagonal()), gradient
+    scaling, slope = np.sqrt(hessian.diagonal()), gradient
     free = (sets.lower < x) & (x < sets.upper) & ~(kinked & (x == 0))
-    for _ in range(20 * len(x) + 20):
+    for _ in range(MOST_CHANGES * (len(x) + 1)):
         if free.any():
             # Within one orthant the l1 norm is linear.
             lower = np.where(kinked & (signs > 0), np.maximum(sets.lower, 0.0), sets.lower)
             upper = np.where(kinked & (signs < 0), np.minimum(sets.upper, 0.0), sets.upper)
             rest = None if sets.budget is None else sets.budget - point[~free].sum()
-            face = Separable(lower=lower[free], upper=upper[free], budget=rest)
-            block, pull = hessian[free][:, free], (slope + sets.l1 * signs)[free]
-            point[free], blocked = _descend(pull, block, face, point[free])
+            face = Polyhedral(lower=lower[free], upper=upper[free], budget=rest)
+            block, linear = hessian[free][:, free], (slope + sets.l1 * signs)[free]
+            point[free], blocked = _descend(linear, block, face, point[free])
             slope = gradient + hessian @ (point - x)
             if blocked.any():
                 free[free] = ~blocked
                 continue
-        rounding = 64 * EPSILON * (np.abs(gradient) + sizes * (sizes @ np.abs(point - x)))
-        directions = _released(slope, rounding, sizes, sets, point, signs, free)
+        rounding = LONG_ROUNDING * (np.abs(gradient) + scaling * (scaling @ np.abs(point - x)))
+        directions = _released(slope, rounding, scaling, sets, point, signs, free)
         if not directions.any():
             break
         signs = np.where(directions == 0, signs, np.where(point == 0, directions, np.sign(point)))
         free |= directions != 0
     if sets.budget is not None:
         # At a vertex, one entry is left holding the budget's rounding error.
-        dust = 4 * EPSILON * np.abs(point).sum()
-        for wall in (sets.lower, sets.upper):
-            point = np.where(np.abs(point - wall) <= dust, wall, point)
+        rounding_error = SUM_ROUNDING * np.abs(point).sum()
+        for bound in (sets.lower, sets.upper):
+            point = np.where(np.abs(point - bound) <= rounding_error, bound, point)
     return point
 
 
-def _descend(slope: Vector, block: Matrix, face: Separable, start: Vector) -> tuple[Vector, Mask]:
+def _descend(slope: Vector, block: Matrix, face: Polyhedral, start: Vector) -> tuple[Vector, Mask]:
     """Towards the minimum over the free entries: the point reached, and which met their bounds."""
     total = None if face.budget is None else face.budget - start.sum()
     move = _newton_step(slope, block, total)
-    wall = np.where(move > 0, face.upper, face.lower)
-    room = np.where(move != 0, (wall - start) / np.where(move != 0, move, 1.0), np.inf)
+    bound = np.where(move > 0, face.upper, face.lower)
+    room = np.where(move != 0, (bound - start) / np.where(move != 0, move, 1.0), np.inf)
     limits = np.sort(room[room < 1])
     if not limits.size or (len(start) == 1 and total is not None):
         return np.clip(start + move, face.lower, face.upper), np.zeros(len(start), dtype=bool)
     first = room <= max(limits[0], 0.0)
-    nearest = np.where(first, wall, np.clip(start + limits[0] * move, face.lower, face.upper))
+    nearest = np.where(first, bound, np.clip(start + limits[0] * move, face.lower, face.upper))
 
     def model(point: Vector) -> float:
         return float((point - start) @ (slope + 0.5 * block @ (point - start)))
@@ -69,7 +77,9 @@ def _descend(slope: Vector, block: Matrix, face: Separable, start: Vector) -> tu
         for length in (1.0, *limits[ranks]):
             point = face.prox(start + length * move, steps)
             blocked = (point == face.lower) | (point == face.upper)
-            on_budget = total is None or abs((point - start).sum()) < 1e-12 * np.abs(start).sum()
+            on_budget = (
+                total is None or abs((point - start).sum()) < BUDGET_TOLERANCE * np.abs(start).sum()
+            )
             if on_budget and blocked.any() and model(point) < model(nearest):
                 return point, blocked
     return nearest, first
@@ -78,8 +88,8 @@ def _descend(slope: Vector, block: Matrix, face: Separable, start: Vector) -> tu
 def _released(
     slope: Vector,
     rounding: Vector,
-    sizes: Vector,
-    sets: Separable,
+    scaling: Vector,
+    sets: Polyhedron,
     point: Vector,
     signs: Vector,
     free: Mask,
@@ -88,9 +98,9 @@ def _released(
     # The cost of raising each entry, and the gain from lowering it.
     up = np.where(point < sets.upper, slope + np.where(point >= 0, sets.l1, -sets.l1), np.inf)
     down = np.where(point > sets.lower, slope + np.where(point > 0, sets.l1, -sets.l1), -np.inf)
-    price, directions = 0.0, np.zeros(len(point))
+    multiplier, directions = 0.0, np.zeros(len(point))
     if sets.budget is not None and free.any():
-        price = float((slope + sets.l1 * signs)[free].mean())
+        multiplier = float((slope + sets.l1 * signs)[free].mean())
         rounding = rounding + rounding[free].mean()
     elif sets.budget is not None:
         # From a vertex, one entry can rise only as another falls.
@@ -98,10 +108,10 @@ def _released(
         if down[pair[1]] - up[pair[0]] > rounding[pair].sum():
             directions[pair] = 1.0, -1.0
         return directions
-    pressure = np.where(free, 0.0, np.maximum(price - up, down - price) - rounding)
-    worst = np.argsort(-pressure / sizes)[: 8 + free.sum()]
-    worst = worst[pressure[worst] > 0]
-    directions[worst] = np.where(price > up[worst], 1.0, -1.0)
+    violations = np.where(free, 0.0, np.maximum(multiplier - up, down - multiplier) - rounding)
+    worst = np.argsort(-violations / scaling)[: LEAST_RELEASED + free.sum()]
+    worst = worst[violations[worst] > 0]
+    directions[worst] = np.where(multiplier > up[worst], 1.0, -1.0)
     return directions
 
 

@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 
 import distcomp as dc
-from distcomp.engines.shard import core_count
+from distcomp.engines.threads import core_count
 
 FILE_ROWS = 250_000
 MOST_MEGABYTES, MOST_MEMORY_RATIO, MOST_TIME_RATIO = 700, 1.2, 11

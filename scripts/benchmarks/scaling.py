@@ -22,13 +22,13 @@ from matplotlib.figure import Figure
 from scipy.optimize import nnls
 
 import distcomp as dc
-from distcomp.cluster import open_engine
+from distcomp.data.non_finite import FindNonFinite
 from distcomp.data.source import ArraySource
+from distcomp.engines.cluster import open_engine
 from distcomp.engines.engine import Usage
-from distcomp.engines.shard import core_count, single_threaded_blas
+from distcomp.engines.threads import core_count, single_threaded_blas
 from distcomp.engines.tree import FAN_OUT
-from distcomp.run import Run
-from distcomp.tasks import FindNonFinite
+from distcomp.sampling.run import Run
 
 SOLVE_PARTS = ("snapshots", "gathering", "driver")
 PROJECTED_ROWS = 10**10

@@ -15,7 +15,7 @@ from unittest.mock import patch
 import datasets
 
 import distcomp as dc
-from distcomp.run import Run
+from distcomp.sampling.run import Run
 
 METHODS = "scvrg sock gock nock vrsc-pg prox-linear scgd asc-pg scsc nasa sor ror ros-vr"
 

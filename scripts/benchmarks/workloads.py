@@ -15,8 +15,8 @@ from datasets import Array
 
 import distcomp as dc
 from distcomp.engines.local import LocalEngine
-from distcomp.engines.shard import single_threaded_blas
-from distcomp.run import Run
+from distcomp.engines.threads import single_threaded_blas
+from distcomp.sampling.run import Run
 
 L2 = 1e-6
 

@@ -15,13 +15,13 @@ from matplotlib.figure import Figure
 from tuning import print_row
 
 import distcomp as dc
-from distcomp.arrays import Matrix, Vector
+from distcomp.core.arrays import Matrix, Vector
+from distcomp.core.errors import Stop
 from distcomp.engines.local import LocalEngine
-from distcomp.engines.shard import single_threaded_blas
-from distcomp.errors import Stop
+from distcomp.engines.threads import single_threaded_blas
 from distcomp.methods import NASA, SCSC, RoR, RoSVR, SoR
-from distcomp.methods.mirror import Mirror
-from distcomp.run import Run
+from distcomp.methods.bregman.mirror import Mirror
+from distcomp.sampling.run import Run
 
 CHECKS = 20
 WEIGHTS = (0.02, 0.1, 0.5, 0.9)
@@ -41,7 +41,7 @@ class Experiment:
         """A row for each check: the three counts, the gap, and `judge`'s stationarity."""
         engine = LocalEngine()
         run, scorer = (Run(self.problem, engine, seed, 0.0, 1e9) for _ in range(2))
-        scorer.adopt(self.problem.prepare(scorer))
+        scorer.adopt(self.problem.prepare(scorer, presolve=False))
         if method.epoch_length is None:
             assert isinstance(method.jacobian_batch, int)
             length = max(1, self.jacobians // (CHECKS * method.jacobian_batch))

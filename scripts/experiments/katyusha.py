@@ -10,8 +10,8 @@ import numpy as np
 from tuning import curvatures, draw, least_gap, print_row
 
 import distcomp as dc
-from distcomp.arrays import Matrix
-from distcomp.compare import Comparison, Trace, compare
+from distcomp.core.arrays import Matrix
+from distcomp.driver.compare import Comparison, Trace, compare
 from distcomp.methods import CSAGA, SCVRG, VRSCPG, GoCK, Method, NoCK, SoCK
 
 L1 = 0.01

@@ -7,8 +7,8 @@ import numpy as np
 from tuning import curvatures, draw, least_gap, print_row
 
 import distcomp as dc
-from distcomp.arrays import Matrix
-from distcomp.compare import Comparison, compare
+from distcomp.core.arrays import Matrix
+from distcomp.driver.compare import Comparison, compare
 from distcomp.methods import AGD, ASCPG, SCGD, SCVRG, VRSCPG, Method
 
 BATCHES = {"value_batch": 5, "jacobian_batch": 5, "outer_batch": 5}

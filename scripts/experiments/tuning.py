@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from distcomp.arrays import Matrix
-from distcomp.compare import Comparison, Trace
+from distcomp.core.arrays import Matrix
+from distcomp.driver.compare import Comparison, Trace
 
 
 def curvatures(returns: Matrix) -> tuple[float, float]:

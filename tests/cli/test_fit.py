@@ -7,11 +7,11 @@ from scipy.special import expit
 from sklearn.linear_model import Ridge
 
 import distcomp as dc
-from distcomp.cluster import open_engine
 from distcomp.data.source import ArraySource
-from distcomp.kernels.linear import LinearLoss
-from distcomp.kernels.losses import SQUARED
-from distcomp.models.scoring import tail_loss
+from distcomp.engines.cluster import open_engine
+from distcomp.losses.linear import LinearLoss
+from distcomp.losses.squared import Squared
+from distcomp.objectives.scoring import tail_loss
 from tests.cli.fitting import (
     answer,
     assert_classifier_scores,
@@ -86,7 +86,7 @@ def test_the_tail_loss_is_that_of_the_sorted_losses(rows, kind):
     )
     source = ArraySource(residuals[:, None], np.zeros(rows))
     with open_engine() as engine:
-        found = tail_loss(engine, source, LinearLoss(SQUARED), np.ones(1))
+        found = tail_loss(engine, source, LinearLoss(Squared()), np.ones(1))
     assert found == pytest.approx(tail_mean(residuals**2 / 2), rel=1e-9)
 
 

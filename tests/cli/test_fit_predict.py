@@ -121,7 +121,7 @@ def test_unusable_rows_are_refused(folder):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"version": 2, "trees": []}, "upgrade distcomp"),
+        ({"version": 99, "trees": []}, "upgrade distcomp"),
         ({"version": "1"}, "'version'"),
         ({"format": "other"}, "is not a model"),
         ({"weights": [1.0]}, "'weights'"),

@@ -7,6 +7,7 @@ from scipy.optimize import linprog
 
 import distcomp as dc
 from distcomp import outers, regularizers
+from distcomp.core.batch import NO_ROWS
 from distcomp.subproblems.composite import composite_step
 from distcomp.subproblems.composite_iterative import accelerated_step, subgradient_step
 from distcomp.subproblems.composite_linear import linear_step
@@ -25,10 +26,10 @@ def test_an_outer_function_has_its_value_and_a_subgradient(name):
     (outer, expression), (u, others, _) = OUTERS[name], instance(5, 20)
     x = np.zeros(2)
     for point in (u, np.zeros(5)):
-        value, slope = outer.value(x, point, ())[0], outer.jacobian(x, point, ())[0, 2:]
+        value, slope = outer.value(x, point, NO_ROWS)[0], outer.jacobian(x, point, NO_ROWS)[0, 2:]
         assert value == pytest.approx(expression(cp.Constant(point)).value, abs=1e-14)
         for other in others.T:
-            assert outer.value(x, other, ())[0] >= value + slope @ (other - point) - 1e-14
+            assert outer.value(x, other, NO_ROWS)[0] >= value + slope @ (other - point) - 1e-14
 
 
 @pytest.mark.parametrize("kind", REGULARIZERS)

@@ -143,17 +143,20 @@ def test_shifting_a_column_changes_only_the_intercept(name, form):
     expected, problem = dc.solve(LEARNERS[name](NEAR)), LEARNERS[name](form(NEAR + SHIFT))
     x = assert_reaches(problem, expected.objective).x
     assert_allclose(np.append(x[:-1], x[-1] + SHIFT @ x[:-1]), expected.x, rtol=1e-4, atol=1e-5)
-    assert len(dc.solve(problem, x0=x).history) == 1 or problem.constrained
+    # A start is in the user's variables too.
+    first = dc.solve(problem, x0=x).history[0]
+    assert first.objective == pytest.approx(expected.objective, rel=1e-8)
+    assert first.violation <= 1e-8 and first.stationarity <= 1e-8
 
 
 def test_a_shifted_column_in_compiled_passes_and_on_workers(monkeypatch, two_workers):
-    monkeypatch.setattr("distcomp.models.passes.FUSED_BYTES", 0)
+    monkeypatch.setattr("distcomp.losses.linear.FUSED_BYTES", 0)
     expected = dc.solve(LEARNERS["logistic"](NEAR)).objective
     assert_reaches(LEARNERS["logistic"](NEAR + SHIFT), expected, cluster=two_workers)
 
 
 def test_entropic_learning_where_samples_miss_the_largest_features(monkeypatch):
-    monkeypatch.setattr("distcomp.methods.newton.SMALL_WORK", 0)
+    monkeypatch.setattr("distcomp.methods.newton.refresh.SMALL_WORK", 0)
     rng = np.random.default_rng(0)
     normal = rng.normal(size=(20_000, 10))
     X, y = np.exp(3 * normal), np.sign(normal @ rng.normal(size=10) + rng.logistic(size=20_000))

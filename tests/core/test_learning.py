@@ -6,7 +6,8 @@ from scipy import optimize, sparse, special
 from sklearn.linear_model import LogisticRegression, Ridge
 
 import distcomp as dc
-from tests.core.peers import RISKS, labelled, losses_of, minimum, risk_of
+from distcomp.risks import RISKS
+from tests.core.peers import labelled, losses_of, minimum, risk_of
 
 X, Y, MEASURED = labelled(400, 4)
 GROUPS = np.array(["low", "middle", "high"])[np.digitize(X[:, 0], [-0.5, 0.5])]

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import distcomp as dc
-from tests.core.peers import RISKS, portfolio_optimum, returns, risk_of
+from distcomp.risks import RISKS
+from tests.core.peers import portfolio_optimum, returns, risk_of
 
 TABLE = returns(300, 6)
 CASH = np.column_stack([TABLE, np.full(300, 0.01)])

@@ -11,9 +11,9 @@ import numpy as np
 import psutil
 
 import distcomp as dc
-from distcomp.cluster import open_engine
-from distcomp.data.source import Source
-from distcomp.tasks import Task
+from distcomp.core.source import Source
+from distcomp.core.tasks import Task
+from distcomp.engines.cluster import open_engine
 
 RETURNS = dc.data.factor_returns(30_000, 8, seed=3)
 
@@ -24,8 +24,8 @@ class Ask(Task):
 
     question: object
 
-    def compute(self, rows):
-        return [self.question(rows)]
+    def compute(self, batch):
+        return [self.question(batch.arrays)]
 
     def merge(self, earlier, later):
         return earlier + later

@@ -10,9 +10,9 @@ from scipy import sparse
 from threadpoolctl import threadpool_info
 
 import distcomp as dc
-from distcomp.arrays import entries
-from distcomp.cluster import open_engine
+from distcomp.core.arrays import entries
 from distcomp.data.source import ArraySource
+from distcomp.engines.cluster import open_engine
 from distcomp.engines.parcel import Parcel
 from distcomp.engines.tree import FAN_OUT, branches
 from tests.engines.probes import RETURNS, Ask, ask, rounds, same, weights, worker_pids
@@ -40,7 +40,7 @@ def test_rows_are_reduced_in_row_order_and_gathered_in_the_order_asked(cluster, 
     with open_engine(cluster=cluster) as engine:
         blocks = engine.reduce(source, Ask(lambda rows: dense(rows[0])))
         sampled = engine.reduce(source, Ask(lambda rows: rows[1]), np.sort(indices))
-        gathered, numbers = engine.gather(source, indices)
+        gathered, numbers = engine.gather(source, indices).arrays
     np.testing.assert_array_equal(np.vstack(blocks), dense(array), strict=True)
     np.testing.assert_array_equal(np.concatenate(sampled), np.sort(indices))
     np.testing.assert_array_equal(dense(gathered), dense(array)[indices], strict=True)
@@ -53,7 +53,9 @@ def test_rows_are_reduced_in_row_order_and_gathered_in_the_order_asked(cluster, 
 def test_a_gather_may_leave_workers_out(cluster, indices):
     indices = np.array(indices, dtype=np.int64)
     with open_engine(cluster=cluster) as engine:
-        np.testing.assert_array_equal(engine.gather(ArraySource(TABLE), indices)[0], TABLE[indices])
+        np.testing.assert_array_equal(
+            engine.gather(ArraySource(TABLE), indices).arrays[0], TABLE[indices]
+        )
 
 
 def test_there_may_be_fewer_rows_than_workers(cluster):

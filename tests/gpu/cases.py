@@ -9,7 +9,7 @@ from scipy import sparse
 
 import distcomp as dc
 from distcomp import models
-from distcomp.models.measures import MEASURES
+from distcomp.risks import RISKS
 
 STAND_IN = Path(__file__).with_name("stand_in")
 
@@ -18,6 +18,7 @@ X = RNG.normal(0.1, 1.0, (600, 5)) * (RNG.random((600, 5)) < 0.6)
 SCORES = X[:, 0] + RNG.normal(size=600)
 Y = SCORES > 0
 GROUPS = np.digitize(X[:, 0] + RNG.normal(size=600), [-0.5, 0.5])
+WEIGHTS = RNG.integers(4, size=600)
 TEXT = np.array(["a", "b", "c"])
 
 FORMS = {
@@ -45,10 +46,19 @@ def _poisson(form):
 
 
 MODELS = {
-    **{f"portfolio {risk}": partial(_portfolio, risk) for risk in MEASURES},
-    **{f"risk_averse {risk}": partial(_learner, "logistic", risk, Y) for risk in MEASURES},
+    **{f"portfolio {risk}": partial(_portfolio, risk) for risk in RISKS},
+    **{f"risk_averse {risk}": partial(_learner, "logistic", risk, Y) for risk in RISKS},
     "risk_averse squared": partial(_learner, "squared", "variance", SCORES),
     "risk_averse huber": partial(_learner, "huber", "entropic", SCORES),
+    "risk_averse poisson": partial(_learner, "poisson", "semivariance", GROUPS),
+    "risk_averse squared-hinge": partial(_learner, "squared-hinge", "semideviation", Y),
+    "portfolio weighted": lambda form: models.portfolio(form(X), "entropic", sample_weight=WEIGHTS),
+    "fair_classifier weighted": lambda form: models.fair_classifier(
+        form(X), Y, GROUPS, 0.05, sample_weight=WEIGHTS
+    ),
+    "policy_evaluation weighted": lambda form: models.policy_evaluation(
+        form(X), form(np.roll(X, 1, 0)), SCORES, 0.9, l2=0.1, sample_weight=WEIGHTS + 1
+    ),
     "risk_averse text": partial(_learner, "logistic", "variance", TEXT[1 * Y]),
     "risk_averse centred": lambda form: models.risk_averse(form(X + 20 * np.eye(5)[0]), Y),
     "risk_averse wide": lambda form: models.risk_averse(form(np.tile(X[:50], 401)), Y[:50], l2=9),

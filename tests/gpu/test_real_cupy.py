@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import distcomp as dc
 from tests.gpu.cases import FORMS, MODELS, X, assert_matches_the_cpu
-from tests.storage.kept import interrupt
+from tests.storage.interrupting import interrupt
 
 real = pytest.importorskip("cupy")
 real_sparse = pytest.importorskip("cupyx.scipy.sparse")

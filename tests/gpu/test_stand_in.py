@@ -134,14 +134,14 @@ def test_models_match_the_cpu_through_ray_actors():
         os.environ.pop("CUDA_VISIBLE_DEVICES", None)
         sys.path.insert(0, {str(STAND_IN)!r})
         import distcomp as dc
-        from distcomp.cluster import open_engine
+        from distcomp.engines.cluster import open_engine
         from distcomp.engines.session import private_ray
-        from distcomp.tasks import Task
+        from distcomp.core.tasks import Task
         from tests.gpu.cases import FORMS, MODELS, assert_matches_the_cpu
 
         class Where(Task):
-            def compute(self, rows):
-                return {{(type(rows[0]).__module__, os.environ["CUDA_VISIBLE_DEVICES"])}}
+            def compute(self, batch):
+                return {{(type(batch.arrays[0]).__module__, os.environ["CUDA_VISIBLE_DEVICES"])}}
             def merge(self, earlier, later):
                 return earlier | later
 

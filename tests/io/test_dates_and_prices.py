@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io import read_returns
 
 DAYS = pd.to_datetime(["2024-01-30", "2024-01-31", "2024-02-01"])

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from distcomp.cli.reading import add_reading_options, read_labelled_from, read_returns_from
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io import read_labelled, read_returns
 
 FRAME = pd.DataFrame(
@@ -74,7 +74,7 @@ def test_command_reads_standard_input_and_says_what_it_read(monkeypatch, capsys)
     piped = "Date;A;B, Inc;C\n02/01/2024;10;20;1\n01/02/2024;11;15;1\n".encode("utf-16")
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(piped)))
     options = ["--prices", "--day-first", "--columns", "b, inc", "--columns", "a,3"]
-    returns = read_returns_from(parse(["-", *options], returns=True))
+    returns, _ = read_returns_from(parse(["-", *options], returns=True))
     assert returns.iloc[0].to_dict() == pytest.approx({"B, Inc": -0.25, "A": 0.1, "C": 0})
     assert capsys.readouterr() == ("", returns.attrs["summary"] + "\n")
     assert "standard input: 1 row and 3 columns, 2024-02-01" in returns.attrs["summary"]

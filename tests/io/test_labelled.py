@@ -3,7 +3,7 @@ import json
 import pytest
 from scipy import sparse
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io import Encoder, read_labelled, read_new_rows
 
 HEADER = "age,city,label,score\n"

@@ -1,6 +1,6 @@
 import pytest
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io import (
     atomic_path,
     check_writable,

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io import read_labelled, read_returns
 
 seeded = partial(settings, derandomize=True, deadline=None, database=None)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from sklearn.datasets import load_svmlight_file
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io import read_labelled, read_returns
 
 REGIONS = ["Asia_Pacific_ex_Japan", "Europe", "Global", "Global_ex_US", "Japan", "North_America"]

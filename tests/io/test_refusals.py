@@ -8,7 +8,7 @@ import re
 import numpy as np
 import pytest
 
-from distcomp.errors import InputError
+from distcomp.core.errors import InputError
 from distcomp.io import limits, read_labelled, read_returns
 
 CSV = "Date,A,B\n2024-01-15,0.5,-1.25\n2024-01-16,-0.75,2.5\n"

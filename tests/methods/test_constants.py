@@ -3,8 +3,8 @@ import pytest
 
 import distcomp as dc
 from distcomp.engines.local import LocalEngine
-from distcomp.estimators.constants import estimate_constants
-from distcomp.run import Run
+from distcomp.sampling.constants import estimate_constants
+from distcomp.sampling.run import Run
 
 RETURNS = dc.data.factor_returns(2000, 8).load().arrays[0]
 

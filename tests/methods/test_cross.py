@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import distcomp as dc
-from distcomp.methods.choice import NAMES, method_named
+from distcomp.methods.choice import method_named, method_names
 from tests.methods.kinds import every_kind
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcomp.ConvergenceWarning")
@@ -44,7 +44,7 @@ def test_no_kind_is_left_out(kinds):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", method_names())
 def test_a_method_reaches_the_optimum_or_says_why_it_does_not_apply(name, kind, kinds):
     problem, optimum = kinds[kind]
     if not accepts(name, kind):
@@ -61,12 +61,19 @@ def test_a_method_reaches_the_optimum_or_says_why_it_does_not_apply(name, kind, 
     assert name in NOISY or result.converged
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", method_names())
 def test_two_workers_give_the_answer_of_one_process(name, kinds, two_workers):
-    problem, _ = kinds["constraints" if name == "augmented-lagrangian" else "l1"]
+    kind = next(each for each in ("l1", "constraints") if accepts(name, each))
+    problem, optimum = kinds[kind]
     assert method_named(name).objection(problem) is None
     here = dc.solve(problem, name, max_passes=16)
     there = dc.solve(problem, name, max_passes=16, cluster=two_workers)
-    assert here.objective < here.history[0].objective or problem.constrained
+    first, last = (
+        abs(each.objective - optimum) + each.violation
+        for each in (here.history[0], here.history[-1])
+    )
+    assert last < first / 2
+    paths = [[each.objective for each in result.history] for result in (here, there)]
+    np.testing.assert_allclose(*paths, rtol=1e-8)
     np.testing.assert_allclose(there.x, here.x, rtol=0, atol=1e-8)
     assert (there.passes, there.oracle_calls) == (here.passes, here.oracle_calls)

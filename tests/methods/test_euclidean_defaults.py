@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import distcomp as dc
-from distcomp.estimators.constants import estimate_constants
 from distcomp.methods import AGD, ASCPG, CSAGA, SCGD, SCVRG, VRSCPG, GoCK, NoCK, SoCK
+from distcomp.sampling.constants import estimate_constants
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcomp.ConvergenceWarning")
 
@@ -103,7 +103,7 @@ def test_a_given_step_that_bounds_keep_from_overflowing_ends_diverged_too():
 @pytest.mark.parametrize("name", GOALS)
 def test_an_estimated_step_far_too_long_backs_off(name, monkeypatch):
     monkeypatch.setattr(
-        "distcomp.methods.guarded.estimate_constants",
+        "distcomp.methods.safeguarded.estimate_constants",
         lambda run, x: estimate_constants(run, x).times(1 / 50),
     )
     problem = dc.models.portfolio(returns(1000) + 0.5, budget=None, bounds=None)

@@ -7,7 +7,7 @@ import numpy as np
 
 import distcomp as dc
 from distcomp.engines.local import LocalEngine
-from distcomp.run import Run
+from distcomp.sampling.run import Run
 
 L1 = 0.05
 X0 = np.array([0.9, -0.4, 0.01])
@@ -60,7 +60,7 @@ class RecordingRun(Run):
 
     def batches(self, plan, steps):
         for batches in super().batches(plan, steps):
-            self.steps.append([rows[0] for rows in batches])
+            self.steps.append([batch.arrays[0] for batch in batches])
             yield batches
 
     def gather(self, source, indices):

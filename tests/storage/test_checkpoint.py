@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import distcomp as dc
 from distcomp import geometry
-from distcomp.methods import BY_NAME
+from distcomp.methods import METHODS
 from tests.ray_support import bare_environment
 from tests.storage import kept
 from tests.storage.interrupting import interrupt
@@ -51,7 +51,7 @@ PROBLEMS = {
 }
 CASES = [
     (method, name)
-    for method, kind in BY_NAME.items()
+    for method, kind in METHODS.items()
     for name in [name for name, make in PROBLEMS.items() if kind().objection(make()) is None][
         : None if method == "newton" else 1
     ]
@@ -73,7 +73,7 @@ def assert_same(result, expected):
 
 
 def test_every_method_has_a_case():
-    assert {method for method, _ in CASES} == set(BY_NAME)
+    assert {method for method, _ in CASES} == set(METHODS)
 
 
 @pytest.mark.parametrize(("method", "name"), CASES)

@@ -1,8 +1,10 @@
 import json
 import math
 import os
+import re
 import shutil
 from dataclasses import asdict, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,9 +12,9 @@ from numpy.testing import assert_allclose, assert_equal
 from xxhash import xxh3_128_digest
 
 import distcomp as dc
-from distcomp.result import RESULT_FORMAT
+from distcomp.driver.checkpoint import CHECKPOINT_FORMAT
 from tests.ray_support import run_python
-from tests.storage import kept
+from tests.storage import kept, release_1
 
 
 @pytest.fixture(scope="module")
@@ -26,14 +28,53 @@ def path(tmp_path, result):
     return tmp_path / "saved"
 
 
+def field_names(value):
+    """Every name in a file's JSON, with the names that lead to it."""
+    if isinstance(value, list):
+        return set().union(*map(field_names, value))
+    if not isinstance(value, dict):
+        return set()
+    return {(name, *rest) for name, each in value.items() for rest in {(), *field_names(each)}}
+
+
+def document(path):
+    return json.loads(path.read_bytes().split(b"\n")[1])
+
+
 @pytest.mark.parametrize("saved_format", kept.FORMATS, ids=lambda each: each.kind)
-def test_stored_classes_are_as_their_format_version_has_them(saved_format):
-    assert kept.layout(saved_format) == json.loads(
-        kept.path_of(saved_format, "json").read_text()
-    ), (
-        "A stored class has changed. If this format version was released, raise it and convert "
-        "older files in Format.read. Then run: python -m tests.storage.kept"
+def test_stored_fields_are_as_their_format_version_has_them(saved_format, tmp_path):
+    kept.write(tmp_path)
+    now, then = (
+        {name for name in field_names(document(path)) if "scratch" not in name}
+        for path in (kept.path_of(saved_format, tmp_path), kept.path_of(saved_format))
     )
+    assert now == then, (
+        "A stored field has changed. If this format version was released, raise it and convert "
+        "older files in the format's `upgrade`. Then run: python -m tests.storage.kept"
+    )
+
+
+@pytest.mark.parametrize("name", ["newton-constrained", "entropy-kernel", "prox-linear-nonsmooth"])
+def test_no_class_is_named_in_a_file(name, tmp_path):
+    problem, method = release_1.SOLVES[name]
+    path, saved = tmp_path / "checkpoint", tmp_path / "result"
+    dc.solve(release_1.PROBLEMS[problem](), method, tol=0.1, checkpoint=path).save(saved)
+    source = "".join(each.read_text() for each in Path(dc.__file__).parent.rglob("*.py"))
+    classes = set(re.findall(r"^class (\w+)", source, re.MULTILINE))
+    words = set(re.findall(r"\w+", json.dumps([document(path), document(saved)])))
+    assert "Snapshot" in classes and "stationarity" in words and not words & classes
+
+
+def test_scratch_from_another_release_is_rebuilt(tmp_path, result):
+    path = Path(shutil.copy(kept.path_of(CHECKPOINT_FORMAT), tmp_path))
+    body = path.read_bytes()[:-16]
+    assert b'"jacobian"' in body
+    body = body.replace(b'"jacobian"', b'"renamed"')
+    path.write_bytes(body + xxh3_128_digest(body))
+    seen = []
+    resumed = dc.solve(kept.problem(), checkpoint=path, callback=seen.append)
+    assert resumed.converged and seen[0].epoch == 2
+    assert_allclose(resumed.x, result.x, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -51,7 +92,7 @@ def test_kept_results_open(kept_file, result):
 def test_kept_checkpoints_resume_with_an_older_cpus_arithmetic(kept_file, tmp_path, result):
     code = f"""
         import distcomp as dc
-        from tests.storage import kept
+        from tests.storage import kept, release_1
         seen = []
         path = {str(shutil.copy(kept_file, tmp_path))!r}
         dc.solve(kept.problem(), checkpoint=path, callback=seen.append).save(path)
@@ -91,9 +132,9 @@ def test_damage_anywhere_is_refused(path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (b"result 1", b"result 99", "version 99.*upgrade"),
-        (b"result 1", b"checkpoint 1", "is a distcomp checkpoint, not a result"),
-        (b'"class": "Record"', b'"class": "Popen"', "damaged.*Popen"),
+        (b"result 2", b"result 99", "version 99.*upgrade"),
+        (b"result 2", b"checkpoint 2", "is a distcomp checkpoint, not a result"),
+        (b'"epoch"', b'"class": "Popen", "epoch"', "damaged.*class"),
         (b'"<f8"', b'"|O"', "damaged.*OBJECT"),
         (b'"status"', b'"other"', "damaged.*other"),
     ],
@@ -103,7 +144,6 @@ def test_other_content_is_refused_even_with_a_valid_checksum(path, old, new, mes
     path.write_bytes(body + xxh3_128_digest(body))
     with pytest.raises(dc.InputError, match=message):
         dc.Result.load(path)
-    assert set(RESULT_FORMAT.classes) == {"Result", "Record", "OracleCalls"}
 
 
 def test_a_failed_save_keeps_the_old_file(path, result, monkeypatch):

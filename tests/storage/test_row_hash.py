@@ -4,6 +4,7 @@ from itertools import pairwise, product
 import numpy as np
 from scipy import sparse
 
+from distcomp.core.batch import Batch
 from distcomp.storage.row_hash import RowHash
 
 ROWS = np.arange(40.0).reshape(10, 4) % 7 - 2
@@ -12,7 +13,7 @@ ROWS[3] = 0
 
 def hashed(array, cuts=()):
     task, edges = RowHash(), [0, *cuts, array.shape[0]]
-    return reduce(task.merge, [task.compute((array[a:b],)) for a, b in pairwise(edges)])
+    return reduce(task.merge, [task.compute(Batch((array[a:b],))) for a, b in pairwise(edges)])
 
 
 def test_the_hash_ignores_blocks_dtype_layout_and_sparsity():

@@ -1,0 +1,1 @@
+"""What every other folder speaks in: arrays, batches, tasks, snapshots and errors."""

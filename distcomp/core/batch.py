@@ -1,0 +1,50 @@
+"""Some rows of a data set, with their weights."""
+
+import numpy as np
+
+from distcomp.core.arrays import Array, Rows, row_count, row_range, take_rows, to_host
+
+
+class Batch:
+    """`arrays` agree in their first dimension. Without `weights`, all rows count alike."""
+
+    __slots__ = ("arrays", "shares", "size", "total", "weights")
+
+    def __init__(self, arrays: Rows, weights: Array | None = None) -> None:
+        self.arrays, self.weights = arrays, weights
+        # A level without rows is evaluated once, as if on one row.
+        self.size = row_count(arrays) if arrays else 1
+        self.total = float(self.size if weights is None else weights.sum())
+        # Each row's part in a mean: one number for all of them where there are no weights.
+        self.shares: Array = (1.0 if weights is None else weights) / (self.total or 1.0)
+
+    def mean(self, values: Array) -> float:
+        """The weighted mean of one number for each row."""
+        return float(values.mean() if self.weights is None else self.shares @ values)
+
+    def with_arrays(self, *arrays: Array) -> "Batch":
+        return Batch(arrays, self.weights)
+
+    def on_host(self) -> "Batch":
+        weights = None if self.weights is None else to_host(self.weights)
+        return Batch(tuple(map(to_host, self.arrays)), weights)
+
+    def part(self, start: int, stop: int) -> "Batch":
+        weights = None if self.weights is None else self.weights[start:stop]
+        return Batch(tuple([row_range(array, start, stop) for array in self.arrays]), weights)
+
+    def without_zero_weights(self) -> "Batch":
+        if self.weights is None or self.weights.all():
+            return self
+        kept = np.flatnonzero(self.weights)
+        return Batch(tuple(take_rows(array, kept) for array in self.arrays), self.weights[kept])
+
+
+NO_ROWS = Batch(())
+
+
+def blend(first: Array, first_weight: float, second: Array, second_weight: float) -> Array:
+    """The weighted mean of two means. It starts from the heavier, which so keeps its digits."""
+    if first_weight < second_weight:
+        return blend(second, second_weight, first, first_weight)
+    return first + second_weight / (first_weight + second_weight) * (second - first)

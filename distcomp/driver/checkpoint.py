@@ -1,0 +1,131 @@
+"""Save a solve's progress after each epoch, and take it up again in the same solve only."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from distcomp.core.arrays import Vector
+from distcomp.core.errors import InputError
+from distcomp.core.snapshot import Snapshot
+from distcomp.driver.checkpoint_1 import from_version_1, identity_of_version_1, is_from_version_1
+from distcomp.driver.identity import agree, changed_fields, problem_identity
+from distcomp.driver.progress import Checked, Progress
+from distcomp.methods.method import Method, State, Verdict
+from distcomp.objectives.problem import Problem
+from distcomp.optimality.model import Model, model_at
+from distcomp.result import Record
+from distcomp.sampling.run import Run, Tally
+from distcomp.storage.atomic import check_writable
+from distcomp.storage.format import Format
+from distcomp.storage.records import as_plain, from_plain
+
+
+@dataclass(frozen=True)
+class SavedPoint:
+    x: Vector
+    verdict: Verdict
+
+
+@dataclass(frozen=True)
+class SavedSolve:
+    """The format. A change to these fields, or to those of their records, needs a new version."""
+
+    identity: dict[str, Any]
+    max_passes: float
+    latest: SavedPoint
+    best: SavedPoint
+    history: list[Record]
+    tally: Tally
+    snapshot_rows: int
+    generator: dict[str, Any]
+    # What can be rebuilt from the points, and so may change freely between releases.
+    scratch: dict[str, Any]
+
+
+CHECKPOINT_FORMAT = Format("checkpoint", 2, SavedSolve, from_version_1)
+
+
+class Checkpoint:
+    """Made before any worker starts, so that a bad path or file costs no time."""
+
+    def __init__(self, path: str | os.PathLike[str], seed: int) -> None:
+        self._path, self._seed = CHECKPOINT_FORMAT.checked(path), seed
+        check_writable(self._path)
+        self._saved = CHECKPOINT_FORMAT.read(self._path) if os.path.exists(self._path) else None
+        self._identity: dict[str, Any]
+
+    def resume(
+        self, run: Run, given: Problem, method: Method[Any], start: Vector | None
+    ) -> Progress | None:
+        """The saved progress, with `run` as it was then; None if nothing was saved yet."""
+        saved, self._saved = self._saved, None
+        self._identity = {
+            "method": method.name,
+            "method parameters": changed_fields(method),
+            "seed": self._seed,
+            "tol": run.tol,
+            **problem_identity(run, given, start),
+        }
+        if saved is None:
+            return None
+        self._check_same_solve(saved, run.max_passes)
+        vars(run.tally).update(vars(saved.tally))
+        run.snapshot_rows = saved.snapshot_rows
+        with run.uncounted():
+            latest, best = (
+                Checked(_kept(saved, name, Snapshot) or run.snapshot(point.x), point.verdict)
+                for name, point in (("latest", saved.latest), ("best", saved.best))
+            )
+            state = _kept(saved, "state", State) or method.init(run, latest.at)
+            model = _kept(saved, "model", Model)
+            if model is None and method.verdict(run, state, latest.at) is None:
+                model = model_at(run, None, latest.at)
+        run.rng.bit_generator.state = saved.generator
+        return Progress(state, latest, best, model, saved.history)
+
+    def save(self, run: Run, progress: Progress) -> None:
+        latest, best = progress.latest, progress.best
+        scratch = {
+            "latest": latest.at,
+            "best": best.at,
+            "state": progress.state,
+            "model": progress.model,
+        }
+        saved = SavedSolve(
+            self._identity,
+            run.max_passes,
+            SavedPoint(latest.at.x, latest.verdict),
+            SavedPoint(best.at.x, best.verdict),
+            progress.history,
+            run.tally,
+            run.snapshot_rows,
+            dict(run.rng.bit_generator.state),
+            {name: as_plain(each) for name, each in scratch.items()},
+        )
+        CHECKPOINT_FORMAT.write(self._path, saved)
+
+    def _check_same_solve(self, saved: SavedSolve, max_passes: float) -> None:
+        identity = self._identity
+        if is_from_version_1(saved.identity):
+            identity = identity_of_version_1(identity)
+        for aspect, then in saved.identity.items():
+            now = identity.get(aspect)
+            if not agree(then, now):
+                values = f" ({then}, now {now})" if isinstance(now, str | int | float) else ""
+                raise InputError(
+                    f"checkpoint {self._path} is from a solve that differs in its {aspect}"
+                    f"{values}; delete it or give another path"
+                )
+        if max_passes < saved.max_passes:
+            raise InputError(
+                f"checkpoint {self._path} is from a solve with max_passes={saved.max_passes:g}, "
+                "which may be raised but not lowered; delete it or give another path"
+            )
+
+
+def _kept(saved: SavedSolve, name: str, kind: type) -> Any:
+    """None where that scratch is missing, or has the fields of another release."""
+    try:
+        return from_plain(kind, saved.scratch.get(name))
+    except TypeError:
+        return None

@@ -1,1 +1,0 @@
-"""Estimates of values, Jacobians and curvature from sampled rows."""

@@ -1,0 +1,1 @@
+"""The links of a problem's chain: the protocol, users' callables, outer functions, constraints."""

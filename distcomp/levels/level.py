@@ -1,0 +1,116 @@
+"""One level of a problem: a mean over rows that sees `x` and the previous level's output."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from distcomp.core.arrays import Matrix, Vector
+from distcomp.core.batch import Batch
+from distcomp.core.snapshot import Linearization, Snapshot
+from distcomp.core.source import Source
+from distcomp.core.tasks import MeanTask
+from distcomp.geometry import Kernel
+from distcomp.penalties.regularizer import Built
+
+
+class Level(ABC):
+    """Both oracles return the weighted mean over a batch: `NO_ROWS` for a level with no source.
+
+    The rest tells solvers of structure that they can use.
+    """
+
+    name: str
+    source: Source | None = None
+    smooth: bool = True
+    # Whether a worker's copy of its code could differ from the driver's.
+    runs_user_code: bool = False
+    # For a last level: the Bregman kernel relative to which it is 1-smooth in its input.
+    kernel: Kernel | None = None
+    # For a last level that is `u[0] + w sqrt(u[1])`, with a kink at `u[1] = 0`: that `w`.
+    root_weight: float | None = None
+
+    @abstractmethod
+    def value(self, x: Vector, u: Vector, batch: Batch) -> Vector: ...
+
+    @abstractmethod
+    def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
+        """One row for each output; the columns for `x`, then those for `u`."""
+
+    def linearize(self, x: Vector, u: Vector, batch: Batch) -> Linearization:
+        return Linearization(x, u, self.value(x, u, batch), self.jacobian(x, u, batch))
+
+    def as_outer(self) -> "Outer | None":
+        return None
+
+    def as_constraint(self) -> "Level | None":
+        """The constraint whose outputs this level appends to its input, if that is what it does."""
+        return None
+
+    def step_limit(self, at: Snapshot, step: Vector) -> float:
+        """For a last level: the share of `step` that keeps well inside its domain."""
+        return 1.0
+
+    def settings(self) -> tuple[Any, ...]:
+        """Parameters that a few rows' answers could hide. Checkpoints keep them in this order."""
+        return ()
+
+    def state_without_rows(self) -> dict[str, Any]:
+        return {**vars(self), "source": None}
+
+
+class OuterBuilder(Protocol[Built]):
+    """A step solver's own form of each set of multipliers."""
+
+    def box(self, lower: Vector, upper: Vector, smooth: bool) -> Built: ...
+
+    def unit_ball(self) -> Built: ...
+
+    def simplex(self, signed: bool) -> Built:
+        """The unit simplex, or if `signed`, the unit ball of the l1 norm."""
+
+
+class Outer(Level):
+    """A convex function of the previous output alone, whose structure step solvers can use.
+
+    It is the largest `y.u` over a convex set of multipliers `y`, less `|y|^2 / 2` if it is smooth.
+    """
+
+    smooth = False
+    # No value lies below `least`, and no multiplier is larger than `limit`.
+    least, limit = -np.inf, 1.0
+    # Whether its inputs after the first are constraints, which must be at most zero.
+    constrains = False
+
+    @abstractmethod
+    def multipliers(self, u: Vector) -> Vector:
+        """A maximising `y`, which is a subgradient at `u`."""
+
+    @abstractmethod
+    def describe(self, builder: OuterBuilder[Built], inputs: int) -> Built:
+        """The set of multipliers, in the builder's form."""
+
+    def __call__(self, u: Vector) -> float:
+        y = self.multipliers(u)
+        return float(y @ (u - y / 2 if self.smooth else u))
+
+    def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
+        return np.array([self(u)])
+
+    def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
+        return np.concatenate([np.zeros(x.size), self.multipliers(u)])[None]
+
+    def as_outer(self) -> "Outer":
+        return self
+
+
+@dataclass(frozen=True)
+class Linearize(MeanTask):
+    level: Level
+    x: Vector
+    u: Vector
+
+    def means(self, batch: Batch) -> tuple[Vector, Matrix]:
+        found = self.level.linearize(self.x, self.u, batch.on_host())
+        return found.value, found.jacobian

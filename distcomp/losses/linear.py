@@ -1,0 +1,141 @@
+"""A loss of the score `row . x`, and its passes over a block of rows in array code."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distcomp.core.arrays import Array, Vector, is_sparse, namespace, to_host
+from distcomp.core.batch import Batch
+from distcomp.core.source import Source
+from distcomp.core.tasks import Reader
+from distcomp.kernels.sums import CENTRE_ROWS, Sums, Transform
+from distcomp.losses.centring import Centring, find_centring
+from distcomp.losses.loss import Loss
+
+# Smaller data is done in array code sooner than Numba is imported.
+FUSED_BYTES = 48 << 20
+# Copying out the rows that matter saves time only where they are at most this share of all.
+WORTH_SELECTING = 0.75
+
+
+@dataclass(frozen=True)
+class LinearLoss:
+    """A batch holds `(features,)`, `(features, targets)` or `(features, targets, groups)`."""
+
+    loss: Loss
+    intercept: bool = False
+    # Labels above this are positive. None where the targets are plain numbers.
+    threshold: Any = None
+    centring: Centring = Centring()  # noqa: RUF009
+
+    def scores(self, features: Array, x: Vector) -> Array:
+        xp, x = namespace(features), self.centring.unscale(x)
+        return features @ xp.asarray(x[:-1]) + x[-1] if self.intercept else features @ xp.asarray(x)
+
+    def targets(self, batch: Batch) -> Array:
+        rows = batch.arrays
+        if len(rows) == 1:
+            return None
+        if self.threshold is None:
+            return rows[1].astype(np.float64, copy=False)
+        return 2.0 * namespace(rows[0]).asarray(rows[1] > self.threshold) - 1.0
+
+    def terms(self, batch: Batch, x: Vector) -> tuple[Array, Array]:
+        """Each row's loss, and its derivative in the score."""
+        return self.loss.row_function(self.scores(batch.arrays[0], x), self.targets(batch))
+
+    def combine(self, features: Array, multiples: Array) -> Array:
+        """The sum of multiples of the rows, on the host; one sum for each row of `multiples`."""
+        total = (features.T @ multiples.T).T if is_sparse(features) else multiples @ features
+        if not self.intercept:
+            return to_host(total)
+        parts = [to_host(total), to_host(multiples.sum(-1, keepdims=True))]
+        return self.centring.of_sums(np.concatenate(parts, axis=-1))
+
+    def sums(self, batch: Batch, x: Vector, transform: Transform, fused: bool) -> Sums:
+        features, targets = batch.arrays[0], self.targets(batch)
+        groups = batch.arrays[2] if len(batch.arrays) > 2 else None
+        if fused and namespace(features) is np:
+            from distcomp.kernels import fused as compiled
+
+            rows, function = batch.with_arrays(features, targets, groups), self.loss.row_function
+            found = compiled.sums(
+                rows, self.centring.unscale(x), self.intercept, function, transform
+            )
+            if found is not None:
+                return found._replace(gradients=self.centring.of_sums(found.gradients))
+        features, plain = self.centring.of_features(as_double(features)), self.without_centres()
+        losses, slopes = self.loss.row_function(plain.scores(features, x), targets)
+        centre = _centre(losses, transform)
+        values, factors = transform.function(losses - centre, targets)
+        members = [1.0] if groups is None else [groups == k for k in range(transform.groups)]
+        multiples = [slopes, *(each * factors * slopes for each in members)]
+        return Sums(
+            losses,
+            centre,
+            np.array([batch.mean(each * values) for each in members]),
+            np.array([batch.mean(each * factors) for each in members]),
+            plain.combine(features, namespace(features).stack(multiples) * batch.shares),
+        )
+
+    def presolved(self, reader: Reader, source: Source) -> "LinearLoss":
+        """The intercept is not penalised, so it can make up for any shift of the columns."""
+        return replace(self, centring=find_centring(reader, source)) if self.intercept else self
+
+    def without_centres(self) -> "LinearLoss":
+        """For features that have been through the centring."""
+        return self if self.centring.centres is None else replace(self, centring=Centring())
+
+    def gram(self, features: Array, weights: Array) -> Array:
+        """The weighted sum of the rows' outer products. Weights may be negative."""
+        inner = _weighted_gram(features, weights)
+        if not self.intercept:
+            return inner
+        edge = self.combine(features, weights)
+        return np.block([[inner, edge[:-1, None]], [edge]])
+
+    def squares(self, features: Array, weights: Array) -> Array:
+        """The diagonal of `gram`, for each row of `weights`."""
+        if not is_sparse(features):
+            return self.combine(features * features, weights)
+        squared = type(features)(
+            (features.data * features.data, features.indices, features.indptr), features.shape
+        )
+        return self.combine(squared, weights)
+
+
+def _centre(losses: Array, transform: Transform) -> float:
+    if transform.centre is not None:
+        return transform.centre
+    if transform.rate:
+        return float(losses.max())
+    first = to_host(losses[:CENTRE_ROWS])
+    return float(first[np.argmin(np.abs(first))])
+
+
+def worth_fusing(source: Source) -> bool:
+    return source.n_rows * source.row_bytes >= FUSED_BYTES
+
+
+def as_double(features: Array) -> Array:
+    return features if features.dtype == np.float64 else features.astype(np.float64)
+
+
+def _weighted_gram(features: Array, weights: Array) -> Any:
+    xp = namespace(features)
+    if is_sparse(features):
+        return to_host((features.T @ features.multiply(weights[:, None]).tocsr()).toarray())
+    # A matrix times its own transpose costs half as much, so the two signs are summed apart.
+    total = xp.zeros((features.shape[1],) * 2)
+    for sign in (1.0, -1.0):
+        chosen = sign * weights > 0
+        count = int(chosen.sum())
+        if count > WORTH_SELECTING * len(weights):
+            scaled = features * xp.sqrt(xp.maximum(sign * weights, 0.0))[:, None]
+        elif count:
+            scaled = features[chosen] * xp.sqrt(sign * weights[chosen])[:, None]
+        else:
+            continue
+        total += sign * (scaled.T @ scaled)
+    return to_host(total)

@@ -1,0 +1,30 @@
+"""`exp(z) - y z`: the negative log-likelihood of counts whose mean is `exp(z)`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distcomp.core.arrays import Array
+from distcomp.kernels.elementary import exp
+from distcomp.losses.loss import Loss
+
+
+@dataclass(frozen=True)
+class Poisson(Loss):
+    name = "poisson"
+    least_target = 0.0
+
+    @staticmethod
+    def value_and_slope(score: Array, target: Array) -> tuple[Array, Array]:
+        mean = exp(score)
+        return mean - target * score, mean - target
+
+    def curvature(self, score: Array, target: Array) -> Array:
+        return np.exp(score)
+
+    def curvature_bound(self, score: Array, target: Array) -> Array:
+        # The curvature rises to the target on the way to a row's own minimum.
+        return np.maximum(np.exp(score), target)
+
+    def predict(self, score: Array) -> Array:
+        return np.exp(score)

@@ -1,0 +1,1 @@
+"""Earlier methods that the papers measure themselves against."""

@@ -1,0 +1,1 @@
+"""The default method, proximal Newton, and the method of multipliers built on it."""

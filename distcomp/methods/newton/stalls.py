@@ -1,0 +1,41 @@
+"""The ends of a Newton solve other than convergence: no progress, or progress without limit."""
+
+from dataclasses import dataclass
+
+from distcomp.core.errors import Stop
+from distcomp.optimality.model import Model
+from distcomp.optimality.unbounded import on_unbounded_ray, reference_point
+from distcomp.sampling.run import Run
+
+# Steps in a row that may gain nothing. Each takes a larger sample, so a few try every remedy.
+MOST_IDLE = 4
+# Points in a row on an unbounded ray. One alone may be an overshoot.
+MOST_ON_RAY = 2
+
+
+@dataclass(frozen=True)
+class StallWatch:
+    # Of the first point that was not zero.
+    reference: tuple[float, float] | None
+    idle: int = 0
+    on_ray: int = 0
+
+    def after(self, run: Run, model: Model, gained: bool) -> "StallWatch":
+        """Raises `Stop` where the step that led to `model` should be the last."""
+        idle = 0 if gained else self.idle + 1
+        if idle >= MOST_IDLE and model.stationarity > run.tol and run.rows_left > 0:
+            raise Stop(
+                "stalled",
+                "No step lowers the objective any further. Either tol is below what rounding "
+                "allows here, or the objective is not smooth at this point, or a Jacobian is "
+                "wrong: distcomp.check_derivatives(problem) finds out.",
+            )
+        reference = self.reference or reference_point(model.at)
+        on_ray = self.on_ray + 1 if on_unbounded_ray(run.problem, model, reference) else 0
+        if on_ray >= MOST_ON_RAY:
+            raise Stop(
+                "unbounded",
+                "The objective falls without limit as the variables grow. Add bounds or an l2 "
+                "penalty; for a portfolio, also raise risk_aversion or remove a riskless gain.",
+            )
+        return StallWatch(reference, idle, on_ray)

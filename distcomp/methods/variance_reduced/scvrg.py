@@ -1,0 +1,90 @@
+"""SCVRG: Algorithm 1 of Lin, Fan, Wang and Jordan, "Improved Sample Complexity for Stochastic
+Compositional Variance Reduced Gradient"."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from distcomp.core import checks
+from distcomp.core.arrays import Vector
+from distcomp.core.errors import Stop
+from distcomp.core.snapshot import Snapshot
+from distcomp.methods.batched import BATCHES, Batched, Plan, affordable, check_given, smallest_batch
+from distcomp.methods.method import State
+from distcomp.sampling.constants import Constants
+from distcomp.sampling.run import Run
+from distcomp.sampling.variance_reduced import corrected_gradient
+
+
+@dataclass
+class SCVRGState(State):
+    """`x` is the reference point, the mean of the last epoch's iterates."""
+
+    iterate: Vector
+    plan: Plan
+    # The paper's T, l and s.
+    planned: int
+    taken: int = 0
+    epoch: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class SCVRG(Batched[SCVRGState]):
+    """Variance-reduced proximal steps in epochs that double in length.
+
+    `step` is the paper's eta and `first_epoch` its k0. Without a number of `epochs`, they go on
+    until the budget of passes is spent.
+    """
+
+    name: ClassVar[str] = "scvrg"
+    default_passes: ClassVar[float] = 150.0
+    estimated: ClassVar[tuple[str, ...]] = ("step", *BATCHES)
+
+    step: float | None = None
+    first_epoch: int = 10
+    epochs: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_given(self, checks.positive, "step")
+        check_given(self, checks.whole, "epochs")
+        checks.whole("first_epoch", self.first_epoch)
+
+    def begin(self, run: Run, at: Snapshot, constants: Constants) -> SCVRGState:
+        plan = self.plan(run, lambda: constants.batch(run.rows_per_pass))
+        planned = affordable(
+            run, self.first_epoch * (2 ** ((self.epochs or 60) + 1) - 2), run.rows_per_step(plan)
+        )
+        return SCVRGState(at.x, at.x, plan, planned)
+
+    def advance(
+        self, run: Run, state: SCVRGState, at: Snapshot, constants: Constants
+    ) -> SCVRGState:
+        if state.epoch == self.epochs:
+            raise Stop(
+                "max_passes",
+                f"The {self.epochs} epochs that were asked for are done. Raise epochs.",
+            )
+        length = self.first_epoch * 2 ** (state.epoch + 1)
+        length = affordable(run, length, run.rows_per_step(state.plan))
+        if not length:
+            return state
+        eta = self.step or constants.step(smallest_batch(run, state.plan))
+        regularizer, planned = run.problem.regularizer, max(state.planned, state.taken + length)
+
+        x, total = state.iterate, np.zeros(at.x.size)
+        for taken, batches in enumerate(run.batches(state.plan, length), start=state.taken + 1):
+            total += x
+            gradient = corrected_gradient(run.levels, at, x, batches)
+            step = eta * math.sqrt(planned / (2 * planned - taken))
+            x = regularizer.prox(x - step * gradient, step)
+        mean = regularizer.project(total / length)
+        return replace(state, x=mean, iterate=x, taken=state.taken + length, epoch=state.epoch + 1)
+
+    def retreat(
+        self, run: Run, state: SCVRGState, at: Snapshot, constants: Constants
+    ) -> SCVRGState:
+        # Shorter epochs lose less to the next rise.
+        return replace(state, iterate=at.x, epoch=max(0, state.epoch - 2))

@@ -1,0 +1,1 @@
+"""A problem as a chain of levels, and fused forms of the common ones."""

@@ -1,0 +1,73 @@
+"""The Hessian of an objective of a linear loss: a Gram matrix with a factor for each row."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distcomp.core.arrays import Array, Vector, namespace
+from distcomp.core.batch import Batch
+from distcomp.core.tasks import MeanTask
+from distcomp.losses.linear import LinearLoss, as_double
+
+# Blocks of this size stay in cache. They are larger where merging their results would cost more:
+# at least twice a full matrix's size, or 32 times a diagonal's.
+CACHED_BYTES, BYTES_PER_ENTRY, BYTES_PER_COLUMN = 1 << 20, 16, 256
+
+
+class RowTerms(NamedTuple):
+    """Each row's target, loss, the loss's two derivatives, and a bound on the second."""
+
+    targets: Array
+    losses: Array
+    slopes: Array
+    curvatures: Array
+    curvature_bounds: Array
+
+
+@dataclass(frozen=True)
+class GramTask(MeanTask):
+    """The means of a Hessian's terms: a weighted Gram matrix, its size, and any further sums.
+
+    Without `full`, the matrix is its diagonal.
+    """
+
+    linear: LinearLoss
+    x: Vector
+    full: bool
+
+    @property
+    def block_bytes(self) -> int:  # type: ignore[override]
+        size = self.x.size
+        return max(
+            CACHED_BYTES, BYTES_PER_ENTRY * size**2 if self.full else BYTES_PER_COLUMN * size
+        )
+
+    @abstractmethod
+    def factors(
+        self, batch: Batch, terms: RowTerms
+    ) -> tuple[Array, Array, list[Array], list[Array]]:
+        """Each row's factor and a positive bound on it. Then what else is wanted from these rows:
+        multiples of them, and numbers, to take means of.
+        """
+
+    def means(self, batch: Batch) -> tuple[Any, ...]:
+        # Squares are where a large mean costs digits, so the rows themselves are centred.
+        features = self.linear.centring.of_features(as_double(batch.arrays[0]))
+        linear, xp = self.linear.without_centres(), namespace(features)
+        scores, targets, loss = linear.scores(features, self.x), linear.targets(batch), linear.loss
+        curvatures = loss.curvature(scores, targets), loss.curvature_bound(scores, targets)
+        terms = RowTerms(targets, *loss.row_function(scores, targets), *curvatures)
+        factors, bounds, multiples, numbers = self.factors(batch, terms)
+        if not self.full:
+            return tuple(linear.squares(features, xp.stack([factors, bounds]) * batch.shares))
+        matrix = linear.gram(features, factors * batch.shares)
+        # A linear loss's factors are their own bounds.
+        sizes = (
+            matrix.diagonal() if loss.is_linear else linear.squares(features, bounds * batch.shares)
+        )
+        if not multiples:
+            return matrix, sizes
+        vectors = linear.combine(features, xp.stack(multiples) * batch.shares)
+        return matrix, sizes, vectors, np.array(list(map(batch.mean, numbers)))

@@ -1,0 +1,76 @@
+"""The mean temporal-difference update of a linear value function."""
+
+from typing import Any
+
+import numpy as np
+
+from distcomp.core.arrays import Array, Matrix, Vector, is_sparse, namespace, to_host
+from distcomp.core.batch import Batch
+from distcomp.core.snapshot import Hessian, Snapshot
+from distcomp.core.source import Source
+from distcomp.core.tasks import Reader
+from distcomp.objectives.affine import AffineLevel, AffineProblem
+
+# Dense rows are multiplied in pieces that stay in the processor's cache, unless they would be too
+# few to repay adding up each piece's product.
+PIECE_BYTES, LEAST_PIECE_ROWS = 1 << 19, 256
+
+
+class TemporalDifference(AffineLevel):
+    name = "mean TD update"
+
+    def __init__(self, source: Source, discount: float) -> None:
+        self.source, self.discount = source, discount
+
+    def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
+        features, following, rewards = batch.arrays
+        errors = rewards + self.discount * (following @ x) - features @ x
+        update: Vector = features.T @ (errors * batch.shares)
+        return update
+
+    def coefficients(self, batch: Batch) -> tuple[Vector, Matrix]:
+        rows, (count, width) = batch.arrays, batch.arrays[0].shape
+        if any(map(is_sparse, rows)) or namespace(rows[0]) is not np:
+            features, following, rewards = (each.astype(np.float64, copy=False) for each in rows)
+            left = _weighted(features, batch.weights).T
+            ahead, here = (_dense(left @ each) / batch.total for each in (following, features))
+            return to_host(left @ rewards) / batch.total, self.discount * ahead - here
+        size = max(LEAST_PIECE_ROWS, PIECE_BYTES // (np.float64().itemsize * width))
+        change, total = np.empty((min(size, count), width)), np.zeros((width + 1, width))
+        for start in range(0, count, size):
+            piece = batch.part(start, start + size)
+            features, following, rewards = piece.arrays
+            features, part = features.astype(np.float64, copy=False), change[: piece.size]
+            np.multiply(following, self.discount, out=part, dtype=np.float64)
+            part -= features
+            features = _weighted(features, piece.weights)
+            total[:width] += features.T @ part
+            total[width] += rewards @ features
+        return total[width] / batch.total, total[:width] / batch.total
+
+
+class PolicyEvaluation(AffineProblem):
+    array_names = ("features", "next_features", "rewards")
+
+    def hessian(
+        self,
+        reader: Reader,
+        at: Snapshot,
+        multipliers: Vector | None,
+        sample: int | None,
+        full: bool,
+    ) -> Hessian:
+        zeros = np.zeros(self.dimension)
+        return Hessian(np.diag(zeros) if full else zeros, zeros)
+
+
+def _weighted(features: Array, weights: Array | None) -> Array:
+    if weights is None:
+        return features
+    column = weights[:, None]
+    return features.multiply(column).tocsr() if is_sparse(features) else features * column
+
+
+def _dense(product: Any) -> Matrix:
+    matrix: Matrix = to_host(product.toarray() if is_sparse(product) else product)
+    return matrix

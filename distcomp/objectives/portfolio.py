@@ -1,0 +1,50 @@
+"""A risk measure of minus a portfolio's return."""
+
+import math
+
+import numpy as np
+
+from distcomp.core.arrays import Vector
+from distcomp.core.snapshot import Snapshot
+from distcomp.core.tasks import Reducer
+from distcomp.objectives.risk import RiskProblem, moments_of
+from distcomp.risks import MEAN
+from distcomp.risks.measure import RiskMeasure
+
+RISKLESS = (
+    "These weights gain in every row, so the objective falls without limit as they grow. Add "
+    "bounds, a budget or an l2 penalty, or remove the riskless gain."
+)
+
+
+# A frontier's aversions, as multiples of the one at which the equal portfolio's risk costs as much
+# as the assets' mean returns differ.
+FRONTIER_AVERSIONS = (10.0, 0.02)
+
+
+class Portfolio(RiskProblem):
+    array_names = ("returns",)
+
+    def no_minimum(self, at: Snapshot) -> str | None:
+        sets = self.regularizer.polyhedron()
+        if sets is None or not self.risk.is_monotone or sets.budget:
+            return None
+        riskless = moments_of(at).largest + self.regularizer.value(at.x) < 0
+        bounds = np.where(at.x > 0, sets.upper, sets.lower)[at.x != 0]
+        scalable = (
+            not self.regularizer.split_ridge(self.dimension)[0].any() and np.isinf(bounds).all()
+        )
+        return RISKLESS if riskless and scalable else None
+
+    def return_and_risk(self, reader: Reducer, x: Vector, risk: RiskMeasure) -> tuple[float, float]:
+        """The mean return, and the risk term of a measure with an aversion of 1."""
+        moments = self.moments(reader, risk, x)
+        return -moments.mean, risk.outer(moments.spread)[0]
+
+    def fitting_aversions(self, reader: Reducer, count: int) -> list[float]:
+        """Risk aversions that reach from about the least risk to about the highest return."""
+        equal = self.moments(reader, MEAN, np.full(self.dimension, 1 / self.dimension))
+        reward = np.ptp(equal.mean_gradient) or abs(equal.mean)
+        risk = equal.spread if self.risk.root_weight is None else math.sqrt(equal.spread)
+        unit = reward / risk if reward > 0 and risk > 0 else 1.0
+        return [float(f"{each:.3g}") for each in unit * np.geomspace(*FRONTIER_AVERSIONS, count)]

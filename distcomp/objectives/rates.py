@@ -1,0 +1,159 @@
+"""Means of a linear loss over classes or groups of rows, as an objective and its constraints."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+
+from distcomp.core.arrays import EPSILON, Array, Matrix, Vector, namespace
+from distcomp.core.batch import Batch
+from distcomp.core.errors import InputError
+from distcomp.core.snapshot import NO_INPUT, Linearization
+from distcomp.core.source import Source
+from distcomp.core.tasks import MeanTask, Reader
+from distcomp.kernels.elementary import exp
+from distcomp.kernels.sums import RowFunction, Transform
+from distcomp.levels.level import Level
+from distcomp.losses.linear import LinearLoss
+from distcomp.objectives.gram import RowTerms
+from distcomp.objectives.targets import MOST_VALUES, Counts, distinct, two_classes
+
+# Rates that differ by less than this share of their size are equal but for rounding.
+RATE_ROUNDING = 256 * EPSILON
+
+
+class Rates(Level):
+    """The objective and the constraints, as `mix @ means - bounds` of some means over all rows."""
+
+    linear: LinearLoss
+    mix: Matrix
+    bounds: Vector
+
+    @abstractmethod
+    def means(self, x: Vector, batch: Batch, fused: bool) -> tuple[Vector, Matrix]:
+        """The means and their gradients."""
+
+    @abstractmethod
+    def curvatures(self, factors: Vector, batch: Batch, terms: RowTerms) -> tuple[Array, Array]:
+        """Each row's second derivative of `factors @ means`, and a bound on its size."""
+
+    def report(self, reader: Reader, source: Source, x: Vector) -> dict[str, Any]:
+        return {}
+
+    def mixed(self, x: Vector, means: Vector, gradients: Matrix) -> Linearization:
+        return Linearization(x, NO_INPUT, self._mix(means) - self.bounds, self._mix(gradients))
+
+    def linearize(self, x: Vector, u: Vector, batch: Batch) -> Linearization:
+        return self.mixed(x, *self.means(x, batch, fused=False))
+
+    def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
+        return self.linearize(x, u, batch).value
+
+    def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
+        return self.linearize(x, u, batch).jacobian
+
+    def settings(self) -> tuple[Any, ...]:
+        return *self.linear.loss.settings(), float(self.bounds[-1])
+
+    def _mix(self, means: Array) -> Array:
+        """Groups that are equal but for rounding must meet a bound of 0."""
+        mixed = self.mix @ means
+        return mixed * (np.abs(mixed) > RATE_ROUNDING * (np.abs(self.mix) @ np.abs(means)))
+
+
+def loss_of_class(loss: Array, target: Array, sign: float) -> tuple[Array, Array]:
+    is_member = 0.5 + 0.5 * sign * target
+    return is_member * loss, is_member
+
+
+def probability(loss: Array, target: Array) -> tuple[Array, Array]:
+    """Of the positive class, from the negative logarithm of that of the row's own class."""
+    own = exp(-loss)
+    return 0.5 + target * (own - 0.5), -target * own
+
+
+class ClassLosses(Rates):
+    name = "losses of the classes"
+
+    def __init__(self, bound: float, linear: LinearLoss, counts: Counts) -> None:
+        negative, positive = two_classes(counts[0])
+        self.linear, self.bounds = replace(linear, threshold=negative), np.array([0.0, bound])
+        self.mix = np.diag(
+            [sum(counts[0].values()) / counts[0][each] for each in (positive, negative)]
+        )
+
+    def means(self, x: Vector, batch: Batch, fused: bool) -> tuple[Vector, Matrix]:
+        # The heavier class is found as what the lighter leaves of all rows, which cannot cancel.
+        sign = 1 if self.mix[0, 0] > self.mix[1, 1] else -1
+        sums = self.linear.sums(batch, x, Transform(RowFunction(loss_of_class, (sign,))), fused)
+        heavier = batch.mean(sums.losses * (self.linear.targets(batch) == -sign))
+        everyone, lighter = sums.gradients
+        return np.append(sums.values, heavier)[::sign], np.stack([lighter, everyone - lighter])[
+            ::sign
+        ]
+
+    def curvatures(self, factors: Vector, batch: Batch, terms: RowTerms) -> tuple[Array, Array]:
+        factor = namespace(terms.targets).where(terms.targets > 0, *map(float, factors))
+        return factor * terms.curvatures, factor * terms.curvature_bounds
+
+
+class GroupProbabilities(Rates):
+    name = "loss and disparities"
+
+    def __init__(self, bound: float, linear: LinearLoss, counts: Counts) -> None:
+        self.linear = replace(linear, threshold=two_classes(counts[0])[0])
+        self.groups = distinct(counts[1], "groups")
+        if not 2 <= len(self.groups) <= MOST_VALUES:
+            found = "one" if len(self.groups) == 1 else "more"
+            raise InputError(f"groups must hold 2 to {MOST_VALUES} values, not {found}")
+        self.shares = np.array([counts[1][each] for each in self.groups]) / sum(counts[1].values())
+        rows = np.diag(np.append(1.0, 1 / self.shares))
+        self.mix = np.stack([rows[0], *(one - other for one, other in permutations(rows[1:], 2))])
+        self.bounds = np.append(0.0, np.full(len(self.mix) - 1, bound))
+
+    def codes(self, batch: Batch) -> Array:
+        # Text stays on the host, also beside features on a GPU.
+        features, _, column = batch.arrays
+        groups = namespace(column).asarray(self.groups, dtype=column.dtype)
+        return namespace(features).asarray(groups.searchsorted(column))
+
+    def means(self, x: Vector, batch: Batch, fused: bool) -> tuple[Vector, Matrix]:
+        coded = batch.with_arrays(*batch.arrays[:2], self.codes(batch))
+        transform = Transform(RowFunction(probability), groups=len(self.groups))
+        sums = self.linear.sums(coded, x, transform, fused)
+        return np.append(batch.mean(sums.losses), sums.values), sums.gradients
+
+    def curvatures(self, factors: Vector, batch: Batch, terms: RowTerms) -> tuple[Array, Array]:
+        factor = namespace(terms.targets).asarray(factors[1:])[self.codes(batch)]
+        # The probability's second derivative is the loss's times 1 - 2 p.
+        skew, own = -terms.targets - 2 * terms.slopes, float(factors[0])
+        return (own + factor * skew) * terms.curvatures, (
+            own + abs(factor)
+        ) * terms.curvature_bounds
+
+    def report(self, reader: Reader, source: Source, x: Vector) -> dict[str, Any]:
+        means = reader.reduce(source, GroupRates(self, x)).arrays
+        probabilities, rates = (each / self.shares for each in means)
+        names = list(map(str, self.groups))
+        return {
+            "mean_probabilities": dict(zip(names, probabilities.tolist(), strict=True)),
+            "positive_rates": dict(zip(names, rates.tolist(), strict=True)),
+            "disparity": float(np.ptp(probabilities)),
+            "rate_disparity": float(np.ptp(rates)),
+        }
+
+
+@dataclass(frozen=True)
+class GroupRates(MeanTask):
+    level: GroupProbabilities
+    x: Vector
+
+    def means(self, batch: Batch) -> tuple[Vector, ...]:
+        linear, codes = self.level.linear, self.level.codes(batch)
+        scores, groups = linear.scores(batch.arrays[0], self.x), range(len(self.level.groups))
+        return tuple(
+            np.array([batch.mean(decisions * (codes == code)) for code in groups])
+            for decisions in (linear.loss.predict(scores), 1.0 * (scores > 0))
+        )

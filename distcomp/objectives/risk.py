@@ -1,0 +1,149 @@
+"""A risk measure of a linear loss, with its snapshot in one pass and its Hessian in closed form."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from distcomp.core.arrays import Array, Vector, namespace
+from distcomp.core.batch import Batch
+from distcomp.core.snapshot import Hessian, Snapshot
+from distcomp.core.source import Source
+from distcomp.core.tasks import Reader, Reducer, Task
+from distcomp.losses.linear import LinearLoss, worth_fusing
+from distcomp.objectives.gram import GramTask, RowTerms
+from distcomp.objectives.problem import Problem, Smoothing
+from distcomp.objectives.risk_levels import linearized_chain, risk_chain
+from distcomp.penalties.regularizer import Regularizer
+from distcomp.risks import MEAN
+from distcomp.risks.measure import RiskMeasure
+from distcomp.risks.moments import Moments
+
+# A sample has missed a heavy tail if its spread is off by this share of the true one, plus this
+# many times one over the root of its size, which is about its standard error.
+SPREAD_TOLERANCE, STANDARD_ERRORS = 0.05, 6.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class RiskSnapshot(Snapshot):
+    moments: Moments
+
+
+@dataclass(frozen=True)
+class RiskPass(Task[Moments]):
+    linear: LinearLoss
+    risk: RiskMeasure
+    x: Vector
+    mean: float
+    fused: bool
+
+    def compute(self, batch: Batch) -> Moments:
+        sums = self.linear.sums(batch, self.x, self.risk.transform(self.mean), self.fused)
+        return self.risk.summarise(sums, batch)
+
+    def merge(self, earlier: Moments, later: Moments) -> Moments:
+        return self.risk.merge(earlier, later)
+
+
+@dataclass(frozen=True)
+class RiskGram(GramTask):
+    risk: RiskMeasure
+    # Over all rows: the moments' centre and slope, and the outer function's slope.
+    centre: float
+    mean_slope: float
+    outer_slope: float
+
+    def factors(
+        self, batch: Batch, terms: RowTerms
+    ) -> tuple[Array, Array, list[Array], list[Array]]:
+        slopes = terms.slopes
+        shape, first, second = (
+            self.outer_slope * each + namespace(slopes).zeros(len(slopes))
+            for each in self.risk.shape(terms.losses - self.centre, *self.risk.parameters)
+        )
+        # The objective's derivative in each row's loss.
+        dual_weights = first + (1 - self.outer_slope * self.mean_slope)
+        through_shape = second * slopes * slopes
+        return (
+            dual_weights * terms.curvatures + through_shape,
+            abs(dual_weights) * terms.curvature_bounds + abs(through_shape),
+            [slopes, second * slopes, first * slopes],
+            [shape, first, second],
+        )
+
+
+class RiskProblem(Problem):
+    def __init__(
+        self,
+        source: Source,
+        linear: LinearLoss,
+        risk: RiskMeasure,
+        regularizer: Regularizer,
+        names: Sequence[str] | None,
+        x0: Vector | None = None,
+    ) -> None:
+        self.source, self.linear, self.risk, self.centring = source, linear, risk, linear.centring
+        dimension = source.shapes[0][0] + linear.intercept
+        super().__init__(
+            risk_chain(linear, source, risk), dimension, regularizer, x0=x0, names=names
+        )
+
+    def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> Snapshot:
+        # One pass tells the mean of a linear loss everywhere.
+        known = near is not None and self.linear.loss.is_linear
+        mean = float(near.levels[0].jacobian[0] @ x) if near and known else None
+        moments = self.moments(reader, self.risk, x, mean)
+        # The chain's own numbers can overflow where the risk does not.
+        value, gradient = self.risk.value_and_gradient(moments)
+        levels = linearized_chain(self.risk, x, moments)
+        return RiskSnapshot(x, value + self.regularizer.value(x), gradient, levels, moments=moments)
+
+    def moments(
+        self, reader: Reducer, risk: RiskMeasure, x: Vector, mean: float | None = None
+    ) -> Moments:
+        if mean is None:
+            mean = self.moments(reader, MEAN, x).mean if risk.needs_mean else 0.0
+        task = RiskPass(self.linear, risk, x, mean, worth_fusing(self.source))
+        return reader.reduce(self.source, task)
+
+    def hessian(
+        self,
+        reader: Reader,
+        at: Snapshot,
+        multipliers: Vector | None,
+        sample: int | None,
+        full: bool,
+    ) -> Hessian:
+        exact = moments_of(at)
+        _, slope, curvature = self.risk.outer(exact.spread)
+        if multipliers is not None:
+            slope, curvature = float(multipliers[1]), 0.0
+        task = RiskGram(self.linear, at.x, full, self.risk, exact.centre, exact.slope, slope)
+        gram, sizes, *further = reader.reduce(self.source, task, sample).arrays
+        if not full:
+            return Hessian(np.abs(gram), sizes)
+        (mean, by_second, by_first), (shape, first, second) = further
+        # Every term comes from the same rows, which keeps a convex risk's Hessian semidefinite.
+        cross = np.outer(by_second - 0.5 * second * mean, mean)
+        matrix = gram - cross - cross.T
+        if shape > 0 and curvature:
+            # It is the outer function's curvature relative to its slope that holds for a sample.
+            gradient = by_first - first * mean
+            matrix += np.outer(curvature / slope * exact.spread / shape * gradient, gradient)
+        allowed = SPREAD_TOLERANCE + STANDARD_ERRORS / math.sqrt(sample) if sample else math.inf
+        missed = abs(shape - slope * exact.spread) > allowed * abs(slope * exact.spread)
+        return Hessian(matrix, sizes + abs(second) * mean**2, not missed)
+
+    def smoothing(self, at: Snapshot) -> Smoothing | None:
+        def smoothed(smoothing: float) -> Problem:
+            risk = self.risk.smoothed(smoothing)
+            return RiskProblem(self.source, self.linear, risk, self.regularizer, None)
+
+        ends = self.risk.smoothing_range(moments_of(at))
+        return None if ends is None else Smoothing(*ends, smoothed)
+
+
+def moments_of(at: Snapshot) -> Moments:
+    assert isinstance(at, RiskSnapshot)
+    return at.moments

@@ -1,0 +1,67 @@
+"""The merit for a problem that ends in an outer function, whose steps are prox-linear."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distcomp.core.arrays import Vector
+from distcomp.core.snapshot import Hessian, Snapshot
+from distcomp.objectives.problem import Problem
+from distcomp.optimality.merit import Merit, StepTerms, relative_gap
+from distcomp.penalties.regularizer import Regularizer
+from distcomp.subproblems.composite import composite_step
+from distcomp.subproblems.metric import RIDGE, DenseMetric
+from distcomp.subproblems.proximal import Step
+
+# Equations are solved at an objective of 0, so this share of their terms' size is added to it.
+TERMS_SHARE = 1e-3
+# For the scaling, the outer function's input is taken to be at least this share of its terms.
+LEAST_INPUT = 1e-6
+# The model of an affine input is exact and its solver squares nothing, so this ridge suffices.
+AFFINE_RIDGE = 1e-18
+
+
+@dataclass(frozen=True)
+class Composite(Merit):
+    """The objective. Only the outer function's input is modelled."""
+
+    smooth = False
+
+    multipliers: Vector
+
+    def view(self, at: Snapshot) -> Snapshot:
+        return replace(at, gradient=self.multipliers @ at.inner()[1])
+
+    def hessian_multipliers(self, at: Snapshot) -> Vector:
+        return self.multipliers
+
+    def scaling(self, at: Snapshot, measured: Vector) -> Vector:
+        values, jacobian = at.inner()
+        length = np.linalg.norm(values) + LEAST_INPUT * np.linalg.norm(
+            np.abs(jacobian) @ np.abs(at.x)
+        )
+        if not length > 0:
+            return measured
+        scaling: Vector = (jacobian**2).sum(axis=0) * np.linalg.norm(at.outer_slopes()) / length
+        return measured + scaling
+
+    def split_ridge(self, problem: Problem) -> tuple[Vector, Regularizer]:
+        return np.zeros(problem.dimension), problem.regularizer
+
+    def needs_matrix(self, rest: Regularizer) -> bool:
+        return True
+
+    def ridge(self, hessian: Hessian, rest: Regularizer) -> float:
+        return AFFINE_RIDGE if rest.polyhedron() and not hessian.matrix.any() else RIDGE
+
+    def step(self, problem: Problem, at: Snapshot, terms: StepTerms) -> tuple[Step, Merit]:
+        assert problem.outer is not None
+        assert isinstance(terms.metric, DenseMetric)
+        step = composite_step(
+            problem.outer, *at.inner(), terms.metric.full, terms.regularizer, at.x
+        )
+        return step, Composite(step.multipliers)
+
+    def stationarity(self, at: Snapshot, gap: float, scale: float) -> float:
+        terms = float(np.abs(at.outer_slopes()) @ np.abs(at.inner()[1]) @ np.abs(at.x))
+        return relative_gap(gap, scale + TERMS_SHARE * terms)

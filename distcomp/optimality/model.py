@@ -1,0 +1,164 @@
+"""The quadratic model around a snapshot: how it is carried along, and the gap that it estimates."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distcomp.core.arrays import TINY, Vector
+from distcomp.core.snapshot import Snapshot
+from distcomp.objectives.problem import Problem
+from distcomp.optimality.composite import Composite
+from distcomp.optimality.curvature import ROWS_PER_VARIABLE, measured_metric, objective_scale
+from distcomp.optimality.exact_penalty import Penalised
+from distcomp.optimality.merit import Merit, StepTerms
+from distcomp.optimality.smoothed_root import SmoothedRoot
+from distcomp.sampling.run import Run
+from distcomp.subproblems.metric import FLAT, RIDGE, DenseMetric, LimitedMetric, Metric
+from distcomp.subproblems.proximal import Step, proximal_step
+
+# The curvature, relative to the diagonal, allowed for in directions that no L-BFGS step has taken.
+# Where columns sum to a constant, as encoded categories do, one has only the l2 penalty's.
+UNSEEN, UNSEEN_WITH_RIDGE = 1e-4, 1e-6
+# A guessed diagonal is believed only after this many steps have corrected it.
+STEPS_TO_TRUST = 3
+# Where the optimum is 0, the gap is relative to this share of the size of the objective's terms.
+LEAST_SCALE = 1e-10
+# A move whose squared length is below this share of the point's is lost in rounding.
+NEGLIGIBLE_MOVE = 1e-22
+# Old curvature may hide that a point is optimal: near the end, it is measured again at this age.
+NEAR_THE_END, OVERDUE = 1e-3, 8
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The first point, and its objective's scale. Steps below its rounding error count as none."""
+
+    x: Vector
+    scale: float
+
+
+@dataclass(frozen=True)
+class Model:
+    at: Snapshot
+    merit: Merit
+    metric: Metric
+    # The rows of each source that the curvature came from, and the points passed since.
+    sample: int
+    age: int
+    origin: Origin
+    step: Step
+    stationarity: float
+
+    @property
+    def relative_reduction(self) -> float:
+        """The predicted reduction over the objective: a measure of how long the step is."""
+        return self.step.decrease / (abs(self.at.objective) + TINY)
+
+
+def merit_for(problem: Problem, at: Snapshot) -> Merit:
+    if problem.constrained:
+        zeros = np.zeros(at.levels[-1].u.size - 1)
+        return Penalised(zeros, zeros, zeros, zeros)
+    if problem.outer is not None:
+        return Composite(at.outer_slopes())
+    weight = problem.levels[-1].root_weight
+    return Merit() if weight is None else SmoothedRoot.starting_at(at, weight)
+
+
+def first_model(run: Run, at: Snapshot, sample: int, merit: Merit | None = None) -> Model:
+    merit = merit or merit_for(run.problem, at)
+    origin = Origin(at.x, objective_scale(at))
+    model = _judged(
+        run.problem, at, merit, *measured_metric(run, at, merit, sample, None), 0, origin
+    )
+    return rebuilt(run, model, sample) if merit.learns_multipliers else model
+
+
+def rebuilt(run: Run, model: Model, sample: int, at: Snapshot | None = None) -> Model:
+    """The model with its curvature measured anew, at its own point or at `at`."""
+    at = at or model.at
+    metric, sample = measured_metric(run, at, model.merit, sample, model.metric)
+    return _judged(run.problem, at, model.merit, metric, sample, 0, model.origin)
+
+
+def moved(problem: Problem, model: Model, at: Snapshot) -> Model:
+    """The model at another point, corrected by the change of the gradient. It reads no rows."""
+    merit, metric, step = model.merit, model.metric, at.x - model.at.x
+    if metric.scaling @ step**2 > NEGLIGIBLE_MOVE * (metric.scaling @ at.x**2):
+        change = merit.view(at).gradient - merit.view(model.at).gradient
+        metric = metric.updated(step, change + merit.split_ridge(problem)[0] * step)
+    return _judged(problem, at, merit, metric, model.sample, model.age + 1, model.origin)
+
+
+def tightened(run: Run, model: Model, sample: int) -> Model | None:
+    """The model of a merit nearer to the problem, once its own has little more to give."""
+    terms = _terms(run.problem, model.at, model.merit, model.metric)
+    merit = model.merit.tightened(model.at, model.step, terms)
+    return None if merit is None else rebuilt(run, replace(model, merit=merit), sample)
+
+
+def model_at(run: Run, model: Model | None, at: Snapshot) -> Model:
+    """The model at `at`, for a method that keeps none of its own."""
+    sample = ROWS_PER_VARIABLE * run.problem.dimension
+    if model is None:
+        return first_model(run, at, sample)
+    model = moved(run.problem, model, at)
+    # Curvature from far away may also flatter the point, so a claim of convergence gets its own.
+    due = model.stationarity <= run.tol or (
+        model.age >= OVERDUE and model.stationarity < NEAR_THE_END
+    )
+    return tightened(run, model, sample) or (rebuilt(run, model, sample) if due else model)
+
+
+def step_in(problem: Problem, at: Snapshot, merit: Merit, metric: Metric) -> tuple[Step, Merit]:
+    return merit.step(problem, at, _terms(problem, at, merit, metric))
+
+
+def _terms(problem: Problem, at: Snapshot, merit: Merit, metric: Metric) -> StepTerms:
+    ridge, rest = merit.split_ridge(problem)
+    return StepTerms(metric, ridge * at.x, rest)
+
+
+def _judged(
+    problem: Problem,
+    at: Snapshot,
+    merit: Merit,
+    metric: Metric,
+    sample: int,
+    age: int,
+    origin: Origin,
+) -> Model:
+    step, merit = step_in(problem, at, merit, metric)
+    gap, scale = step.decrease + step.error, abs(at.objective)
+    if problem.outer is not None and problem.regularizer.polyhedron():
+        gap = min(gap, at.objective - problem.outer.least)
+    if isinstance(metric, DenseMetric):
+        scale += LEAST_SCALE * float(at.x @ metric.matrix @ at.x)
+    else:
+        gap = max(gap, _unseen_gap(problem, at, merit, metric, measured=sample > 0))
+        scale += LEAST_SCALE * metric.least_curvature * float(metric.scaling @ at.x**2)
+    # Beside a barrier the curvature is vast, and says nothing of the objective's size.
+    scale += min(NEGLIGIBLE_MOVE * float(metric.scaling @ origin.x**2), LEAST_SCALE * origin.scale)
+    return Model(at, merit, metric, sample, age, origin, step, merit.stationarity(at, gap, scale))
+
+
+def _unseen_gap(
+    problem: Problem, at: Snapshot, merit: Merit, metric: LimitedMetric, measured: bool
+) -> float:
+    """Secant pairs miss flat directions, so all of the gradient is taken to lie along one."""
+    ridge, rest = merit.split_ridge(problem)
+    unseen = UNSEEN_WITH_RIDGE if ridge.any() else UNSEEN
+    trusted = measured or len(metric.steps) >= STEPS_TO_TRUST
+    least = min(metric.least_curvature, unseen if trusted else RIDGE)
+    # No direction is flatter than the l2 penalty makes it.
+    diagonal = LimitedMetric(np.maximum(metric.scaling, ridge / least), [], [])
+    gradient = merit.view(at).gradient + ridge * at.x
+    return proximal_step(gradient, diagonal, rest, at.x).decrease / least
+
+
+def is_flat(model: Model) -> bool:
+    """Whether next to nothing but the ridge holds the step back."""
+    metric, step = model.metric, model.step.x - model.at.x
+    if not isinstance(metric, DenseMetric):
+        return False
+    return bool(step @ metric.matrix @ step < FLAT * (metric.scaling @ step**2))

@@ -1,0 +1,1 @@
+"""The regularisers behind `distcomp.regularizers`, one a file."""

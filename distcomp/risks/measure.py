@@ -1,0 +1,108 @@
+"""What a risk measure must offer, as `mean(l) + outer(mean(shape(l - mean(l))))`."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import astuple, dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from distcomp.core.arrays import Array, Vector
+from distcomp.core.batch import Batch
+from distcomp.core.registry import check_derivatives_agree
+from distcomp.kernels.sums import RowFunction, Sums, Transform
+from distcomp.risks.moments import Moments
+
+
+@dataclass(frozen=True)
+class RiskMeasure(ABC):
+    """A frozen dataclass of its parameters, which are numbers and have defaults.
+
+    `shape` and `outer` define it, and everything else follows from them.
+    """
+
+    name: ClassVar[str]
+    # Whether it never exceeds the largest loss, so that a gain in every row can be scaled up.
+    is_monotone: ClassVar[bool] = False
+    # The measure whose risk term a frontier shows.
+    plotted_as: ClassVar[str] = "deviation"
+    # False where a block's own centre will do, which saves a pass for the mean loss.
+    needs_mean: ClassVar[bool] = True
+
+    aversion: float = 1.0
+
+    @staticmethod
+    @abstractmethod
+    def shape(excess: Array, *parameters: Any, **_: Any) -> tuple[Array, Array, Array]:
+        """The value and two derivatives at a loss less the mean, in ufuncs. The fields follow."""
+
+    def outer(self, spread: float) -> tuple[float, float, float]:
+        """The value and two derivatives. An estimated spread can lie outside the true range."""
+        return self.aversion * spread, self.aversion, 0.0
+
+    @property
+    def has_linear_outer(self) -> bool:
+        return type(self).outer is RiskMeasure.outer
+
+    @property
+    def root_weight(self) -> float | None:
+        """`w` where `outer` is `w sqrt(spread)`, whose kink at 0 a solver must smooth."""
+        return None
+
+    def smoothing_range(self, moments: Moments) -> tuple[float, float] | None:
+        """A smoothing parameter that is easy to solve for from here, and this measure's own."""
+        return None
+
+    def smoothed(self, smoothing: float) -> "RiskMeasure":
+        """A measure with less curvature. The parameter has the losses' units."""
+        return self
+
+    @cached_property
+    def parameters(self) -> tuple[float, ...]:
+        return astuple(self)
+
+    # A pass. Only a measure that does not need the mean overrides these.
+
+    def transform(self, mean: float) -> Transform:
+        function = RowFunction(self.shape, self.parameters, inputs=1)
+        return Transform(function, mean if self.needs_mean else None)
+
+    def summarise(self, sums: Sums, batch: Batch) -> Moments:
+        plain, shaped = sums.gradients
+        losses = batch.total, float(sums.losses.max()), batch.mean(sums.losses), plain
+        return Moments(*losses, sums.centre, sums.values[0], sums.slopes[0], shaped)
+
+    def merge(self, earlier: Moments, later: Moments) -> Moments:
+        return earlier.blended(later)
+
+    def about_mean(self, moments: Moments) -> Moments:
+        """The same moments with the mean as their centre, as the chain of levels has them."""
+        return moments
+
+    def value_and_gradient(self, moments: Moments) -> tuple[float, Vector]:
+        value, slope, _ = self.outer(moments.spread)
+        through_shape = moments.gradient - moments.slope * moments.mean_gradient
+        return moments.mean + value, moments.mean_gradient + slope * through_shape
+
+
+class RootOfSpread(RiskMeasure):
+    """A base for measures whose risk term is the square root of the mean shape."""
+
+    def outer(self, spread: float) -> tuple[float, float, float]:
+        if spread <= 0:
+            return 0.0, 0.0, 0.0
+        root = math.sqrt(spread)
+        slope = self.aversion / (2 * root)
+        return self.aversion * root, slope, -slope / (2 * spread)
+
+    @property
+    def root_weight(self) -> float:
+        return self.aversion
+
+
+def check_measure(measure: RiskMeasure) -> None:
+    # Off zero and the round numbers, where measures have their kinks.
+    shape = lambda excess: measure.shape(excess, *measure.parameters)  # noqa: E731
+    check_derivatives_agree("the shape", shape, np.array([[-1.37], [0.41], [2.23]]))
+    check_derivatives_agree("the outer function", measure.outer, (0.41, 2.23))

@@ -1,0 +1,8 @@
+"""`mean(l) + a sqrt(mean(max(l - mean(l), 0)^2))`."""
+
+from distcomp.risks.measure import RootOfSpread
+from distcomp.risks.semivariance import Semivariance
+
+
+class Semideviation(RootOfSpread, Semivariance):
+    name = "semideviation"

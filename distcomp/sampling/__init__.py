@@ -1,0 +1,1 @@
+"""Counted access to the rows, and estimates from samples of them."""

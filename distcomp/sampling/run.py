@@ -1,0 +1,241 @@
+"""One solve's access to its problem: counted oracles, seeded samples and the budget."""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from copy import copy, deepcopy
+from dataclasses import dataclass
+
+import numpy as np
+
+from distcomp.core.arrays import Indices, Matrix, Rows, Vector, row_range
+from distcomp.core.batch import NO_ROWS, Batch
+from distcomp.core.errors import InputError
+from distcomp.core.snapshot import Snapshot
+from distcomp.core.source import Source
+from distcomp.core.tasks import Partial, Task
+from distcomp.data.generated import Simulator
+from distcomp.data.source import ArraySource
+from distcomp.data.weights import ALL_ZERO, GivenWeights
+from distcomp.engines.engine import Engine
+from distcomp.engines.local import LocalEngine
+from distcomp.engines.weight_table import WeightLookup, WeightTable
+from distcomp.levels.level import Level
+from distcomp.objectives.problem import Problem
+from distcomp.sampling.draws import Sample, draw_sample, stratified
+
+# The most that the driver gathers in one round of calls.
+GATHER_BYTES = 96 << 20
+# A method may go back to the point before its last trial, so that snapshot is kept too.
+RECENT_SNAPSHOTS = 2
+
+
+@dataclass
+class Tally:
+    """Rows read, and for each level the rows on which each of its oracles was evaluated."""
+
+    rows: int
+    values: list[int]
+    jacobians: list[int]
+
+
+class CountedLevel(Level):
+    def __init__(self, level: Level, tally: Tally, position: int) -> None:
+        self.level, self.name, self.source = level, level.name, level.source
+        self._tally, self._position = tally, position
+
+    def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
+        self._tally.values[self._position] += batch.size
+        return self.level.value(x, u, batch)
+
+    def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
+        self._tally.jacobians[self._position] += batch.size
+        return self.level.jacobian(x, u, batch)
+
+
+class Run:
+    """All randomness comes from `rng`, on the driver, so the workers cannot change a result."""
+
+    def __init__(
+        self, problem: Problem, engine: Engine, seed: int, tol: float, max_passes: float
+    ) -> None:
+        self.engine, self.tol, self.max_passes = engine, tol, max_passes
+        self.rng = np.random.default_rng(seed)
+        self.tally = Tally(0, [0] * len(problem.levels), [0] * len(problem.levels))
+        # The rows that stand in for a source, in a run on a sample.
+        self._subsets: dict[Source, Sample] = {}
+        self._gathered: dict[Source, Source] = {}
+        self._lookups: dict[Source, WeightLookup] = {}
+        self.rows_per_pass = problem.n_rows
+        # The rows that the costliest snapshot so far has read.
+        self.snapshot_rows = 0
+        self.adopt(problem)
+
+    def adopt(self, problem: Problem) -> None:
+        self.problem = problem
+        self.levels = [CountedLevel(each, self.tally, k) for k, each in enumerate(problem.levels)]
+        self._current: list[Snapshot] = []
+        self._recent: deque[Snapshot] = deque(maxlen=RECENT_SNAPSHOTS)
+
+    def stand_at(self, at: Snapshot) -> None:
+        """Start an epoch: asking for this snapshot is free, and earlier ones are forgotten."""
+        self._current = [at]
+        self._recent.clear()
+
+    def on_problem(self, problem: Problem) -> "Run":
+        """A run of a related problem with as many levels, on the same rows and budget."""
+        other = copy(self)
+        other.adopt(problem)
+        return other
+
+    def on_sample(self, size: int, gathered: bool) -> "Run":
+        """A run on `size` rows of each source, brought to the driver or left where they are."""
+        other = self.on_problem(self.problem)
+        other._subsets, other._gathered, other._lookups = {}, {}, {}
+        for source in self.problem.sources:
+            sample = self._sample(source, min(size, source.n_rows), self.rng)
+            if gathered:
+                rows = ArraySource(*self.gather(source, sample.indices).arrays)
+                weights = None if sample.weights is None else GivenWeights(sample.weights)
+                other._gathered[source] = rows.weighted(weights)
+            else:
+                other._subsets[source] = sample
+        if gathered:
+            other.engine = LocalEngine()
+        return other
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """For work that is no part of the method: it leaves the counters as they were."""
+        before = deepcopy(self.tally)
+        yield
+        # The run's levels count into the tally that they were made with.
+        vars(self.tally).update(vars(before))
+
+    @property
+    def passes(self) -> float:
+        return self.tally.rows / self.rows_per_pass
+
+    @property
+    def rows_left(self) -> int:
+        """The rows that may still be read, keeping enough back to check the result."""
+        return int(self.max_passes * self.rows_per_pass) - self.tally.rows - self.snapshot_rows
+
+    def size(self, source: Source | None) -> int:
+        """The rows in a pass of this run over `source`."""
+        if source is None:
+            return 1
+        subset = self._subsets.get(source)
+        return self._gathered.get(source, source).n_rows if subset is None else len(subset.indices)
+
+    def snapshot(self, x: Vector) -> Snapshot:
+        """The exact pass at `x`. Asking again for a recent point is free."""
+        known = [*self._current, *self._recent]
+        for each in known:
+            if np.array_equal(x, each.x):
+                return each
+        before = self.tally.rows
+        self._recent.append(self.problem.evaluate(self, x, known[-1] if known else None))
+        self.snapshot_rows = max(self.snapshot_rows, self.tally.rows - before)
+        for position, level in enumerate(self.levels):
+            self.tally.values[position] += self.size(level.source)
+            self.tally.jacobians[position] += self.size(level.source)
+        return self._recent[-1]
+
+    def reduce(self, source: Source, task: Task[Partial], sample: int | None = None) -> Partial:
+        chosen = self._subsets.get(source)
+        if sample is not None and sample < self.size(source):
+            drawn = self._sample(source, sample, self.rng)
+            chosen = drawn._replace(indices=self._in_source(source, drawn.indices))
+        self.tally.rows += self.size(source) if chosen is None else len(chosen.indices)
+        return self.engine.reduce(self._gathered.get(source, source), task, *chosen or ())
+
+    def gather(self, source: Source, indices: Indices) -> Batch:
+        self.tally.rows += len(indices)
+        return self.engine.gather(
+            self._gathered.get(source, source), self._in_source(source, indices)
+        )
+
+    def typical_rows(self, source: Source, count: int) -> Rows:
+        count = min(count, source.n_rows)
+        indices = np.arange(count) * source.n_rows // count
+        if source.weights is not None:
+            indices = self._sample(source, count, np.random.default_rng(0)).indices
+        return self.gather(source, indices).arrays
+
+    def sample(self, size: int) -> list[Batch]:
+        """For each level, up to `size` rows that count alike: a heavy row is repeated.
+
+        Levels with one source get the same rows.
+        """
+        drawn: dict[Source | None, Batch] = {None: NO_ROWS}
+        for source in self.problem.sources:
+            count = min(size, self.size(source), max(1, int(GATHER_BYTES / source.row_bytes)))
+            weights = self._lookup(source)
+            if weights is None:
+                indices = self._sample(source, count, self.rng).indices
+            else:
+                indices = weights.locate(stratified(self.rng, count), math.inf)[0]
+            drawn[source] = Batch(self.gather(source, indices).arrays)
+        return [drawn[level.source] for level in self.levels]
+
+    def batches(self, plan: Sequence[tuple[int, int]], steps: int) -> Iterator[list[Batch]]:
+        """For each step, an independent batch for each `(level number, size)` in `plan`.
+
+        Rows are drawn with replacement, in proportion to their weights, so they count alike in a
+        batch. They are gathered for many steps at once.
+        """
+        sources = [self.levels[position].source for position, _ in plan]
+        stride: dict[Source, int] = {}
+        offsets = []
+        for source, (_, size) in zip(sources, plan, strict=True):
+            offsets.append(0 if source is None else stride.get(source, 0))
+            if source is not None:
+                stride[source] = offsets[-1] + size
+        step_bytes = sum(source.row_bytes * size for source, size in stride.items())
+        block = max(1, int(GATHER_BYTES / max(step_bytes, 1.0)))
+        for first in range(0, steps, block):
+            count = min(block, steps - first)
+            pools = {source: self._draw(source, size * count) for source, size in stride.items()}
+            for step in range(count):
+                yield [
+                    NO_ROWS
+                    if source is None
+                    else _cut(pools[source], step * stride[source] + at, size)
+                    for source, at, (_, size) in zip(sources, offsets, plan, strict=True)
+                ]
+
+    def rows_per_step(self, plan: Sequence[tuple[int, int]]) -> int:
+        return sum(size for position, size in plan if self.levels[position].source is not None)
+
+    def _draw(self, source: Source, count: int) -> Rows:
+        if isinstance(source, Simulator) and source not in self._subsets | self._gathered:
+            self.tally.rows += count
+            return source.draw(self.rng, count)
+        weights = self._lookup(source)
+        if weights is None:
+            return self.gather(source, self.rng.integers(self.size(source), size=count)).arrays
+        return self.gather(source, weights.locate(self.rng.random(count), math.inf)[0]).arrays
+
+    def _sample(self, source: Source, count: int, rng: np.random.Generator) -> Sample:
+        return draw_sample(rng, self.size(source), count, self._lookup(source))
+
+    def _lookup(self, source: Source) -> WeightLookup | None:
+        if source.weights is not None and source not in self._lookups:
+            subset = self._subsets.get(source)
+            if subset is None or subset.weights is None:
+                lookup = self.engine.weight_lookup(self._gathered.get(source, source))
+            else:
+                lookup = WeightTable(subset.weights)
+            if not lookup.histogram().any():
+                raise InputError(ALL_ZERO)
+            self._lookups[source] = lookup
+        return self._lookups.get(source)
+
+    def _in_source(self, source: Source, indices: Indices) -> Indices:
+        return self._subsets[source].indices[indices] if source in self._subsets else indices
+
+
+def _cut(rows: Rows, start: int, size: int) -> Batch:
+    return Batch(tuple([row_range(array, start, start + size) for array in rows]))
