@@ -1,19 +1,23 @@
 import importlib
 import sys
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pytest
 import sklearn
 from scipy import sparse
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.svm import LinearSVC
 from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.validation import validate_data
 
 import distcomp as dc
 from distcomp.sklearn import (
@@ -37,12 +41,40 @@ def disparity(model):
     return np.ptp(pd.Series(model.predict_proba(X)[:, 1]).groupby(GROUPS).mean())
 
 
-@pytest.mark.parametrize(
-    "estimator",
-    [RiskAverseClassifier, RiskAverseRegressor, NeymanPearsonClassifier, FairClassifier],
-)
+class BoundedFairClassifier(FairClassifier):
+    """The checks pass no groups, so these come from the first feature. The bound then binds."""
+
+    def fit(self, X, y, sample_weight=None):
+        features, _ = validate_data(clone(self), X, y, accept_sparse="csr")
+        first = features[:, [0]].toarray() if sparse.issparse(features) else features[:, 0]
+        counted = np.ravel(first)
+        with suppress(IndexError):
+            counted = (
+                counted[np.asarray(sample_weight) > 0] if sample_weight is not None else counted
+            )
+        middle = (counted.min() + counted.max()) / 2 if counted.size else 0
+        return super().fit(X, y, np.ravel(first) > middle, sample_weight)
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = True
+        return tags
+
+
+ESTIMATORS = [
+    RiskAverseClassifier(),
+    RiskAverseClassifier(loss="squared-hinge", risk="semivariance"),
+    RiskAverseRegressor(),
+    RiskAverseRegressor(loss="poisson", risk="entropic", risk_aversion=0.01, l2=0.01),
+    NeymanPearsonClassifier(),
+    FairClassifier(),
+    BoundedFairClassifier(0.2, l2=0.01),
+]
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
 def test_scikit_learns_own_checks_pass(estimator):
-    outcomes = check_estimator(estimator(), on_skip=None)
+    outcomes = check_estimator(estimator, on_skip=None)
     others = {each["check_name"] for each in outcomes if each["status"] != "passed"}
     # scikit-learn skips this one unless SciPy was imported in its array API mode.
     assert others <= {"check_array_api_input"}
@@ -68,6 +100,29 @@ def test_no_aversion_is_ridge(form):
     theirs = Ridge(alpha=0.1 * ROWS).fit(X, AMOUNTS)
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
     np.testing.assert_allclose(ours.predict(form(X)), theirs.predict(X), atol=1e-6)
+
+
+def test_no_aversion_is_poisson_regression_with_weights():
+    counts, weights = random.poisson(np.exp(AMOUNTS / 4)), random.random(ROWS)
+    ours = RiskAverseRegressor(loss="poisson", risk_aversion=0, l2=0.1).fit(X, counts, weights)
+    theirs = PoissonRegressor(alpha=0.1, solver="newton-cholesky", tol=1e-12).fit(
+        X, counts, weights
+    )
+    np.testing.assert_allclose(ours.predict(X), theirs.predict(X), rtol=1e-6)
+
+
+def test_no_aversion_is_a_linear_support_vector_machine():
+    ours = RiskAverseClassifier(loss="squared-hinge", risk_aversion=0, l2=0.01, fit_intercept=False)
+    theirs = LinearSVC(C=1 / (0.01 * ROWS), fit_intercept=False, tol=1e-12).fit(X, LABELS)
+    np.testing.assert_allclose(ours.fit(X, LABELS).coef_, theirs.coef_, atol=1e-6)
+    assert not hasattr(ours, "predict_proba")
+
+
+def test_a_class_with_no_weight_is_no_class():
+    labels, weights = np.append("maybe", LABELS[1:]), np.arange(ROWS) > 0
+    model = RiskAverseClassifier().fit(X, labels, weights)
+    assert model.classes_.tolist() == ["no", "yes"]
+    np.testing.assert_allclose(model.coef_, RiskAverseClassifier().fit(X[1:], LABELS[1:]).coef_)
 
 
 def test_the_risk_and_penalties_are_those_asked_for():
@@ -127,6 +182,14 @@ def test_without_bound_or_groups_the_fair_classifier_is_the_ordinary_fit():
         (RiskAverseClassifier(), np.full(ROWS, "no"), {}, "one class only, 'no'"),
         (RiskAverseClassifier(risk="varience"), LABELS, {}, "did you mean 'variance'"),
         (RiskAverseRegressor(loss="logistic"), AMOUNTS, {}, "choose from: squared, huber"),
+        (RiskAverseClassifier(loss="huber"), LABELS, {}, "choose from: logistic, squared-hinge"),
+        (
+            RiskAverseRegressor(huber_delta=2),
+            AMOUNTS,
+            {},
+            "huber_delta applies to the loss 'huber'",
+        ),
+        (RiskAverseClassifier(), LABELS, {"sample_weight": [1, 2]}, "2 weights for 300 rows"),
     ],
 )
 def test_bad_input_is_named(model, y, groups, message):

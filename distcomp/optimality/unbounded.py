@@ -5,6 +5,7 @@ import numpy as np
 from distcomp.core.snapshot import Snapshot
 from distcomp.objectives.problem import Problem
 from distcomp.optimality.model import Model, is_flat
+from distcomp.sampling.run import Run
 
 # Far out is this many times the first point's length, and this many times its objective below 0.
 FAR, LOW = 1e6, 100.0
@@ -43,3 +44,9 @@ def on_unbounded_ray(problem: Problem, model: Model, reference: tuple[float, flo
     straight = x @ model.metric.times(x) <= -NO_CURVATURE * at.objective or is_flat(model)
     coercive = regularizer.split_ridge(len(x))[0].all()
     return bool(slope <= STRAIGHT * at.objective and straight and not coercive)
+
+
+def falls_further_out(run: Run, at: Snapshot) -> bool:
+    """An exponential looks straight for a long way, so the claim is tested by a real pass."""
+    further = run.problem.regularizer.project(EXTENSION * at.x)
+    return run.rows_left >= 0 and run.snapshot(further).objective < at.objective

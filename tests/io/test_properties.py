@@ -10,8 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from distcomp.core.arrays import entries
 from distcomp.core.errors import InputError
 from distcomp.io import read_labelled, read_returns
+from distcomp.io.labelled import Labelled
 
 seeded = partial(settings, derandomize=True, deadline=None, database=None)
 
@@ -36,16 +38,17 @@ def tables(draw):
 
 
 @st.composite
-def texts(draw, table):
+def texts(draw, table, dated=None):
+    dated = draw(st.booleans()) if dated is None else dated
     separator, decimal = draw(st.sampled_from([",.", ";.", ";,", "\t.", "\t,", "|.", "  "]))
     if separator == " ":
-        text = table.to_string(float_format="{:7.2f}".format, col_space=9)
+        text = table.to_string(float_format="{:7.2f}".format, col_space=9, index=dated)
     else:
         text = table.to_csv(
             sep=separator,
             decimal=decimal,
             date_format=draw(st.sampled_from(DATE_FORMS)),
-            index=draw(st.booleans()),
+            index=dated,
             quoting=draw(st.sampled_from([0, 1])),
         )
         text = text.replace("\n", draw(st.sampled_from(["\n", f"{separator}\n", "\n\n"])))
@@ -61,15 +64,15 @@ def zipped(content):
 
 
 @seeded(max_examples=150)
-@given(table=tables(), data=st.data())
-def test_a_table_written_as_text_reads_back_the_same(path, table, data):
+@given(table=tables(), dated=st.booleans(), data=st.data())
+def test_a_table_written_as_text_reads_back_the_same(path, table, dated, data):
     encoding = data.draw(st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
     pack = data.draw(st.sampled_from([bytes, gzip.compress, zipped]))
-    path.write_bytes(pack(data.draw(texts(table)).encode(encoding)))
+    path.write_bytes(pack(data.draw(texts(table, dated)).encode(encoding)))
     returns = read_returns(path)
     assert list(returns.columns) == list(table.columns)
     np.testing.assert_array_equal(returns, table)
-    assert list(returns.index) in (list(table.index), list(range(len(table))))
+    assert list(returns.index) == list(table.index if dated else range(len(table)))
 
 
 @seeded(max_examples=15)
@@ -125,4 +128,8 @@ def test_damaged_text_raises_only_input_errors(path, table, data):
             # A cause would be some other error that the reader only dressed up.
             assert error.__cause__ is None
         else:
-            assert not isinstance(found, pd.DataFrame) or np.isfinite(found.to_numpy()).all()
+            features = found.X if isinstance(found, Labelled) else found.to_numpy()
+            assert features.shape[0] and np.isfinite(entries(features)).all()
+            if isinstance(found, Labelled):
+                assert len(found.y) == features.shape[0] and not pd.isna(found.y).any()
+                assert features.shape[1] == len(found.encoder.feature_names)

@@ -24,7 +24,7 @@ REGULARIZED = [
 NONSMOOTH = ["l1 norm", "l2 norm", "max norm", "maximum", "exact penalty"]
 KINDS = [*SMOOTH, *REGULARIZED, *NONSMOOTH, "constraints"]
 # Their noise never dies out, so they get only so close.
-NOISY = {"scgd", "asc-pg", "scsc", "nasa", "sor", "ror", "ros-vr"}
+NOISY = {"scgd", "asc-pg", "scsc", "nasa", "sor", "ror"}
 GENERAL = {"auto", "newton", "prox-linear"}
 
 
@@ -32,6 +32,11 @@ def accepts(name, kind):
     if name == "augmented-lagrangian":
         return kind == "constraints"
     return name in GENERAL or kind in SMOOTH + REGULARIZED
+
+
+def is_noisy(name, problem):
+    # Line 10 of RoS-VR's algorithm samples the last level's gradient without variance reduction.
+    return name in NOISY or (name == "ros-vr" and problem.levels[-1].source is not None)
 
 
 @pytest.fixture(scope="module")
@@ -51,14 +56,30 @@ def test_a_method_reaches_the_optimum_or_says_why_it_does_not_apply(name, kind, 
         with pytest.raises(dc.InputError, match=f"^{name} .*; these apply: auto, newton"):
             dc.solve(problem, name)
         return
+    assert assert_reaches(problem, optimum, name).exact == (kind != "simulator")
+
+
+@pytest.mark.parametrize("kind", SMOOTH[:3] + REGULARIZED)
+def test_ros_vr_is_noisy_only_through_the_last_levels_rows(kind, kinds):
+    problem, optimum = kinds[kind]
+    *inner, last = problem.levels
+    x, rows = np.zeros(0), last.source.batch()
+    whole = dc.level(lambda u: last.value(x, u, rows), lambda u: last.jacobian(x, u, rows))
+    exact_last = dc.Problem([*inner, whole], problem.dimension, problem.regularizer)
+    assert is_noisy("ros-vr", problem) and not is_noisy("ros-vr", exact_last)
+    assert_reaches(exact_last, optimum, "ros-vr")
+
+
+def assert_reaches(problem, optimum, name):
+    noisy = is_noisy(name, problem)
     start = dc.solve(problem, "auto", x0=problem.x0, max_passes=1).history[0].objective
-    share, tol, passes = (1e-2, 3e-3, 100) if name in NOISY else (1e-5, 1e-6, None)
+    share, tol, passes = (1e-2, 3e-3, 100) if noisy else (1e-5, 1e-6, None)
     result = dc.solve(problem, name, tol=tol, max_passes=passes)
     assert -1e-6 <= result.objective - optimum <= share * abs(start - optimum)
     assert result.violation <= 1e-6
-    assert result.exact == (kind != "simulator")
     np.testing.assert_allclose(problem.regularizer.project(result.x), result.x, atol=1e-12)
-    assert name in NOISY or result.converged
+    assert noisy or result.converged
+    return result
 
 
 @pytest.mark.parametrize("name", method_names())

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from distcomp.core.errors import Stop
 from distcomp.optimality.model import Model
-from distcomp.optimality.unbounded import on_unbounded_ray, reference_point
+from distcomp.optimality.unbounded import falls_further_out, on_unbounded_ray, reference_point
 from distcomp.sampling.run import Run
 
 # Steps in a row that may gain nothing. Each takes a larger sample, so a few try every remedy.
@@ -32,7 +32,7 @@ class StallWatch:
             )
         reference = self.reference or reference_point(model.at)
         on_ray = self.on_ray + 1 if on_unbounded_ray(run.problem, model, reference) else 0
-        if on_ray >= MOST_ON_RAY:
+        if on_ray >= MOST_ON_RAY and falls_further_out(run, model.at):
             raise Stop(
                 "unbounded",
                 "The objective falls without limit as the variables grow. Add bounds or an l2 "
