@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,6 +46,15 @@ class Snapshot:
     def outer_slopes(self) -> Vector:
         """The last level's gradient in its input."""
         return self.levels[-1].jacobian[0, self.x.size :]
+
+
+class HessianRequest(NamedTuple):
+    # Where given, the Hessian is that of their product with the last level's input.
+    multipliers: Vector | None = None
+    # The rows of each source to use, or None for all.
+    sample: int | None = None
+    # False where the diagonal will do.
+    full: bool = True
 
 
 @dataclass(frozen=True)

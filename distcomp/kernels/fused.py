@@ -37,8 +37,8 @@ Four = tuple[Any, ...]
 
 class Job(NamedTuple):
     targets: Array
+    # Empty where the rows have no groups, or no weights.
     groups: Array
-    # Empty where the rows have no weights.
     shares: Array
     # The tile functions' addresses and parameters, and the transform's rate.
     loss: int
@@ -237,7 +237,7 @@ def _sparse(data: Array, columns: Array, ends: Array, x: Array, centre: float, j
             tile[0, row] = score
         centre = _terms(job, start, rows, centre)
         for row in range(rows):
-            slot = uintp(1 + job.groups[start + row])
+            slot = uintp(1 + job.groups[start + row] if len(tile) > 2 else 1)
             slope, multiple = tile[0, row], tile[slot, row]
             for entry in range(uintp(ends[start + row]), uintp(ends[start + row + one])):
                 column, value = uintp(columns[entry]), data[entry]
@@ -264,15 +264,17 @@ def sums(
         return None
     count, width = features.shape
     total, moments = np.zeros((1 + transform.groups, width + 1)), np.zeros((transform.groups, 2))
+    losses = np.empty(count)
     job = Job(
-        _read_only(np.zeros(count) if targets is None else targets),
-        _read_only(np.zeros(count, np.int16) if groups is None else groups.astype(np.int16)),
+        # A loss without targets ignores them.
+        _read_only(losses if targets is None else targets),
+        _read_only(np.zeros(0, np.int16) if groups is None else groups.astype(np.int16)),
         _read_only(np.zeros(0) if batch.weights is None else batch.shares),
         *of_score,
         *of_loss,
         float(transform.rate),
         transform.centre is None,
-        np.empty(count),
+        losses,
         total,
         moments,
         np.zeros((len(total), COLUMN_TILE)),
@@ -292,7 +294,7 @@ def sums(
         centre = kernel(flat, np.uintp(stride), *rest)
     if batch.weights is None:
         total, moments = total / count, moments / count
-    return Sums(job.losses, centre, moments[:, 0], moments[:, 1], total[:, : len(x)])
+    return Sums(losses, centre, moments[:, 0], moments[:, 1], total[:, : len(x)])
 
 
 def _read_only(array: Array) -> Array:

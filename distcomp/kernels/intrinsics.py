@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
 from distcomp.kernels import elementary
 
@@ -20,7 +20,7 @@ from distcomp.kernels import elementary
 EXACT = {"error_model": "numpy", "fastmath": {"contract"}, "forceinline": True}
 LOG_2_HIGH, LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
-ATANH_SERIES = tuple(1 / power for power in range(21, 0, -2))
+ATANH_SERIES = tuple(1 / power for power in range(23, 0, -2))
 # Adding this leaves an integer in the lowest bits, offset as an exponent is.
 ROUNDER = 2.0**52 + 1023
 # The powers between which an exponent's bits can hold the result.
@@ -120,12 +120,20 @@ def _as_exponent(builder: Any, number: Any) -> Any:
     return builder.bitcast(bits, ir.DoubleType())
 
 
+@register_jitable(**EXACT)  # type: ignore[untyped-decorator]
+def _series(coefficients: tuple[float, ...], at: float) -> float:
+    """Horner's rule on the odd and even powers apart, which halves the wait for each product."""
+    odd, even = coefficients[0], coefficients[1]
+    for k in range(2, len(coefficients) - 2, 2):
+        odd, even = odd * (at * at) + coefficients[k], even * (at * at) + coefficients[k + 1]
+    # The last terms are the largest, and the plain rule adds them most accurately.
+    return ((odd * at + even) * at + coefficients[-2]) * at + coefficients[-1]
+
+
 def _exp(power: Any) -> Callable[[float], float]:
     def implementation(power: Any) -> Any:
         twos = np.floor(power * (1 / math.log(2)) + 0.5)
-        rest, total = power - twos * LOG_2_HIGH - twos * LOG_2_LOW, 0.0
-        for coefficient in EXP_SERIES:
-            total = total * rest + coefficient
+        total = _series(EXP_SERIES, power - twos * LOG_2_HIGH - twos * LOG_2_LOW)
         result = 0.0 if power < UNDERFLOW else total * _as_exponent(twos + ROUNDER)
         return np.inf if power > OVERFLOW else result
 
@@ -136,10 +144,8 @@ def _log1p(share: Any) -> Callable[[float], float]:
     def implementation(share: Any) -> Any:
         # log(v) is 2 atanh((v - 1) / (v + 1)), and a large v is halved first.
         halved = 1.0 if share > math.sqrt(2) - 1 else 0.0
-        ratio, total = (share - halved) / (share + (2.0 + halved)), 0.0
-        for coefficient in ATANH_SERIES:
-            total = total * (ratio * ratio) + coefficient
-        return 2.0 * ratio * total + halved * math.log(2)
+        ratio = (share - halved) / (share + (2.0 + halved))
+        return 2.0 * ratio * _series(ATANH_SERIES, ratio * ratio) + halved * math.log(2)
 
     return implementation
 

@@ -39,7 +39,9 @@ class LinearLoss:
             return None
         if self.threshold is None:
             return rows[1].astype(np.float64, copy=False)
-        return 2.0 * namespace(rows[0]).asarray(rows[1] > self.threshold) - 1.0
+        signs = 2.0 * namespace(rows[0]).asarray(rows[1] > self.threshold)
+        signs -= 1.0
+        return signs
 
     def terms(self, batch: Batch, x: Vector) -> tuple[Array, Array]:
         """Each row's loss, and its derivative in the score."""

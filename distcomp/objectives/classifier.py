@@ -8,7 +8,7 @@ import numpy as np
 
 from distcomp.core.arrays import Array, Matrix, Vector
 from distcomp.core.batch import NO_ROWS, Batch
-from distcomp.core.snapshot import Hessian, Snapshot
+from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
 from distcomp.core.source import Source
 from distcomp.core.tasks import MeanTask, Reader
 from distcomp.levels.constraints import Constrained
@@ -76,14 +76,8 @@ class ConstrainedClassifier(Problem):
         first = self.rates.mixed(x, *reader.reduce(self.source, task).arrays)
         return self.snapshot(x, [first, self.levels[-1].linearize(x, first.value, NO_ROWS)])
 
-    def hessian(
-        self,
-        reader: Reader,
-        at: Snapshot,
-        multipliers: Vector | None,
-        sample: int | None,
-        full: bool,
-    ) -> Hessian:
+    def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian:
+        multipliers, sample, full = request
         assert multipliers is not None
         task = RatesGram(self.rates.linear, at.x, full, self.rates, multipliers @ self.rates.mix)
         matrix, sizes = reader.reduce(self.source, task, sample).arrays

@@ -6,7 +6,7 @@ from distcomp import geometry, regularizers
 from distcomp.core.arrays import Matrix, Vector, is_sparse, to_host
 from distcomp.core.batch import Batch
 from distcomp.core.errors import InputError
-from distcomp.core.snapshot import Hessian, Snapshot
+from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader
 from distcomp.levels.level import Level
@@ -91,15 +91,8 @@ class PoissonInverse(AffineProblem):
             prepared.x0 = self.x0 * (self.counts.sum() / matrix.sum())
         return prepared
 
-    def hessian(
-        self,
-        reader: Reader,
-        at: Snapshot,
-        multipliers: Vector | None,
-        sample: int | None,
-        full: bool,
-    ) -> Hessian:
+    def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian:
         u, matrix = at.inner()
         scaled = matrix * (np.sqrt(self.counts) / np.where(self.counts > 0, u, 1.0))[:, None]
         diagonal = np.sum(scaled**2, axis=0)
-        return Hessian(scaled.T @ scaled if full else diagonal, diagonal)
+        return Hessian(scaled.T @ scaled if request.full else diagonal, diagonal)

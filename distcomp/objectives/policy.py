@@ -6,7 +6,7 @@ import numpy as np
 
 from distcomp.core.arrays import Array, Matrix, Vector, is_sparse, namespace, to_host
 from distcomp.core.batch import Batch
-from distcomp.core.snapshot import Hessian, Snapshot
+from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader
 from distcomp.objectives.affine import AffineLevel, AffineProblem
@@ -52,16 +52,9 @@ class TemporalDifference(AffineLevel):
 class PolicyEvaluation(AffineProblem):
     array_names = ("features", "next_features", "rewards")
 
-    def hessian(
-        self,
-        reader: Reader,
-        at: Snapshot,
-        multipliers: Vector | None,
-        sample: int | None,
-        full: bool,
-    ) -> Hessian:
+    def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian:
         zeros = np.zeros(self.dimension)
-        return Hessian(np.diag(zeros) if full else zeros, zeros)
+        return Hessian(np.diag(zeros) if request.full else zeros, zeros)
 
 
 def _weighted(features: Array, weights: Array | None) -> Array:

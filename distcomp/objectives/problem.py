@@ -14,6 +14,7 @@ from distcomp.core.names import numbered
 from distcomp.core.snapshot import (
     NO_INPUT,
     Hessian,
+    HessianRequest,
     Linearization,
     Snapshot,
     chain_gradient,
@@ -162,18 +163,8 @@ class Problem:
             u = levels[-1].value
         return self.snapshot(x, levels)
 
-    def hessian(
-        self,
-        reader: Reader,
-        at: Snapshot,
-        multipliers: Vector | None,
-        sample: int | None,
-        full: bool,
-    ) -> Hessian | None:
-        """The Hessian on `sample` rows, or None to have it found by finite differences.
-
-        With `multipliers`, it is that of their product with the last level's input.
-        """
+    def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian | None:
+        """None has it found by finite differences."""
         return None
 
     def smoothing(self, at: Snapshot) -> Smoothing | None:

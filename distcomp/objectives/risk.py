@@ -8,7 +8,7 @@ import numpy as np
 
 from distcomp.core.arrays import Array, Vector, namespace
 from distcomp.core.batch import Batch
-from distcomp.core.snapshot import Hessian, Snapshot
+from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader, Reducer, Task
 from distcomp.losses.linear import LinearLoss, worth_fusing
@@ -107,15 +107,8 @@ class RiskProblem(Problem):
         task = RiskPass(self.linear, risk, x, mean, worth_fusing(self.source))
         return reader.reduce(self.source, task)
 
-    def hessian(
-        self,
-        reader: Reader,
-        at: Snapshot,
-        multipliers: Vector | None,
-        sample: int | None,
-        full: bool,
-    ) -> Hessian:
-        exact = moments_of(at)
+    def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian:
+        exact, (multipliers, sample, full) = moments_of(at), request
         _, slope, curvature = self.risk.outer(exact.spread)
         if multipliers is not None:
             slope, curvature = float(multipliers[1]), 0.0

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from distcomp.core.arrays import Vector
-from distcomp.core.snapshot import Hessian, Snapshot
+from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
 from distcomp.objectives.problem import Problem
 from distcomp.optimality.merit import Merit
 from distcomp.sampling.differences import differenced_hessian
@@ -77,7 +77,7 @@ def _sampled_hessian(
         return min(largest_source(run), rows)
 
     def measure(size: int) -> Hessian | None:
-        found = problem.hessian(run, view, multipliers, size, full)
+        found = problem.hessian(run, view, HessianRequest(multipliers, size, full))
         if found is None and (needs_matrix or problem.dimension <= DIFFERENCES_LIMIT):
             found = differenced_hessian(run, view, multipliers, size)
         usable = found is not None and np.isfinite(found.matrix.sum() + found.diagonal.sum())

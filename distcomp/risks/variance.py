@@ -21,8 +21,12 @@ class Variance(RiskMeasure):
 
     def summarise(self, sums: Sums, batch: Batch) -> Moments:
         (plain, shaped), slope = sums.gradients, float(sums.slopes[0])
-        mean = sums.centre + batch.mean(sums.losses - sums.centre)
-        spread, largest = batch.mean((sums.losses - mean) ** 2), float(sums.losses.max())
+        excess, largest = sums.losses - sums.centre, float(sums.losses.max())
+        offset = batch.mean(excess)
+        # In place, as fresh memory costs more than this arithmetic.
+        excess -= offset
+        excess *= excess
+        mean, spread = sums.centre + offset, batch.mean(excess)
         return Moments(batch.total, largest, mean, plain, mean, spread, 0.0, shaped - slope * plain)
 
     def merge(self, earlier: Moments, later: Moments) -> Moments:

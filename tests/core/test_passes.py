@@ -11,6 +11,7 @@ from scipy import sparse, special
 
 import distcomp as dc
 from distcomp.core.batch import Batch
+from distcomp.core.snapshot import HessianRequest
 from distcomp.engines.local import LocalEngine
 from distcomp.kernels import fused
 from distcomp.kernels.sums import RowFunction, Transform
@@ -127,7 +128,7 @@ def test_a_models_snapshot_and_hessian_agree_with_its_levels(name):
     assert own.objective == pytest.approx(chained.objective, rel=1e-12)
     np.testing.assert_allclose(own.gradient, chained.gradient, atol=1e-12)
     weights = np.linspace(1, 3, own.levels[-1].u.size) if problem.constrained else None
-    hessian = problem.hessian(run, own, weights, None, True).matrix
+    hessian = problem.hessian(run, own, HessianRequest(weights)).matrix
     np.testing.assert_allclose(
         hessian, differenced_hessian(run, own, weights, None).matrix, atol=1e-6
     )
