@@ -28,7 +28,7 @@ KNOWS_NOTHING_OF = {
 }
 ONLY_IN = {
     "ray": {"engines/ray_api.py"},
-    "numba": {"kernels/fused.py", "kernels/intrinsics.py", "kernels/tiles.py"},
+    "numba": {f"kernels/{name}.py" for name in ("compiling", "fused", "intrinsics", "tiles")},
     "cupy": {"engines/device.py"},
     "sklearn": {"sklearn.py"},
 }

@@ -4,10 +4,8 @@ Dense rows arrive as one flat read-only array and a stride, so that every view, 
 shares one compiled function. Offsets are unsigned, which lets the loops vectorise.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numba import uintp
 from numpy.lib.stride_tricks import as_strided
@@ -15,6 +13,7 @@ from numpy.lib.stride_tricks import as_strided
 from distcomp.core.arrays import Array, Vector, entries, is_sparse
 from distcomp.core.batch import Batch
 from distcomp.kernels import tiles
+from distcomp.kernels.compiling import cached_jit, inline_jit, read_only
 from distcomp.kernels.intrinsics import (
     LANES,
     call,
@@ -29,9 +28,6 @@ from distcomp.kernels.sums import CENTRE_ROWS, RowFunction, Sums, Transform
 
 # Rows whose scores are found together, and which are still in cache when they are summed.
 ROW_TILE, COLUMN_TILE, SPARSE_TILE = 32, 256, 64
-# The kernels allocate nothing, and counting references to their arrays would double their time.
-OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
-
 Four = tuple[Any, ...]
 
 
@@ -57,20 +53,7 @@ class Job(NamedTuple):
     output: Array
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    options = {"fastmath": {"reassoc", "contract"}, **OPTIONS}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        # No folder can hold the cache.
-        return numba.njit(**options)(function)
-
-
-def _inlined(function: Callable[..., Any]) -> Any:
-    return numba.njit(forceinline=True, **OPTIONS)(function)
-
-
-@_inlined
+@inline_jit
 def _centred(job: Job, losses: Array, start: Array, rows: Array, centre: float) -> float:
     """The centre after these rows. Sums of exponentials are moved to it."""
     if start == 0:
@@ -90,7 +73,7 @@ def _centred(job: Job, losses: Array, start: Array, rows: Array, centre: float) 
     return centre
 
 
-@_compiled
+@cached_jit
 def _terms(job: Job, start: Array, rows: Array, centre: float) -> float:
     """From scores in the tile to each sum's multiples of the rows. It returns the new centre."""
     tile, losses, targets = job.tile, job.losses[start:], job.targets[start:]
@@ -120,7 +103,7 @@ def _terms(job: Job, start: Array, rows: Array, centre: float) -> float:
     return centre
 
 
-@_inlined
+@inline_jit
 def _four(first: Array, last: Array, stride: Array, shift: Array) -> Four:
     """Where four neighbouring lines (rows or columns) begin. The last one fills in past the end."""
     second, third, fourth = first + uintp(1), first + uintp(2), first + uintp(3)
@@ -132,7 +115,7 @@ def _four(first: Array, last: Array, stride: Array, shift: Array) -> Four:
     )
 
 
-@_inlined
+@inline_jit
 def _products(flat: Array, lines: Four, length: Array, vector: Array, ahead: Four) -> Four:
     """Each line's product with `vector`. The lines at `ahead` are asked for meanwhile."""
     a, b, c, d = lines
@@ -159,7 +142,7 @@ def _products(flat: Array, lines: Four, length: Array, vector: Array, ahead: Fou
     return t, u, v, w
 
 
-@_inlined
+@inline_jit
 def _add(
     flat: Array, lines: Four, length: Array, factors: Array, total: Array, ahead: Four
 ) -> None:
@@ -180,7 +163,7 @@ def _add(
         total[at] += t * flat[a + at] + u * flat[b + at] + v * flat[c + at] + w * flat[d + at]
 
 
-@_compiled
+@cached_jit
 def _row_major(flat: Array, stride: Array, x: Array, centre: float, job: Job) -> float:
     """Every stage asks for its share of the next tile, so that memory never idles."""
     count, total, tile, none = uintp(len(job.losses)), job.total, job.tile, uintp(0)
@@ -203,7 +186,7 @@ def _row_major(flat: Array, stride: Array, x: Array, centre: float, job: Job) ->
     return centre
 
 
-@_compiled
+@cached_jit
 def _column_major(flat: Array, stride: Array, x: Array, centre: float, job: Job) -> float:
     count, total, tile, none = uintp(len(job.losses)), job.total, job.tile, uintp(0)
     width, lead = uintp(total.shape[1] - 1), uintp(COLUMN_TILE)
@@ -225,7 +208,7 @@ def _column_major(flat: Array, stride: Array, x: Array, centre: float, job: Job)
     return centre
 
 
-@_compiled
+@cached_jit
 def _sparse(data: Array, columns: Array, ends: Array, x: Array, centre: float, job: Job) -> float:
     count, total, tile, one = uintp(len(job.losses)), job.total, job.tile, uintp(1)
     for start in range(uintp(0), count, uintp(SPARSE_TILE)):
@@ -267,9 +250,9 @@ def sums(
     losses = np.empty(count)
     job = Job(
         # A loss without targets ignores them.
-        _read_only(losses if targets is None else targets),
-        _read_only(np.zeros(0, np.int16) if groups is None else groups.astype(np.int16)),
-        _read_only(np.zeros(0) if batch.weights is None else batch.shares),
+        read_only(losses if targets is None else targets),
+        read_only(np.zeros(0, np.int16) if groups is None else groups.astype(np.int16)),
+        read_only(np.zeros(0) if batch.weights is None else batch.shares),
         *of_score,
         *of_loss,
         float(transform.rate),
@@ -285,7 +268,7 @@ def sums(
     rest = (padded, float(transform.centre or 0.0), job)
     if is_sparse(features):
         parts = features.data, features.indices, features.indptr
-        centre = _sparse(*map(_read_only, parts), *rest)
+        centre = _sparse(*map(read_only, parts), *rest)
     else:
         down, across = (stride // features.itemsize for stride in features.strides)
         span = (count - 1) * down + (width - 1) * across + 1
@@ -295,9 +278,3 @@ def sums(
     if batch.weights is None:
         total, moments = total / count, moments / count
     return Sums(losses, centre, moments[:, 0], moments[:, 1], total[:, : len(x)])
-
-
-def _read_only(array: Array) -> Array:
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view

@@ -85,7 +85,7 @@ def steps_in(passes: float, run: Run, plan: Plan) -> int:
 
 
 def smallest_batch(run: Run, plan: Plan) -> int:
-    return min((size for level, size in plan if run.levels[level].source), default=1)
+    return min((size for level, size in plan if size and run.levels[level].source), default=1)
 
 
 def check_weight(name: str, weight: object) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from distcomp.core.arrays import Matrix, Vector
+from distcomp.core.arrays import Array, Matrix, Rows, Vector
 from distcomp.core.batch import NO_ROWS, Batch
 from distcomp.core.snapshot import NO_INPUT, Linearization, Snapshot
 from distcomp.core.tasks import MeanTask, Reader
@@ -19,6 +19,10 @@ class AffineLevel(Level):
     @abstractmethod
     def coefficients(self, batch: Batch) -> tuple[Vector, Matrix]:
         """The mean value at zero and the mean Jacobian, on the host, of rows on any device."""
+
+    @abstractmethod
+    def rank_one_terms(self, rows: Rows) -> tuple[Array, Array]:
+        """Two matrices: a row's Jacobian is the sum of the outer products of its rows in them."""
 
     def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
         return self.coefficients(batch)[1]

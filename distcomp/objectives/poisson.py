@@ -3,14 +3,17 @@
 import numpy as np
 
 from distcomp import geometry, regularizers
-from distcomp.core.arrays import Matrix, Vector, is_sparse, to_host
+from distcomp.core.arrays import Array, Matrix, Rows, Vector, is_sparse, to_host
 from distcomp.core.batch import Batch
 from distcomp.core.errors import InputError
 from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader
+from distcomp.core.updates import PoolLayout
+from distcomp.kernels.sums import RowFunction
 from distcomp.levels.level import Level
 from distcomp.objectives.affine import AffineLevel, AffineProblem
+from distcomp.objectives.estimators import AffineEstimator, CompiledEstimator
 
 # A step goes at most this share of the way to a rate of zero, as in interior-point methods.
 FRACTION_TO_BOUNDARY = 0.99
@@ -27,6 +30,14 @@ class Intensity(AffineLevel):
     def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
         return self.coefficients(batch)[1] @ x
 
+    def rank_one_terms(self, rows: Rows) -> tuple[Array, Array]:
+        from scipy import sparse
+
+        outputs, inputs = self.shape
+        lines = rows[0].reshape((-1, inputs))
+        units = sparse.eye_array(outputs, format="csr")[np.arange(lines.shape[0]) % outputs]
+        return units, lines.tocsr() if is_sparse(lines) else lines
+
     def coefficients(self, batch: Batch) -> tuple[Vector, Matrix]:
         matrices = batch.arrays[0]
         if is_sparse(matrices):
@@ -34,6 +45,11 @@ class Intensity(AffineLevel):
         else:
             total = matrices.sum(axis=0, dtype=np.float64)
         return np.zeros(self.shape[0]), to_host(total).reshape(self.shape) / matrices.shape[0]
+
+
+def divergence_slopes(rates: Array, counts: Array) -> tuple[Array, Array]:
+    """As a row function, of which a step needs no value. A count of 0 has the slope 1."""
+    return rates, 1 - counts / (rates + (counts == 0) * (rates == 0))
 
 
 class Divergence(Level):
@@ -55,7 +71,7 @@ class Divergence(Level):
         return np.array([counts @ (excess - logarithm) + u[~self.seen].sum()])
 
     def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
-        slopes = 1 - self.counts / np.where(self.seen, u, 1.0)
+        slopes = divergence_slopes(u, self.counts)[1]
         return np.concatenate([np.zeros(x.size), slopes])[None]
 
     def step_limit(self, at: Snapshot, step: Vector) -> float:
@@ -90,6 +106,14 @@ class PoissonInverse(AffineProblem):
             # The best multiple of ones.
             prepared.x0 = self.x0 * (self.counts.sum() / matrix.sum())
         return prepared
+
+    def compiled_estimator(
+        self, at: Snapshot, layout: PoolLayout, whole: Batch | None
+    ) -> CompiledEstimator | None:
+        function = RowFunction(divergence_slopes)
+        return AffineEstimator.of(
+            self.first.rank_one_terms, function, self.counts, at.levels[0], layout
+        )
 
     def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian:
         u, matrix = at.inner()

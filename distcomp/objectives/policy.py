@@ -4,12 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Matrix, Vector, is_sparse, namespace, to_host
+from distcomp.core.arrays import Array, Matrix, Rows, Vector, is_sparse, namespace, to_host
 from distcomp.core.batch import Batch
 from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader
+from distcomp.core.updates import PoolLayout
+from distcomp.losses.squared import Squared
 from distcomp.objectives.affine import AffineLevel, AffineProblem
+from distcomp.objectives.estimators import AffineEstimator, CompiledEstimator
 
 # Dense rows are multiplied in pieces that stay in the processor's cache, unless they would be too
 # few to repay adding up each piece's product.
@@ -27,6 +30,10 @@ class TemporalDifference(AffineLevel):
         errors = rewards + self.discount * (following @ x) - features @ x
         update: Vector = features.T @ (errors * batch.shares)
         return update
+
+    def rank_one_terms(self, rows: Rows) -> tuple[Array, Array]:
+        features, following = (each.astype(np.float64, copy=False) for each in rows[:2])
+        return features, self.discount * following - features
 
     def coefficients(self, batch: Batch) -> tuple[Vector, Matrix]:
         rows, (count, width) = batch.arrays, batch.arrays[0].shape
@@ -51,6 +58,13 @@ class TemporalDifference(AffineLevel):
 
 class PolicyEvaluation(AffineProblem):
     array_names = ("features", "next_features", "rewards")
+
+    def compiled_estimator(
+        self, at: Snapshot, layout: PoolLayout, whole: Batch | None
+    ) -> CompiledEstimator | None:
+        """Methods ask only where the problem is smooth, which here means the squared norm."""
+        function, zeros = Squared().row_function, np.zeros(self.dimension)
+        return AffineEstimator.of(self.first.rank_one_terms, function, zeros, at.levels[0], layout)
 
     def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian:
         zeros = np.zeros(self.dimension)

@@ -39,7 +39,7 @@ class Portfolio(RiskProblem):
     def return_and_risk(self, reader: Reducer, x: Vector, risk: RiskMeasure) -> tuple[float, float]:
         """The mean return, and the risk term of a measure with an aversion of 1."""
         moments = self.moments(reader, risk, x)
-        return -moments.mean, risk.outer(moments.spread)[0]
+        return -moments.mean, risk.outer_at(moments.spread)[0]
 
     def fitting_aversions(self, reader: Reducer, count: int) -> list[float]:
         """Risk aversions that reach from about the least risk to about the highest return."""

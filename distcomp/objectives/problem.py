@@ -8,7 +8,7 @@ import numpy as np
 
 from distcomp.core import checks
 from distcomp.core.arrays import Vector
-from distcomp.core.batch import NO_ROWS
+from distcomp.core.batch import NO_ROWS, Batch
 from distcomp.core.errors import InputError, OracleError
 from distcomp.core.names import numbered
 from distcomp.core.snapshot import (
@@ -21,10 +21,12 @@ from distcomp.core.snapshot import (
 )
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader
+from distcomp.core.updates import PoolLayout
 from distcomp.data.source import ArraySource
 from distcomp.levels.constraints import Appended, Constrained
 from distcomp.levels.level import Level, Linearize, Outer
 from distcomp.losses.centring import Centring
+from distcomp.objectives.estimators import CompiledEstimator
 from distcomp.penalties.polyhedral import Polyhedral
 from distcomp.penalties.regularizer import Regularizer
 
@@ -165,6 +167,12 @@ class Problem:
 
     def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian | None:
         """None has it found by finite differences."""
+        return None
+
+    def compiled_estimator(
+        self, at: Snapshot, layout: PoolLayout, whole: Batch | None
+    ) -> CompiledEstimator | None:
+        """`whole` holds all rows, where the last level is to read them in every step."""
         return None
 
     def smoothing(self, at: Snapshot) -> Smoothing | None:

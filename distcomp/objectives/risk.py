@@ -11,7 +11,9 @@ from distcomp.core.batch import Batch
 from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader, Reducer, Task
+from distcomp.core.updates import PoolLayout
 from distcomp.losses.linear import LinearLoss, worth_fusing
+from distcomp.objectives.estimators import CompiledEstimator, RiskEstimator
 from distcomp.objectives.gram import GramTask, RowTerms
 from distcomp.objectives.problem import Problem, Smoothing
 from distcomp.objectives.risk_levels import linearized_chain, risk_chain
@@ -109,7 +111,7 @@ class RiskProblem(Problem):
 
     def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian:
         exact, (multipliers, sample, full) = moments_of(at), request
-        _, slope, curvature = self.risk.outer(exact.spread)
+        _, slope, curvature = self.risk.outer_at(exact.spread)
         if multipliers is not None:
             slope, curvature = float(multipliers[1]), 0.0
         task = RiskGram(self.linear, at.x, full, self.risk, exact.centre, exact.slope, slope)
@@ -127,6 +129,11 @@ class RiskProblem(Problem):
         allowed = SPREAD_TOLERANCE + STANDARD_ERRORS / math.sqrt(sample) if sample else math.inf
         missed = abs(shape - slope * exact.spread) > allowed * abs(slope * exact.spread)
         return Hessian(matrix, sizes + abs(second) * mean**2, not missed)
+
+    def compiled_estimator(
+        self, at: Snapshot, layout: PoolLayout, whole: Batch | None
+    ) -> CompiledEstimator | None:
+        return RiskEstimator.of(self.linear, self.risk, moments_of(at), layout, whole)
 
     def smoothing(self, at: Snapshot) -> Smoothing | None:
         def smoothed(smoothing: float) -> Problem:

@@ -86,11 +86,11 @@ class Risk(Level):
         self.risk, self.root_weight = risk, risk.root_weight
 
     def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
-        return np.array([u[0] + self.risk.outer(u[1])[0]])
+        return np.array([u[0] + self.risk.outer_at(u[1])[0]])
 
     def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
         jacobian = np.zeros((1, x.size + 2))
-        jacobian[0, -2:] = 1.0, self.risk.outer(u[1])[1]
+        jacobian[0, -2:] = 1.0, self.risk.outer_at(u[1])[1]
         return jacobian
 
     def settings(self) -> tuple[Any, ...]:

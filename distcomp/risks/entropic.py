@@ -30,11 +30,12 @@ class Entropic(RiskMeasure):
         value = exp(aversion * excess)
         return value, aversion * value, aversion * aversion * value
 
-    def outer(self, spread: float) -> tuple[float, float, float]:
+    @staticmethod
+    def outer(spread: float, aversion: float) -> tuple[float, float, float]:
         if spread < 1:
-            return (spread - 1) / self.aversion, 1 / self.aversion, 0.0
-        slope = 1 / (self.aversion * spread)
-        return math.log(spread) / self.aversion, slope, -slope / spread
+            return (spread - 1) / aversion, 1 / aversion, 0.0
+        slope = 1 / (aversion * spread)
+        return math.log(spread) / aversion, slope, -slope / spread
 
     def smoothing_range(self, moments: Moments) -> tuple[float, float]:
         """Large losses make this risk their maximum, which `1 / a` smooths."""

@@ -37,9 +37,13 @@ class RiskMeasure(ABC):
     def shape(excess: Array, *parameters: Any, **_: Any) -> tuple[Array, Array, Array]:
         """The value and two derivatives at a loss less the mean, in ufuncs. The fields follow."""
 
-    def outer(self, spread: float) -> tuple[float, float, float]:
+    @staticmethod
+    def outer(spread: float, aversion: float) -> tuple[float, float, float]:
         """The value and two derivatives. An estimated spread can lie outside the true range."""
-        return self.aversion * spread, self.aversion, 0.0
+        return aversion * spread, aversion, 0.0
+
+    def outer_at(self, spread: float) -> tuple[float, float, float]:
+        return self.outer(spread, self.aversion)
 
     @property
     def has_linear_outer(self) -> bool:
@@ -81,7 +85,7 @@ class RiskMeasure(ABC):
         return moments
 
     def value_and_gradient(self, moments: Moments) -> tuple[float, Vector]:
-        value, slope, _ = self.outer(moments.spread)
+        value, slope, _ = self.outer_at(moments.spread)
         through_shape = moments.gradient - moments.slope * moments.mean_gradient
         return moments.mean + value, moments.mean_gradient + slope * through_shape
 
@@ -89,12 +93,13 @@ class RiskMeasure(ABC):
 class RootOfSpread(RiskMeasure):
     """A base for measures whose risk term is the square root of the mean shape."""
 
-    def outer(self, spread: float) -> tuple[float, float, float]:
+    @staticmethod
+    def outer(spread: float, aversion: float) -> tuple[float, float, float]:
         if spread <= 0:
             return 0.0, 0.0, 0.0
         root = math.sqrt(spread)
-        slope = self.aversion / (2 * root)
-        return self.aversion * root, slope, -slope / (2 * spread)
+        slope = aversion / (2 * root)
+        return aversion * root, slope, -slope / (2 * spread)
 
     @property
     def root_weight(self) -> float:
@@ -105,4 +110,4 @@ def check_measure(measure: RiskMeasure) -> None:
     # Off zero and the round numbers, where measures have their kinks.
     shape = lambda excess: measure.shape(excess, *measure.parameters)  # noqa: E731
     check_derivatives_agree("the shape", shape, np.array([[-1.37], [0.41], [2.23]]))
-    check_derivatives_agree("the outer function", measure.outer, (0.41, 2.23))
+    check_derivatives_agree("the outer function", measure.outer_at, (0.41, 2.23))

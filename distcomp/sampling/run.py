@@ -15,6 +15,7 @@ from distcomp.core.errors import InputError
 from distcomp.core.snapshot import Snapshot
 from distcomp.core.source import Source
 from distcomp.core.tasks import Partial, Task
+from distcomp.core.updates import PoolLayout
 from distcomp.data.generated import Simulator
 from distcomp.data.source import ArraySource
 from distcomp.data.weights import ALL_ZERO, GivenWeights
@@ -183,28 +184,42 @@ class Run:
     def batches(self, plan: Sequence[tuple[int, int]], steps: int) -> Iterator[list[Batch]]:
         """For each step, an independent batch for each `(level number, size)` in `plan`.
 
-        Rows are drawn with replacement, in proportion to their weights, so they count alike in a
-        batch. They are gathered for many steps at once.
+        A size of 0 stands for the same batch as the one before.
         """
         sources = [self.levels[position].source for position, _ in plan]
-        stride: dict[Source, int] = {}
-        offsets = []
-        for source, (_, size) in zip(sources, plan, strict=True):
-            offsets.append(0 if source is None else stride.get(source, 0))
-            if source is not None:
-                stride[source] = offsets[-1] + size
-        step_bytes = sum(source.row_bytes * size for source, size in stride.items())
+        layouts = {source: self.layout(plan, source) for source in self.problem.sources}
+        for count, pools in self.pools(plan, steps):
+            for step in range(count):
+                yield [
+                    NO_ROWS if source is None else _cut(pools[source], layouts[source], step, k)
+                    for k, source in enumerate(sources)
+                ]
+
+    def layout(self, plan: Sequence[tuple[int, int]], source: Source) -> PoolLayout:
+        offsets, sizes, stride = [0], [0], 0
+        for position, size in plan:
+            own = size > 0 and self.levels[position].source is source
+            offsets.append(stride if own else offsets[-1])
+            sizes.append(size if own else sizes[-1])
+            stride += own * size
+        return PoolLayout(stride, offsets[1:], sizes[1:])
+
+    def pools(
+        self, plan: Sequence[tuple[int, int]], steps: int
+    ) -> Iterator[tuple[int, dict[Source, Rows]]]:
+        """A number of steps, and each source's rows for them, until there have been `steps`.
+
+        Rows are drawn with replacement, in proportion to their weights, so they count alike.
+        """
+        strides = {source: self.layout(plan, source).stride for source in self.problem.sources}
+        step_bytes = sum(source.row_bytes * size for source, size in strides.items())
         block = max(1, int(GATHER_BYTES / max(step_bytes, 1.0)))
         for first in range(0, steps, block):
             count = min(block, steps - first)
-            pools = {source: self._draw(source, size * count) for source, size in stride.items()}
-            for step in range(count):
-                yield [
-                    NO_ROWS
-                    if source is None
-                    else _cut(pools[source], step * stride[source] + at, size)
-                    for source, at, (_, size) in zip(sources, offsets, plan, strict=True)
-                ]
+            yield (
+                count,
+                {each: self._draw(each, size * count) for each, size in strides.items() if size},
+            )
 
     def rows_per_step(self, plan: Sequence[tuple[int, int]]) -> int:
         return sum(size for position, size in plan if self.levels[position].source is not None)
@@ -237,5 +252,6 @@ class Run:
         return self._subsets[source].indices[indices] if source in self._subsets else indices
 
 
-def _cut(rows: Rows, start: int, size: int) -> Batch:
-    return Batch(tuple([row_range(array, start, start + size) for array in rows]))
+def _cut(rows: Rows, layout: PoolLayout, step: int, batch: int) -> Batch:
+    start = step * layout.stride + layout.offsets[batch]
+    return Batch(tuple([row_range(array, start, start + layout.sizes[batch]) for array in rows]))

@@ -68,7 +68,7 @@ def shares_of(weights, rows):
 def risk_of(losses, risk, aversion, weights=None):
     def by_definition(excess, aversion, shares):
         measure = RISKS[risk](aversion)
-        return measure.outer(shares @ measure.shape(excess, *measure.parameters)[0])[0]
+        return measure.outer_at(shares @ measure.shape(excess, *measure.parameters)[0])[0]
 
     shares = shares_of(weights, len(losses))
     mean = shares @ losses

@@ -167,7 +167,8 @@ def test_an_incomplete_class_is_refused_at_once():
     class WrongOuter(Variance):
         name = "wrong outer"
 
-        def outer(self, spread):
+        @staticmethod
+        def outer(spread, aversion):
             return spread**2, 2 * spread, 0.0
 
     @dataclass(frozen=True)

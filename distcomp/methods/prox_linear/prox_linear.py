@@ -94,8 +94,7 @@ class ProxLinear(Method[ProxLinearState]):
         check_given(self, checks.whole, "epoch_length", "solver_steps")
         if self.estimator not in (1, 2) and any(getattr(self, name) for name in large):
             raise InputError("only estimators 1 and 2 take snapshot batches")
-        if not isinstance(self.random_epochs, bool):
-            raise InputError(f"random_epochs must be True or False, not {self.random_epochs!r}")
+        checks.boolean("random_epochs", self.random_epochs)
         if self.solver is not None and self.solver not in SOLVERS:
             raise unknown_name("solver", self.solver, SOLVERS)
 

@@ -13,9 +13,11 @@ from distcomp.core.arrays import Vector
 from distcomp.core.batch import NO_ROWS, Batch
 from distcomp.core.errors import InputError
 from distcomp.core.snapshot import Snapshot
+from distcomp.core.updates import Coupling
 from distcomp.levels.level import Level
 from distcomp.methods.batched import BATCHES, Batched, Plan, affordable, check_given
 from distcomp.methods.method import State
+from distcomp.sampling.compiled import CompiledEpoch
 from distcomp.sampling.constants import Constants
 from distcomp.sampling.run import Run
 from distcomp.sampling.variance_reduced import corrected_gradient
@@ -93,30 +95,49 @@ class Katyusha(Batched[KatyushaState]):
         theta = self.theta or 1 + 1 / (4 * m)
         alpha = self.alpha or 1 / (3 * tau1 * lipschitz)
 
+        coupling = Coupling(tau1, tau2, theta, alpha, 1 / (3 * lipschitz), moved, state.weight)
+        cost = run.rows_per_step(plan)
+        if not self.samples_outer:
+            cost += run.rows_per_step([(-1, run.size(run.levels[-1].source))])
+        steps = affordable(run, m, cost)
+        if not steps:
+            return state
+        if compiled := CompiledEpoch.of(run, at, plan):
+            y, z, total = compiled.coupled(state.y, state.z, state.centre, coupling, steps)
+        else:
+            y, z, total = self._coupled_steps(run, state, at, plan, coupling, steps)
+        mean = total / np.sum(float(theta) ** -np.arange(steps))
+        return replace(state, x=run.problem.regularizer.project(mean), y=y, z=z)
+
+    def _coupled_steps(
+        self,
+        run: Run,
+        state: KatyushaState,
+        at: Snapshot,
+        plan: Plan,
+        coupling: Coupling,
+        steps: int,
+    ) -> tuple[Vector, Vector, Vector]:
+        tau1, tau2, theta, alpha, eta, moved, added = coupling
+
         def prox(point: Vector, step: float) -> Vector:
-            shrink = 1 / (1 + step * (moved + state.weight))
+            shrink = 1 / (1 + step * (moved + added))
             shrunk = state.centre + shrink * (point - state.centre)
             return run.problem.regularizer.prox(shrunk, step * shrink)
 
         levels: Sequence[Level] = run.levels
         unsampled: list[Batch] = []
-        cost = run.rows_per_step(plan)
         if not self.samples_outer:
             levels, unsampled = [*levels[:-1], WholeLevel(run, len(levels) - 1)], [NO_ROWS]
-            cost += run.rows_per_step([(-1, run.size(run.levels[-1].source))])
-        steps = affordable(run, m, cost)
-        if not steps:
-            return state
-
-        y, z, total, weights = state.y, state.z, np.zeros(at.x.size), 0.0
+        y, z, total = state.y, state.z, np.zeros(at.x.size)
         for batches in run.batches(plan, steps):
             x = tau1 * z + tau2 * at.x + (1 - tau1 - tau2) * y
             gradient = corrected_gradient(levels, at, x, batches + unsampled)
             gradient = gradient - moved * (x - state.centre)
             z = prox(z - alpha * gradient, alpha)
-            y = prox(x - gradient / (3 * lipschitz), 1 / (3 * lipschitz))
-            total, weights = total / theta + y, weights / theta + 1
-        return replace(state, x=run.problem.regularizer.project(total / weights), y=y, z=z)
+            y = prox(x - eta * gradient, eta)
+            total = total / theta + y
+        return y, z, total
 
     def _epoch_plan(
         self, run: Run, constants: Constants, mu: float, weight: float

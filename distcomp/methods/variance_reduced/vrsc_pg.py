@@ -4,6 +4,8 @@ Optimization with Nonsmooth Regularization"."""
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from distcomp.core import checks
 from distcomp.core.snapshot import Snapshot
 from distcomp.methods.batched import (
@@ -15,9 +17,9 @@ from distcomp.methods.batched import (
     steps_in,
 )
 from distcomp.methods.method import State
+from distcomp.methods.variance_reduced.proximal_svrg import proximal_steps
 from distcomp.sampling.constants import Constants
 from distcomp.sampling.run import Run
-from distcomp.sampling.variance_reduced import corrected_gradient
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,8 +50,5 @@ class VRSCPG(Batched[State]):
         step = self.step or constants.step(smallest_batch(run, plan)) / 2
         length = self.epoch_length or steps_in(2, run, plan)
 
-        x = at.x
-        for batches in run.batches(plan, affordable(run, length, run.rows_per_step(plan))):
-            gradient = corrected_gradient(run.levels, at, x, batches)
-            x = run.problem.regularizer.prox(x - step * gradient, step)
-        return State(x)
+        lengths = np.full(affordable(run, length, run.rows_per_step(plan)), float(step))
+        return State(proximal_steps(run, at, plan, at.x, lengths)[0])
