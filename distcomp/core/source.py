@@ -25,6 +25,8 @@ class Source(ABC):
     # The shape of one row of each array.
     shapes: tuple[tuple[int, ...], ...]
     row_bytes: float
+    # The stored numbers in a row of the first array, on average, where that is sparse.
+    nonzeros: float | None = None
     # Names of the first array's columns, where it has any.
     columns: tuple[str, ...] | None = None
     # False where the rows are only a sample of a distribution.

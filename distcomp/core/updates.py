@@ -20,7 +20,7 @@ class Coupling(NamedTuple):
 
 
 class PoolLayout(NamedTuple):
-    """Where each batch of a step lies in a pool of gathered rows: step t's start at `t * stride`."""
+    """Where a step's batches lie in a pool of gathered rows. Step t starts at `t * stride`."""
 
     stride: int
     offsets: list[int]

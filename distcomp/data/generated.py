@@ -28,7 +28,11 @@ class GeneratedSource(Source):
         self.seed = checks.whole("seed", seed, least=0)
         self.first_row = 0
         example = ArraySource(*self.example())
-        self.shapes, self.row_bytes = example.shapes, example.row_bytes
+        self.shapes, self.row_bytes, self.nonzeros = (
+            example.shapes,
+            example.row_bytes,
+            example.nonzeros,
+        )
 
     def example(self) -> Rows:
         return self.draw(np.random.default_rng(self.seed), 2)

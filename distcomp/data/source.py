@@ -25,6 +25,7 @@ class ArraySource(Source):
         self.n_rows = lengths[0]
         self.shapes = tuple(tuple(array.shape[1:]) for array in arrays)
         self.row_bytes = max(1.0, sum(map(byte_count, arrays)) / max(1, self.n_rows))
+        self.nonzeros = arrays[0].nnz / max(1, self.n_rows) if is_sparse(arrays[0]) else None
         self.columns = None if columns is None else tuple(columns)
 
     def part(self, start: int, stop: int) -> "ArraySource":

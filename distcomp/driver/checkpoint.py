@@ -53,15 +53,21 @@ class Checkpoint:
         check_writable(self._path)
         self._saved = CHECKPOINT_FORMAT.read(self._path) if os.path.exists(self._path) else None
         self._identity: dict[str, Any]
+        self._running: str
 
     def resume(
-        self, run: Run, given: Problem, method: Method[Any], start: Vector | None
+        self,
+        run: Run,
+        given: Problem,
+        asked: Method[Any],
+        method: Method[Any],
+        start: Vector | None,
     ) -> Progress | None:
         """The saved progress, with `run` as it was then; None if nothing was saved yet."""
-        saved, self._saved = self._saved, None
+        saved, self._saved, self._running = self._saved, None, method.name
         self._identity = {
-            "method": method.name,
-            "method parameters": changed_fields(method),
+            "method": asked.name,
+            "method parameters": changed_fields(asked),
             "seed": self._seed,
             "tol": run.tol,
             **problem_identity(run, given, start),
@@ -76,7 +82,9 @@ class Checkpoint:
                 Checked(_kept(saved, name, Snapshot) or run.snapshot(point.x), point.verdict)
                 for name, point in (("latest", saved.latest), ("best", saved.best))
             )
-            state = _kept(saved, "state", State) or method.init(run, latest.at)
+            # On another engine, "auto" may choose another method.
+            same = saved.scratch.get("method", asked.name) == method.name
+            state = (_kept(saved, "state", State) if same else None) or method.init(run, latest.at)
             model = _kept(saved, "model", Model)
             if model is None and method.verdict(run, state, latest.at) is None:
                 model = model_at(run, None, latest.at)
@@ -90,6 +98,7 @@ class Checkpoint:
             "best": best.at,
             "state": progress.state,
             "model": progress.model,
+            "method": self._running,
         }
         saved = SavedSolve(
             self._identity,

@@ -43,6 +43,8 @@ def _state(state: dict[str, Any]) -> dict[str, Any]:
         if "inputs" in state["progress"]:
             # SCGD and ASC-PG read neither of these.
             state["progress"] = {"gradient": state["x"], "step": 0.0} | state["progress"]
+    if "residual" in state:
+        state["watch"] = {"reference": None, "idle": 0, "on_ray": 0}
     if "tuning" in state:
         state["natural_penalty"] = state["penalty"]
     return state

@@ -11,6 +11,7 @@ from distcomp.core.arrays import EPSILON, Indices, Matrix, Vector, stack_rows
 from distcomp.core.batch import NO_ROWS, Batch
 from distcomp.core.errors import InputError, OracleError
 from distcomp.core.snapshot import NO_INPUT
+from distcomp.core.source import Source
 from distcomp.levels.level import Level
 from distcomp.objectives.problem import Problem
 
@@ -104,15 +105,18 @@ def check_derivatives(problem: Problem, x: Any = None, seed: int = 0) -> None:
     sizes = np.where(sizes > 0, sizes, sizes.mean() or 1.0)
     nearby = (problem.x0 + each * sizes * rng.uniform(0.1, 1, sizes.size) for each in OFFSETS)
     points = [problem.point(each) for each in (nearby if x is None else [x])]
-    samples = {
-        source: Batch(source.read(0, min(SAMPLE_ROWS, source.n_rows))).on_host()
-        for source in problem.sources
-    }
+    samples = {source: _first_rows(source) for source in problem.sources}
     rows = [NO_ROWS if level.source is None else samples[level.source] for level in problem.levels]
     with np.errstate(all="ignore"):
         unchecked = [_check_chain(problem, rows, point) for point in points]
     if all(unchecked):
         raise OracleError(f"level {unchecked[-1]!r} is not finite at any of the points checked")
+
+
+def _first_rows(source: Source) -> Batch:
+    if source.weights is None:
+        return Batch(source.read(0, min(SAMPLE_ROWS, source.n_rows))).on_host()
+    return Batch(source.take(np.flatnonzero(source.weights.values())[:SAMPLE_ROWS]))
 
 
 def _check_chain(problem: Problem, samples: list[Batch], x: Vector) -> str | None:

@@ -41,6 +41,10 @@ class Metered(Method[Any]):
     def objection(self, problem: Problem) -> str | None:
         return self._method.objection(problem)
 
+    def for_run(self, run: Run) -> Method[Any]:
+        self._method = self._method.for_run(run)
+        return self
+
     def start(self, run: Run) -> Vector:
         with self._on_the_clock():
             x = (

@@ -96,8 +96,9 @@ class Driver:
             given = self.run.problem
             problem = given.prepare(self.run, self.method.presolves)
             self.run.adopt(problem)
+            asked, self.method = self.method, self.method.for_run(self.run)
             start = None if start is None else problem.centring.scale(start)
-            progress = self._resume(given, start) or self._begin(start)
+            progress = self._resume(given, asked, start) or self._begin(start)
             try:
                 while not self._finished(progress):
                     self._epoch(progress)
@@ -106,10 +107,10 @@ class Driver:
                 ending = stop
             return self._result(progress, ending)
 
-    def _resume(self, given: Problem, start: Vector | None) -> Progress | None:
+    def _resume(self, given: Problem, asked: Method[Any], start: Vector | None) -> Progress | None:
         if self.checkpoint is None:
             return None
-        progress = self.checkpoint.resume(self.run, given, self.method, start)
+        progress = self.checkpoint.resume(self.run, given, asked, self.method, start)
         if progress is not None:
             check_workers_code(self.run, progress.latest.at)
             self.started -= progress.history[-1].seconds

@@ -7,7 +7,7 @@ from typing import Self
 from distcomp.core.errors import InputError
 from distcomp.engines.engine import Engine
 from distcomp.engines.local import LocalEngine
-from distcomp.engines.settings import CALL_TIMEOUT, START_TIMEOUT, Settings
+from distcomp.engines.settings import CALL_TIMEOUT, DRIVER_MEMORY, START_TIMEOUT, Settings
 
 
 class Cluster:
@@ -19,7 +19,8 @@ class Cluster:
     `cpus_per_worker` CPUs and runs as many threads; with `device="cuda"` it also takes one GPU.
 
     A cluster has `start_timeout` seconds to place a worker, and a worker has `call_timeout` seconds
-    to load its rows or pass over them.
+    to load its rows or pass over them. For preconditioned inner loops, the driver keeps at most
+    `driver_memory` bytes of rows.
     """
 
     def __init__(
@@ -31,9 +32,10 @@ class Cluster:
         cpus_per_worker: int = 1,
         start_timeout: float = START_TIMEOUT,
         call_timeout: float = CALL_TIMEOUT,
+        driver_memory: float = DRIVER_MEMORY,
     ) -> None:
         self._settings = Settings(
-            workers, address, device, cpus_per_worker, start_timeout, call_timeout
+            workers, address, device, cpus_per_worker, start_timeout, call_timeout, driver_memory
         )
         self._engine: Engine | None = None
 
@@ -70,7 +72,7 @@ def open_engine(
 
 def _start(settings: Settings) -> Engine:
     if settings.in_process:
-        return LocalEngine(settings.device)
+        return LocalEngine(settings.device, settings.driver_memory)
     from distcomp.engines.distributed import RayEngine
 
     return RayEngine(settings)

@@ -29,7 +29,7 @@ class RayEngine(Engine):
     """Worker k holds the k-th of equal runs of rows, and results are merged in that order."""
 
     def __init__(self, settings: Settings) -> None:
-        super().__init__()
+        super().__init__(settings.driver_memory)
         with ExitStack() as stack:
             private = stack.enter_context(connected(settings.address, settings.workers))
             self._pool = Pool(settings, private)

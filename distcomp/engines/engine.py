@@ -38,7 +38,8 @@ class Usage:
 class Engine(ABC):
     """An engine loads a source when it first meets it, and keeps what its inventory lists."""
 
-    def __init__(self) -> None:
+    def __init__(self, driver_memory: float) -> None:
+        self.driver_memory = driver_memory
         self.inventory = Inventory()
         self.usage = Usage()
 
@@ -66,6 +67,10 @@ class Engine(ABC):
     @abstractmethod
     def gather(self, source: Source, indices: Indices) -> Batch:
         """The given rows on the driver's host, in the given order."""
+
+    def in_place(self, source: Source) -> bool:
+        """Whether the driver can take any of these rows at the cost of copying them."""
+        return False
 
     @abstractmethod
     def weight_lookup(self, source: Source) -> WeightLookup:

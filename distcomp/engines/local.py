@@ -6,14 +6,15 @@ from distcomp.core.source import Source
 from distcomp.core.tasks import Partial, Task
 from distcomp.data.source import ArraySource
 from distcomp.engines.engine import Engine
+from distcomp.engines.settings import DRIVER_MEMORY
 from distcomp.engines.shard import Shard, Shelf
 from distcomp.engines.threads import core_count
 from distcomp.engines.weight_table import WeightLookup
 
 
 class LocalEngine(Engine):
-    def __init__(self, device: str = "cpu") -> None:
-        super().__init__()
+    def __init__(self, device: str = "cpu", driver_memory: float = DRIVER_MEMORY) -> None:
+        super().__init__(driver_memory)
         self._shelf = Shelf(core_count(), device)
 
     def _reduce(
@@ -28,6 +29,9 @@ class LocalEngine(Engine):
         with self.usage.timing("gather"):
             return shard.gather(indices)
 
+    def in_place(self, source: Source) -> bool:
+        return isinstance(source, ArraySource) and self._shelf.device == "cpu"
+
     def weight_lookup(self, source: Source) -> WeightLookup:
         return self._shard(source)
 
@@ -35,8 +39,7 @@ class LocalEngine(Engine):
         self._shelf.keep_only(set())
 
     def _shard(self, source: Source) -> Shard:
-        used_in_place = isinstance(source, ArraySource) and self._shelf.device == "cpu"
-        key = self.inventory.key(source, worth_keeping=not used_in_place)
+        key = self.inventory.key(source, worth_keeping=not self.in_place(source))
         if key not in self._shelf.shards:
             with self.usage.timing("load"):
                 self._shelf.keep_only(self.inventory.to_keep(workers=1))

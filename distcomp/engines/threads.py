@@ -20,6 +20,12 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
+def parallel_blas() -> AbstractContextManager[Any]:
+    """For the driver's own large products, while no pass is running."""
+    limit: AbstractContextManager[Any] = _libraries().limit(limits=core_count(), user_api="blas")
+    return limit
+
+
 def single_threaded_blas() -> AbstractContextManager[Any]:
     """Idle BLAS threads spin, and would take cores from a shard's own threads."""
     limit: AbstractContextManager[Any] = _libraries().limit(limits=1, user_api="blas")

@@ -15,7 +15,7 @@ from distcomp.io.libsvm import SparseRows
 from distcomp.io.missing import MISSING_RULES, find_gaps, settle_missing
 from distcomp.io.options import Spelling, check_choice, checked_spelling
 from distcomp.io.row_labels import saved_index
-from distcomp.io.row_weights import weights_column, weights_in, weights_note
+from distcomp.io.row_weights import that_count, weights_column, weights_in, weights_note
 from distcomp.io.table import ColumnFinder, Columns, Table, percent_note
 from distcomp.io.wording import counted, named, option, quoted
 
@@ -95,7 +95,11 @@ def read_labelled(
         used = list(dict.fromkeys([*features, *required]))
         _refuse_damaged_numbers(found, [name for name in used if name not in forced])
         gaps = find_gaps(found, used, spelling)
-        frame, dropped = settle_missing(found.frame[used], gaps, missing, required)
+        frame, dropped = settle_missing(
+            found.frame[used], that_count(gaps, found, weights), missing, required
+        )
+        # What gaps are left lie in rows of weight zero, and cannot be encoded.
+        frame = frame if weights is None else frame.dropna()
         text = forced | {name for name, kind in frame.dtypes.items() if kind.kind != "f"}
         kept = [name for name in features if name in frame]
         if not kept:

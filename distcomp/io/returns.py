@@ -1,5 +1,6 @@
 """Read a table of asset returns."""
 
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -13,7 +14,7 @@ from distcomp.io.files import FilePath, as_table, reading, summary
 from distcomp.io.missing import MISSING_RULES, Gaps, find_gaps, settle_missing
 from distcomp.io.options import PERCENT_RULES, Spelling, check_choice, checked_spelling
 from distcomp.io.row_labels import RowLabels, find_row_labels, runs_backwards
-from distcomp.io.row_weights import weights_column, weights_note
+from distcomp.io.row_weights import that_count, weights_column, weights_note
 from distcomp.io.table import ColumnFinder, Columns, Table, percent_note
 from distcomp.io.wording import counted, option, quoted
 
@@ -82,11 +83,11 @@ def read_weighted_returns(
             dates = ColumnFinder(found.frame.columns).find(dates)
         weights = weights_column(found, weights, spelling)
         extra = [] if weights is None else [weights]
-        labels = find_row_labels(found, dates, day_first, order_matters=prices)
-        if weights in labels.columns:
-            raise InputError(
-                f"{option('weights')} cannot be {quoted(extra[0])}, which labels the rows"
-            )
+        # Weights such as 1, 2, 3 or 2020 would pass for row labels.
+        others = replace(found, frame=found.frame.drop(columns=extra)) if extra else found
+        if dates == weights is not None or others.frame.columns.empty:
+            raise InputError(f"{option('weights')} needs a column of its own")
+        labels = find_row_labels(others, dates, day_first, order_matters=prices)
         assets = choose_assets(found, [*labels.columns, *extra], columns, exclude)
         if columns is None:
             if not assume_returns:
@@ -101,7 +102,10 @@ def read_weighted_returns(
             price_data.refuse_impossible_prices(found, names, gaps)
         elif not assume_returns:
             price_data.refuse_price_levels(found, assets, gaps)
-        gaps |= find_gaps(found, extra, spelling)
+        # A price is also needed for the next row's return.
+        gaps = (gaps if prices else that_count(gaps, found, weights)) | find_gaps(
+            found, extra, spelling
+        )
         frame, dropped = _complete_rows(found, labels, assets, extra, gaps, missing)
         notes = [
             *found.notes,
@@ -111,7 +115,7 @@ def read_weighted_returns(
         ]
         if prices:
             order = "in the file's order" if labels.dates is None else "sorted by date"
-            if labels.dates is None and dates is not False and runs_backwards(found, labels):
+            if labels.dates is None and dates is not False and runs_backwards(others, labels):
                 frame, order = frame.iloc[::-1].reset_index(drop=True), "in reverse order"
             frame = price_data.simple_returns(frame, unchanged=extra)
             notes.append(f"simple returns, as fractions, from prices {order}")

@@ -5,7 +5,7 @@ import pandas as pd
 
 from distcomp.core.errors import InputError
 from distcomp.data.weights import GivenWeights, given_weights
-from distcomp.io.missing import find_gaps
+from distcomp.io.missing import Gaps, find_gaps
 from distcomp.io.options import Spelling
 from distcomp.io.table import ColumnFinder, Table
 from distcomp.io.wording import option, quoted
@@ -37,3 +37,11 @@ def weights_in(frame: pd.DataFrame, name: str | None) -> GivenWeights | None:
 
 def weights_note(name: str | None) -> list[str]:
     return [] if name is None else [f"rows weighted by {quoted(name)}"]
+
+
+def that_count(gaps: Gaps, table: Table, weights: str | None) -> Gaps:
+    """The gaps outside rows of weight zero, which no pass reads."""
+    if weights is None:
+        return gaps
+    counted = {name: mask & (table.frame[weights].to_numpy() != 0) for name, mask in gaps.items()}
+    return {name: mask for name, mask in counted.items() if mask.any()}

@@ -73,6 +73,7 @@ class RiskJob(NamedTuple):
     shares: Vector
     # Scratch: for a step's rows, at x and at the snapshot, scores, losses, slopes and two shapes.
     work: Array
+    targets: Vector
     multiples: Vector
 
 
@@ -170,9 +171,9 @@ def _mean_change(job: RiskJob, quantity: int, batch: int) -> float:
 
 
 @cached_jit
-def risk_multiples(job: RiskJob, targets: Vector) -> tuple[float, float]:
+def _multiples(job: RiskJob) -> tuple[float, float]:
     """From a step's scores, the multiples of its rows; it returns those of the exact gradients."""
-    work, multiples, count = job.work, job.multiples, len(job.multiples)
+    work, targets, multiples, count = job.work, job.targets, job.multiples, len(job.multiples)
     for at in range(2):
         call(
             job.loss,
@@ -216,6 +217,28 @@ def risk_multiples(job: RiskJob, targets: Vector) -> tuple[float, float]:
 
 
 @cached_jit
+def risk_gradient(
+    rows: RowData,
+    targets: Vector,
+    places: Array,
+    x: Vector,
+    anchor: Vector,
+    job: RiskJob,
+    gradient: Vector,
+) -> None:
+    for k, row in enumerate(places):
+        job.work[0, 0, k], job.work[1, 0, k] = _dot(rows, row, x), _dot(rows, row, anchor)
+        job.targets[k] = targets[row]
+    of_mean, of_spread = _multiples(job)
+    for k in range(len(x)):
+        gradient[k] = of_mean * job.mean_gradient[k] + of_spread * job.spread_gradient[k]
+    # Backwards, as the last rows are the likeliest to be in cache still.
+    for k in range(len(places) - 1, -1, -1):
+        if job.multiples[k] != 0:
+            _add(rows, places[k], job.multiples[k], gradient)
+
+
+@cached_jit
 def risk_epoch(
     loop: Loop,
     first: int,
@@ -223,23 +246,11 @@ def risk_epoch(
     rows: RowData,
     targets: Vector,
     job: RiskJob,
-    picked: Vector,
 ) -> None:
     """A step for each row of `places`, which lists that step's rows."""
     for number in range(len(places)):
         _before_step(loop)
-        for k, row in enumerate(places[number]):
-            job.work[0, 0, k], job.work[1, 0, k] = (
-                _dot(rows, row, loop.x),
-                _dot(rows, row, loop.anchor),
-            )
-            picked[k] = targets[row]
-        of_mean, of_spread = risk_multiples(job, picked)
-        for k in range(len(loop.x)):
-            loop.gradient[k] = of_mean * job.mean_gradient[k] + of_spread * job.spread_gradient[k]
-        for k, row in enumerate(places[number]):
-            if job.multiples[k] != 0:
-                _add(rows, row, job.multiples[k], loop.gradient)
+        risk_gradient(rows, targets, places[number], loop.x, loop.anchor, job, loop.gradient)
         _take_step(loop, first + number)
 
 
@@ -283,15 +294,10 @@ def affine_epoch(
 
 
 def row_data(matrix: Array) -> RowData:
-    """In float64, and with 64-bit indices, so that one compiled function serves all data."""
+    """It shares the memory of CSR or C-ordered floats. Dense rows compile as the usual CSR does."""
     if is_sparse(matrix):
         data, columns, ends = matrix.data, matrix.indices, matrix.indptr
     else:
-        data, columns, ends = np.ravel(matrix), np.zeros(0), np.zeros(0)
-    indices = (read_only(each.astype(np.int64, copy=False)) for each in (columns, ends))
-    return RowData(
-        read_only(data.astype(np.float64, copy=False)),
-        next(indices),
-        next(indices),
-        matrix.shape[1],
-    )
+        data, columns, ends = np.ravel(matrix), np.zeros(0, np.int32), np.zeros(0, np.int32)
+    data = data if data.dtype == np.float32 else data.astype(np.float64, copy=False)
+    return RowData(read_only(data), read_only(columns), read_only(ends), matrix.shape[1])

@@ -28,6 +28,8 @@ from distcomp.kernels.sums import CENTRE_ROWS, RowFunction, Sums, Transform
 
 # Rows whose scores are found together, and which are still in cache when they are summed.
 ROW_TILE, COLUMN_TILE, SPARSE_TILE = 32, 256, 64
+# A tile of wide rows is cut to about this many numbers, so that it and the next fit in cache.
+TILE_NUMBERS = 8192
 Four = tuple[Any, ...]
 
 
@@ -167,9 +169,11 @@ def _add(
 def _row_major(flat: Array, stride: Array, x: Array, centre: float, job: Job) -> float:
     """Every stage asks for its share of the next tile, so that memory never idles."""
     count, total, tile, none = uintp(len(job.losses)), job.total, job.tile, uintp(0)
-    width, last, lead = uintp(total.shape[1] - 1), count - uintp(1), uintp(ROW_TILE) * stride
-    for start in range(none, count, uintp(ROW_TILE)):
-        rows = min(uintp(ROW_TILE), count - start)
+    width, last = uintp(total.shape[1] - 1), count - uintp(1)
+    length = uintp(min(ROW_TILE, 4 * (1 + TILE_NUMBERS // (4 * total.shape[1]))))
+    lead = length * stride
+    for start in range(none, count, length):
+        rows = min(length, count - start)
         for at in range(none, rows, uintp(4)):
             lines = _four(start + at, last, stride, none)
             scores = _products(flat, lines, width, x, (lines[0] + lead, lines[1] + lead))
@@ -177,7 +181,7 @@ def _row_major(flat: Array, stride: Array, x: Array, centre: float, job: Job) ->
                 tile[0, at + uintp(k)] = scores[k] + x[-1]
         centre = _terms(job, start, rows, centre)
         for slot in range(len(tile)):
-            for spare in range(rows, uintp(ROW_TILE)):
+            for spare in range(rows, length):
                 tile[slot, spare] = 0.0
             for at in range(none, rows, uintp(4)):
                 lines = _four(start + at, last, stride, none)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from distcomp.core.arrays import Array, Matrix, Vector
 
 # Where a block finds its own centre, that is the least in size of this many first losses.
-CENTRE_ROWS = 32
+CENTRE_ROWS = 4
 
 
 class RowFunction(NamedTuple):

@@ -89,6 +89,21 @@ class LinearLoss:
         """For features that have been through the centring."""
         return self if self.centring.centres is None else replace(self, centring=Centring())
 
+    def scaled_rows(self, features: Array, multiples: Vector, dtype: Any) -> Array:
+        """Multiples of host rows, with the intercept's column."""
+        if is_sparse(features):
+            from scipy import sparse
+
+            scaled = features.astype(dtype)
+            scaled.data *= np.repeat(multiples, np.diff(features.indptr))
+            column = sparse.csr_array(multiples[:, None].astype(dtype))
+            return sparse.hstack([scaled, column], format="csr") if self.intercept else scaled
+        width = features.shape[1]
+        scaled = np.empty((len(multiples), width + self.intercept), dtype)
+        np.multiply(features, multiples[:, None], out=scaled[:, :width], casting="same_kind")
+        scaled[:, width:] = multiples[:, None]
+        return scaled
+
     def gram(self, features: Array, weights: Array) -> Array:
         """The weighted sum of the rows' outer products. Weights may be negative."""
         inner = _weighted_gram(features, weights)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from distcomp.core.arrays import Vector
 from distcomp.core.snapshot import Snapshot
@@ -49,6 +49,10 @@ class Method(ABC, Generic[StateT]):
         if problem.constrained:
             return "does not handle constraints"
         return None if problem.smooth else "needs a smooth outer function"
+
+    def for_run(self, run: Run) -> "Method[Any]":
+        """What runs in this method's place, once the prepared problem and the engine are known."""
+        return self
 
     def start(self, run: Run) -> Vector:
         """Where to start when the user does not say."""

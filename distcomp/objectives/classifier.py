@@ -76,12 +76,14 @@ class ConstrainedClassifier(Problem):
         first = self.rates.mixed(x, *reader.reduce(self.source, task).arrays)
         return self.snapshot(x, [first, self.levels[-1].linearize(x, first.value, NO_ROWS)])
 
+    def gram(self, at: Snapshot, request: HessianRequest) -> RatesGram:
+        assert request.multipliers is not None
+        of_means = request.multipliers @ self.rates.mix
+        return RatesGram(self.rates.linear, at.x, request.full, self.rates, of_means)
+
     def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian:
-        multipliers, sample, full = request
-        assert multipliers is not None
-        task = RatesGram(self.rates.linear, at.x, full, self.rates, multipliers @ self.rates.mix)
-        matrix, sizes = reader.reduce(self.source, task, sample).arrays
-        return Hessian(matrix if full else np.abs(matrix), sizes)
+        matrix, sizes = reader.reduce(self.source, self.gram(at, request), request.sample).arrays
+        return Hessian(matrix if request.full else np.abs(matrix), sizes)
 
     def no_minimum(self, at: Snapshot) -> str | None:
         free = not self.regularizer.value(np.ones(self.dimension))

@@ -8,11 +8,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Rows, Vector, row_count, stack_rows
+from distcomp.core.arrays import Array, Indices, Rows, Vector, is_sparse, row_count, stack_rows
 from distcomp.core.batch import Batch
 from distcomp.core.snapshot import Linearization
 from distcomp.core.updates import PoolLayout
 from distcomp.kernels.sums import RowFunction
+from distcomp.losses.centring import Centring
 from distcomp.losses.linear import LinearLoss
 from distcomp.risks.measure import RiskMeasure
 from distcomp.risks.moments import Moments
@@ -26,6 +27,9 @@ class CompiledEstimator(Protocol):
 
     def run_steps(self, loop: Any, first: int, count: int, pool: Rows) -> None:
         """Take `count` steps of a `kernels.epochs.Loop`, on the rows gathered for them."""
+
+    def on_rows(self, rows: Rows, anchor: Vector) -> Callable[[Vector, Indices], Vector] | None:
+        """The estimate at a point from some of these rows, if they can be used where they are."""
 
 
 class RiskEstimator:
@@ -72,6 +76,7 @@ class RiskEstimator:
             np.array(shares),
             np.zeros((2, QUANTITIES, count)),
             np.zeros(count),
+            np.zeros(count),
         )
         return cls(linear, job, layout, whole)
 
@@ -83,11 +88,30 @@ class RiskEstimator:
             every = np.arange(self.whole.size) + places.size
             pool = stack_rows([pool, self.whole.arrays])
             places = np.hstack([places, np.tile(every, (count, 1))])
-        rows, picked = (
-            epochs.row_data(self.linear.centring.of_features(pool[0])),
-            np.zeros(places.shape[1]),
+        rows = epochs.row_data(self.linear.centring.of_features(pool[0]))
+        epochs.risk_epoch(loop, first, places, rows, self._targets(Batch(pool)), self.job)
+
+    def on_rows(self, rows: Rows, anchor: Vector) -> Callable[[Vector, Indices], Vector] | None:
+        from distcomp.kernels import epochs
+
+        features, centring = rows[0], self.linear.centring
+        if features.dtype.kind != "f" or not (is_sparse(features) or features.flags.c_contiguous):
+            return None
+        data, targets = epochs.row_data(features), self._targets(Batch(rows))
+        # The rows are not centred, so the exact gradients are taken to their variables and back.
+        job, back = self.job, Centring(None if centring.centres is None else -centring.centres)
+        job = job._replace(
+            mean_gradient=back.of_sums(job.mean_gradient),
+            spread_gradient=back.of_sums(job.spread_gradient),
         )
-        epochs.risk_epoch(loop, first, places, rows, self._targets(Batch(pool)), self.job, picked)
+
+        def estimate(x: Vector, places: Indices) -> Vector:
+            gradient, points = np.empty(x.size), map(centring.unscale, (x, anchor))
+            epochs.risk_gradient(data, targets, places, *points, job, gradient)
+            centred: Vector = centring.of_sums(gradient)
+            return centred
+
+        return estimate
 
     def _targets(self, batch: Batch) -> Vector:
         targets = self.linear.targets(batch)
@@ -126,3 +150,6 @@ class AffineEstimator:
         places = np.arange(left.shape[0]).reshape(count, -1)[:, : size * each].copy()
         rows = epochs.row_data(left), epochs.row_data(right)
         epochs.affine_epoch(loop, first, places, *rows, self.job, 1 / size)
+
+    def on_rows(self, rows: Rows, anchor: Vector) -> None:
+        return None

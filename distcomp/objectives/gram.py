@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Vector, namespace
+from distcomp.core.arrays import Array, Matrix, Vector, namespace
 from distcomp.core.batch import Batch
 from distcomp.core.tasks import MeanTask
 from distcomp.losses.linear import LinearLoss, as_double
@@ -52,14 +52,24 @@ class GramTask(MeanTask):
         multiples of them, and numbers, to take means of.
         """
 
-    def means(self, batch: Batch) -> tuple[Any, ...]:
+    def _terms(self, batch: Batch) -> tuple[Array, tuple[Array, Array, list[Array], list[Array]]]:
         # Squares are where a large mean costs digits, so the rows themselves are centred.
         features = self.linear.centring.of_features(as_double(batch.arrays[0]))
-        linear, xp = self.linear.without_centres(), namespace(features)
+        linear = self.linear.without_centres()
         scores, targets, loss = linear.scores(features, self.x), linear.targets(batch), linear.loss
         curvatures = loss.curvature(scores, targets), loss.curvature_bound(scores, targets)
         terms = RowTerms(targets, *loss.row_function(scores, targets), *curvatures)
-        factors, bounds, multiples, numbers = self.factors(batch, terms)
+        return features, self.factors(batch, terms)
+
+    def root(self, batch: Batch, dtype: Any) -> Array:
+        """Rows `F` for which `F'F` is the Gram matrix without its negative factors, on the host."""
+        features, (factors, *_) = self._terms(batch.on_host())
+        multiples = np.sqrt(np.maximum(factors, 0.0) * batch.on_host().shares)
+        return self.linear.scaled_rows(features, multiples, dtype)
+
+    def means(self, batch: Batch) -> tuple[Any, ...]:
+        features, (factors, bounds, multiples, numbers) = self._terms(batch)
+        linear, xp, loss = self.linear.without_centres(), namespace(features), self.linear.loss
         if not self.full:
             return tuple(linear.squares(features, xp.stack([factors, bounds]) * batch.shares))
         matrix = linear.gram(features, factors * batch.shares)
@@ -71,3 +81,15 @@ class GramTask(MeanTask):
             return matrix, sizes
         vectors = linear.combine(features, xp.stack(multiples) * batch.shares)
         return matrix, sizes, vectors, np.array(list(map(batch.mean, numbers)))
+
+
+@dataclass(frozen=True)
+class GramProducts(MeanTask):
+    """`F'F` times each row of `directions`, for the rows `F` of `GramTask.root`."""
+
+    gram: GramTask
+    directions: Matrix
+
+    def means(self, batch: Batch) -> tuple[Matrix]:
+        root = self.gram.root(batch, np.float64)
+        return ((root.T @ (root @ self.directions.T)).T,)

@@ -27,6 +27,7 @@ from distcomp.levels.constraints import Appended, Constrained
 from distcomp.levels.level import Level, Linearize, Outer
 from distcomp.losses.centring import Centring
 from distcomp.objectives.estimators import CompiledEstimator
+from distcomp.objectives.gram import GramTask
 from distcomp.penalties.polyhedral import Polyhedral
 from distcomp.penalties.regularizer import Regularizer
 
@@ -167,6 +168,10 @@ class Problem:
 
     def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian | None:
         """None has it found by finite differences."""
+        return None
+
+    def gram(self, at: Snapshot, request: HessianRequest) -> GramTask | None:
+        """The Hessian but for a few rank-one terms, where that is a Gram matrix of the rows."""
         return None
 
     def compiled_estimator(

@@ -109,12 +109,19 @@ class RiskProblem(Problem):
         task = RiskPass(self.linear, risk, x, mean, worth_fusing(self.source))
         return reader.reduce(self.source, task)
 
+    def gram(self, at: Snapshot, request: HessianRequest) -> RiskGram:
+        exact, multipliers = moments_of(at), request.multipliers
+        slope = (
+            self.risk.outer_at(exact.spread)[1] if multipliers is None else float(multipliers[1])
+        )
+        return RiskGram(
+            self.linear, at.x, request.full, self.risk, exact.centre, exact.slope, slope
+        )
+
     def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian:
-        exact, (multipliers, sample, full) = moments_of(at), request
-        _, slope, curvature = self.risk.outer_at(exact.spread)
-        if multipliers is not None:
-            slope, curvature = float(multipliers[1]), 0.0
-        task = RiskGram(self.linear, at.x, full, self.risk, exact.centre, exact.slope, slope)
+        exact, task, (multipliers, sample, full) = moments_of(at), self.gram(at, request), request
+        slope = task.outer_slope
+        curvature = self.risk.outer_at(exact.spread)[2] if multipliers is None else 0.0
         gram, sizes, *further = reader.reduce(self.source, task, sample).arrays
         if not full:
             return Hessian(np.abs(gram), sizes)

@@ -1,29 +1,52 @@
 """The metric of the quadratic model: a Hessian from sampled rows, as far as the budget allows."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from distcomp.core.arrays import Vector
 from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
 from distcomp.objectives.problem import Problem
+from distcomp.optimality.costs import SKETCH_ROUNDS, Choice, Costs
 from distcomp.optimality.merit import Merit
+from distcomp.optimality.preconditioning import DIAGONAL_RIDGE, Ingredients, preconditioner
 from distcomp.sampling.differences import differenced_hessian
 from distcomp.sampling.run import Run
 from distcomp.subproblems.metric import DenseMetric, LimitedMetric, Metric
+from distcomp.subproblems.preconditioners import LowRank, Preconditioner
 
 # The most variables for which a model's own Hessian, or one by differences, is a full matrix.
 DENSE_LIMIT, DIFFERENCES_LIMIT = 2000, 400
 # A sample of n rows for each variable leaves about 1 / n of the gap after a step. Below the
 # second number it is too rough to be worth its rows.
 ROWS_PER_VARIABLE, LEAST_ROWS_PER_VARIABLE = 50, 10
-# This share of the scaling is added to a measured diagonal, which may vanish.
-DIAGONAL_RIDGE = 1e-4
+# A float64 Hessian is used where it takes at most so many nominal seconds, or so many passes.
+DENSE_SECONDS, DENSE_PASSES = 0.1, 1.5
+# The first preconditioner of a wider problem may cost this much.
+FIRST_SECONDS, FIRST_PASSES = 0.5, 6.0
+# It soon goes out of date, so it is chosen to gain only so many digits.
+FIRST_DIGITS = 2.0
 # On a straight slope next to no curvature is measured, which would put no limit on a step. So a
 # step along one variable may predict at most the objective's scale over this.
 LEAST_CURVATURE = 0.01
 # With no curvature at all, the first step is this share of x's length.
 BLIND_STEP = 0.1
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What to spend on the next measurement of curvature, or what the last one took."""
+
+    # Of each source. 0 where the metric is only a guess.
+    rows: int
+    # For a preconditioner: nominal seconds, the digits that it is to gain, and whether float32 may
+    # do.
+    seconds: float = 0.0
+    digits: float = FIRST_DIGITS
+    single: bool = True
+    # Whether a wide problem's preconditioner must be diagonal plus low-rank.
+    low_rank: bool = False
 
 
 def largest_source(run: Run) -> int:
@@ -35,33 +58,78 @@ def objective_scale(at: Snapshot) -> float:
     return abs(at.objective) + float(np.abs(at.gradient) @ np.abs(at.x))
 
 
+def first_budget(costs: Costs) -> float:
+    return max(FIRST_SECONDS, FIRST_PASSES * costs.pass_seconds)
+
+
 def measured_metric(
-    run: Run, at: Snapshot, merit: Merit, sample: int, old: Metric | None
-) -> tuple[Metric, int]:
-    """The metric at `at`, and the rows of each source that it came from: 0 if it is a guess."""
+    run: Run, at: Snapshot, merit: Merit, effort: Effort, old: Metric | None
+) -> tuple[Metric, Effort]:
     ridge, rest = merit.split_ridge(run.problem)
     view, needs_matrix = merit.view(at), merit.needs_matrix(rest)
-    hessian, sample = _sampled_hessian(run, view, merit, sample, needs_matrix)
+    gram = run.problem.gram(view, HessianRequest(merit.hessian_multipliers(view), full=False))
+    if gram is not None and not needs_matrix and is_wide(costs := Costs.of(run, at)):
+        parts = Ingredients(gram, ridge, partial(_scaling, at, merit), view.gradient)
+        return _wide_metric(run, costs, parts, effort, old)
+    hessian, sample = _sampled_hessian(run, view, merit, effort.rows, needs_matrix)
     if hessian is None:
         scaling = _scaling(at, merit, ridge)
         guess = (
             DenseMetric(np.diag(0 * scaling), scaling)
             if needs_matrix
-            else LimitedMetric(scaling, [], [])
+            else _from(LowRank.of_diagonal(scaling), None)
         )
-        return old or guess, 0
+        return old or guess, Effort(0)
     scaling = _scaling(at, merit, hessian.diagonal + ridge)
     if hessian.matrix.ndim == 1:
-        diagonal = hessian.matrix + ridge + DIAGONAL_RIDGE * scaling
-        kept = old if isinstance(old, LimitedMetric) else LimitedMetric(diagonal, [], [])
-        return replace(kept, scaling=diagonal), sample
+        diagonal = LowRank.of_diagonal(hessian.matrix + DIAGONAL_RIDGE * scaling, ridge)
+        return _from(diagonal, old), Effort(sample)
     sets, gradient = rest.polyhedron(), view.gradient
     active = sets is not None and (
         ((at.x <= sets.lower) & (gradient > 0)) | ((at.x >= sets.upper) & (gradient < 0))
     )
     metric = DenseMetric(hessian.matrix + np.diag(ridge), scaling).convexified(active)
     damping = merit.ridge(hessian, rest)
-    return metric if damping == metric.damping else replace(metric, damping=damping), sample
+    return metric if damping == metric.damping else replace(metric, damping=damping), Effort(sample)
+
+
+def best_buy(costs: Costs, effort: Effort) -> Choice:
+    # Where float32 has failed, the same matrix is worth its double cost.
+    budget = effort.seconds * (2 - effort.single)
+    return costs.best_buy(budget, effort.digits, effort.single, not effort.low_rank)
+
+
+def is_wide(costs: Costs) -> bool:
+    """Whether a float64 Hessian of the usual sample costs too much beside the passes."""
+    seconds = costs.dense_seconds(ROWS_PER_VARIABLE * costs.columns)
+    return costs.columns > DENSE_LIMIT or seconds > max(
+        DENSE_SECONDS, DENSE_PASSES * costs.pass_seconds
+    )
+
+
+def _wide_metric(
+    run: Run, costs: Costs, parts: Ingredients, effort: Effort, old: Metric | None
+) -> tuple[Metric, Effort]:
+    budget = max(effort.seconds, first_budget(costs))
+    for single in (True, False)[not effort.single :]:
+        choice = best_buy(costs, replace(effort, seconds=budget, single=single))
+        # A diagonal and two rounds of a sketch are the most that any of them reads.
+        if (1 + SKETCH_ROUNDS) * choice.rows > run.rows_left + run.snapshot_rows:
+            break
+        if base := preconditioner(run, parts, choice, single):
+            return _from(base, old), replace(
+                effort, rows=choice.rows, seconds=choice.seconds, single=single
+            )
+    return old or _from(LowRank.of_diagonal(parts.scaling_from(parts.ridge)), None), replace(
+        effort, rows=0
+    )
+
+
+def _from(base: Preconditioner, old: Metric | None) -> LimitedMetric:
+    """Old secant pairs tell more than a guess does, and less than a measurement."""
+    if isinstance(old, LimitedMetric) and not base.is_measured:
+        return replace(old, base=base, multiple=1.0)
+    return LimitedMetric(base)
 
 
 def _sampled_hessian(

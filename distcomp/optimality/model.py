@@ -8,7 +8,12 @@ from distcomp.core.arrays import TINY, Vector
 from distcomp.core.snapshot import Snapshot
 from distcomp.objectives.problem import Problem
 from distcomp.optimality.composite import Composite
-from distcomp.optimality.curvature import ROWS_PER_VARIABLE, measured_metric, objective_scale
+from distcomp.optimality.curvature import (
+    ROWS_PER_VARIABLE,
+    Effort,
+    measured_metric,
+    objective_scale,
+)
 from distcomp.optimality.exact_penalty import Penalised
 from distcomp.optimality.merit import Merit, StepTerms
 from distcomp.optimality.smoothed_root import SmoothedRoot
@@ -19,6 +24,8 @@ from distcomp.subproblems.proximal import Step, proximal_step
 # The curvature, relative to the diagonal, allowed for in directions that no L-BFGS step has taken.
 # Where columns sum to a constant, as encoded categories do, one has only the l2 penalty's.
 UNSEEN, UNSEEN_WITH_RIDGE = 1e-4, 1e-6
+# A measured Hessian is believed to this share, as its sample is small and it may be out of date.
+SAMPLED = 0.5
 # A guessed diagonal is believed only after this many steps have corrected it.
 STEPS_TO_TRUST = 3
 # Where the optimum is 0, the gap is relative to this share of the size of the objective's terms.
@@ -42,8 +49,8 @@ class Model:
     at: Snapshot
     merit: Merit
     metric: Metric
-    # The rows of each source that the curvature came from, and the points passed since.
-    sample: int
+    # What the curvature took to measure, and the points passed since.
+    effort: Effort
     age: int
     origin: Origin
     step: Step
@@ -65,20 +72,20 @@ def merit_for(problem: Problem, at: Snapshot) -> Merit:
     return Merit() if weight is None else SmoothedRoot.starting_at(at, weight)
 
 
-def first_model(run: Run, at: Snapshot, sample: int, merit: Merit | None = None) -> Model:
+def first_model(run: Run, at: Snapshot, effort: Effort, merit: Merit | None = None) -> Model:
     merit = merit or merit_for(run.problem, at)
     origin = Origin(at.x, objective_scale(at))
     model = _judged(
-        run.problem, at, merit, *measured_metric(run, at, merit, sample, None), 0, origin
+        run.problem, at, merit, *measured_metric(run, at, merit, effort, None), 0, origin
     )
-    return rebuilt(run, model, sample) if merit.learns_multipliers else model
+    return rebuilt(run, model, effort) if merit.learns_multipliers else model
 
 
-def rebuilt(run: Run, model: Model, sample: int, at: Snapshot | None = None) -> Model:
+def rebuilt(run: Run, model: Model, effort: Effort, at: Snapshot | None = None) -> Model:
     """The model with its curvature measured anew, at its own point or at `at`."""
     at = at or model.at
-    metric, sample = measured_metric(run, at, model.merit, sample, model.metric)
-    return _judged(run.problem, at, model.merit, metric, sample, 0, model.origin)
+    metric, effort = measured_metric(run, at, model.merit, effort, model.metric)
+    return _judged(run.problem, at, model.merit, metric, effort, 0, model.origin)
 
 
 def moved(problem: Problem, model: Model, at: Snapshot) -> Model:
@@ -87,27 +94,27 @@ def moved(problem: Problem, model: Model, at: Snapshot) -> Model:
     if metric.scaling @ step**2 > NEGLIGIBLE_MOVE * (metric.scaling @ at.x**2):
         change = merit.view(at).gradient - merit.view(model.at).gradient
         metric = metric.updated(step, change + merit.split_ridge(problem)[0] * step)
-    return _judged(problem, at, merit, metric, model.sample, model.age + 1, model.origin)
+    return _judged(problem, at, merit, metric, model.effort, model.age + 1, model.origin)
 
 
-def tightened(run: Run, model: Model, sample: int) -> Model | None:
+def tightened(run: Run, model: Model, effort: Effort) -> Model | None:
     """The model of a merit nearer to the problem, once its own has little more to give."""
     terms = _terms(run.problem, model.at, model.merit, model.metric)
     merit = model.merit.tightened(model.at, model.step, terms)
-    return None if merit is None else rebuilt(run, replace(model, merit=merit), sample)
+    return None if merit is None else rebuilt(run, replace(model, merit=merit), effort)
 
 
 def model_at(run: Run, model: Model | None, at: Snapshot) -> Model:
     """The model at `at`, for a method that keeps none of its own."""
-    sample = ROWS_PER_VARIABLE * run.problem.dimension
+    effort = Effort(ROWS_PER_VARIABLE * run.problem.dimension)
     if model is None:
-        return first_model(run, at, sample)
+        return first_model(run, at, effort)
     model = moved(run.problem, model, at)
     # Curvature from far away may also flatter the point, so a claim of convergence gets its own.
     due = model.stationarity <= run.tol or (
         model.age >= OVERDUE and model.stationarity < NEAR_THE_END
     )
-    return tightened(run, model, sample) or (rebuilt(run, model, sample) if due else model)
+    return tightened(run, model, effort) or (rebuilt(run, model, effort) if due else model)
 
 
 def step_in(problem: Problem, at: Snapshot, merit: Merit, metric: Metric) -> tuple[Step, Merit]:
@@ -124,7 +131,7 @@ def _judged(
     at: Snapshot,
     merit: Merit,
     metric: Metric,
-    sample: int,
+    effort: Effort,
     age: int,
     origin: Origin,
 ) -> Model:
@@ -135,25 +142,27 @@ def _judged(
     if isinstance(metric, DenseMetric):
         scale += LEAST_SCALE * float(at.x @ metric.matrix @ at.x)
     else:
-        gap = max(gap, _unseen_gap(problem, at, merit, metric, measured=sample > 0))
+        gap = max(gap, _unseen_gap(problem, at, merit, metric, measured=effort.rows > 0))
         scale += LEAST_SCALE * metric.least_curvature * float(metric.scaling @ at.x**2)
     # Beside a barrier the curvature is vast, and says nothing of the objective's size.
     scale += min(NEGLIGIBLE_MOVE * float(metric.scaling @ origin.x**2), LEAST_SCALE * origin.scale)
-    return Model(at, merit, metric, sample, age, origin, step, merit.stationarity(at, gap, scale))
+    return Model(at, merit, metric, effort, age, origin, step, merit.stationarity(at, gap, scale))
 
 
 def _unseen_gap(
     problem: Problem, at: Snapshot, merit: Merit, metric: LimitedMetric, measured: bool
 ) -> float:
-    """Secant pairs miss flat directions, so all of the gradient is taken to lie along one."""
+    """Secant pairs miss flat directions, so what the base guesses is taken to be far flatter."""
     ridge, rest = merit.split_ridge(problem)
     unseen = UNSEEN_WITH_RIDGE if ridge.any() else UNSEEN
     trusted = measured or len(metric.steps) >= STEPS_TO_TRUST
-    least = min(metric.least_curvature, unseen if trusted else RIDGE)
-    # No direction is flatter than the l2 penalty makes it.
-    diagonal = LimitedMetric(np.maximum(metric.scaling, ridge / least), [], [])
+    seen = metric.multiple * metric.least_curvature
+    flattest = metric.base.flattest(unseen if trusted else RIDGE)
+    # Where a step met less curvature than even that allows for, the whole base is too large.
+    multiple = min(SAMPLED, seen if metric.base.is_measured else seen / unseen, metric.multiple)
     gradient = merit.view(at).gradient + ridge * at.x
-    return proximal_step(gradient, diagonal, rest, at.x).decrease / least
+    step = proximal_step(gradient, LimitedMetric(flattest), rest, at.x)
+    return step.decrease / multiple
 
 
 def is_flat(model: Model) -> bool:

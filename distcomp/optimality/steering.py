@@ -38,7 +38,7 @@ def penalty_factor(
     """
     if not (step.multipliers[-len(penalties) :] >= SATURATED * penalties).any():
         return 1.0
-    rounding = VIOLATION_ROUNDING * np.abs(at.inner()[1][1:]) @ np.abs(at.x)
+    rounding = _rounding(at)
 
     def violation(x: Vector) -> float:
         return float(penalties @ np.maximum(linearized_constraints(at, x) - rounding, 0.0))
@@ -63,3 +63,12 @@ def penalty_factor(
 def linearized_constraints(at: Snapshot, x: Vector) -> Vector:
     values, jacobian = at.inner()
     return values[1:] + jacobian[1:] @ (x - at.x)
+
+
+def meets_constraints(at: Snapshot) -> bool:
+    return bool((at.levels[-1].u[1:] <= _rounding(at)).all())
+
+
+def _rounding(at: Snapshot) -> Vector:
+    rounding: Vector = VIOLATION_ROUNDING * np.abs(at.inner()[1][1:]) @ np.abs(at.x)
+    return rounding

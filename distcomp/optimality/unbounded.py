@@ -19,6 +19,9 @@ FEASIBLE, PARALLEL = 1e-9, 1e-4
 CONCAVE, STRAIGHT = 1.5, 0.5
 # On a straight line, the curvature along the ray is at most this share of the objective.
 NO_CURVATURE = 0.05
+# The ray is probed at so many points, each this many times further out. Beyond the last, the
+# direction's own rounding error would decide.
+PROBES, PROBE_FACTOR = 2, 1e4
 
 
 def reference_point(at: Snapshot) -> tuple[float, float] | None:
@@ -47,6 +50,14 @@ def on_unbounded_ray(problem: Problem, model: Model, reference: tuple[float, flo
 
 
 def falls_further_out(run: Run, at: Snapshot) -> bool:
-    """An exponential looks straight for a long way, so the claim is tested by a real pass."""
-    further = run.problem.regularizer.project(EXTENSION * at.x)
-    return run.rows_left >= 0 and run.snapshot(further).objective < at.objective
+    """An exponential looks straight for a long way, so the claim is tested by real passes."""
+    for _ in range(PROBES):
+        if run.rows_left < 0:
+            return False
+        further = run.snapshot(run.problem.regularizer.project(PROBE_FACTOR * at.x))
+        if not further.objective < at.objective:
+            return False
+        if further.objective == -np.inf:
+            break
+        at = further
+    return True

@@ -72,4 +72,4 @@ class Entropic(RiskMeasure):
         return replace(moments, centre=moments.mean, spread=spread, slope=slope, gradient=gradient)
 
     def value_and_gradient(self, moments: Moments) -> tuple[float, Vector]:
-        return moments.centre, moments.gradient / self.aversion
+        return float(moments.centre), moments.gradient / self.aversion

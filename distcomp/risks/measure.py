@@ -87,7 +87,7 @@ class RiskMeasure(ABC):
     def value_and_gradient(self, moments: Moments) -> tuple[float, Vector]:
         value, slope, _ = self.outer_at(moments.spread)
         through_shape = moments.gradient - moments.slope * moments.mean_gradient
-        return moments.mean + value, moments.mean_gradient + slope * through_shape
+        return float(moments.mean + value), moments.mean_gradient + slope * through_shape
 
 
 class RootOfSpread(RiskMeasure):

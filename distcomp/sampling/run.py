@@ -3,9 +3,10 @@
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from copy import copy, deepcopy
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,10 +18,11 @@ from distcomp.core.source import Source
 from distcomp.core.tasks import Partial, Task
 from distcomp.core.updates import PoolLayout
 from distcomp.data.generated import Simulator
-from distcomp.data.source import ArraySource
+from distcomp.data.source import BLOCK_BYTES, ArraySource
 from distcomp.data.weights import ALL_ZERO, GivenWeights
 from distcomp.engines.engine import Engine
 from distcomp.engines.local import LocalEngine
+from distcomp.engines.threads import parallel_blas
 from distcomp.engines.weight_table import WeightLookup, WeightTable
 from distcomp.levels.level import Level
 from distcomp.objectives.problem import Problem
@@ -68,6 +70,8 @@ class Run:
         self._subsets: dict[Source, Sample] = {}
         self._gathered: dict[Source, Source] = {}
         self._lookups: dict[Source, WeightLookup] = {}
+        # What a method keeps for the length of a solve, and no checkpoint does.
+        self.kept: dict[str, Any] = {}
         self.rows_per_pass = problem.n_rows
         # The rows that the costliest snapshot so far has read.
         self.snapshot_rows = 0
@@ -158,6 +162,25 @@ class Run:
             self._gathered.get(source, source), self._in_source(source, indices)
         )
 
+    def blocks(self, source: Source, count: int) -> Iterator[Batch]:
+        """A sample of about `count` rows, or all of them, gathered a block at a time."""
+        size, weights = self.size(source), None
+        indices = np.arange(size)
+        if count < size:
+            indices, weights = self._sample(source, count, self.rng)
+        elif source in self._subsets:
+            weights = self._subsets[source].weights
+        length = max(1, int(BLOCK_BYTES / source.row_bytes))
+        for start in range(0, len(indices), length):
+            batch = self.gather(source, indices[start : start + length])
+            if weights is not None:
+                batch = Batch(batch.arrays, weights[start : start + length])
+            if batch.total:
+                yield batch.without_zero_weights()
+
+    def on_all_cores(self) -> AbstractContextManager[Any]:
+        return parallel_blas()
+
     def typical_rows(self, source: Source, count: int) -> Rows:
         count = min(count, source.n_rows)
         indices = np.arange(count) * source.n_rows // count
@@ -173,13 +196,17 @@ class Run:
         drawn: dict[Source | None, Batch] = {None: NO_ROWS}
         for source in self.problem.sources:
             count = min(size, self.size(source), max(1, int(GATHER_BYTES / source.row_bytes)))
-            weights = self._lookup(source)
-            if weights is None:
-                indices = self._sample(source, count, self.rng).indices
-            else:
-                indices = weights.locate(stratified(self.rng, count), math.inf)[0]
-            drawn[source] = Batch(self.gather(source, indices).arrays)
+            drawn[source] = Batch(
+                self.gather(source, self.spread_rows(source, count, self.rng)).arrays
+            )
         return [drawn[level.source] for level in self.levels]
+
+    def spread_rows(self, source: Source, count: int, rng: np.random.Generator) -> Indices:
+        """One row from each of `count` stretches of equal weight."""
+        weights = self._lookup(source)
+        if weights is None:
+            return self._sample(source, count, rng).indices
+        return weights.locate(stratified(rng, count), math.inf)[0]
 
     def batches(self, plan: Sequence[tuple[int, int]], steps: int) -> Iterator[list[Batch]]:
         """For each step, an independent batch for each `(level number, size)` in `plan`.

@@ -1,13 +1,14 @@
-"""Positive definite models of the Hessian: a matrix, or a diagonal and the latest secant pairs."""
+"""Positive definite models of the Hessian: a matrix, or a preconditioner and secant pairs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import linalg
 
-from distcomp.core.arrays import LONG_ROUNDING, Matrix, Vector
+from distcomp.core.arrays import LONG_ROUNDING, Indices, Matrix, Vector
+from distcomp.subproblems.preconditioners import Preconditioner
 
 # Relative to the size of the terms summed: just above their rounding error.
 RIDGE = 1e-12
@@ -41,12 +42,19 @@ class DenseMetric:
     def diagonal(self) -> Vector:
         return self.full.diagonal()
 
+    @property
+    def rank(self) -> int:
+        return len(self.matrix)
+
     @cached_property
     def _factor(self) -> Any:
         return linalg.cho_factor(self.full, lower=True, check_finite=False)
 
     def times(self, vector: Vector) -> Vector:
         return self.full @ vector
+
+    def block(self, chosen: Indices) -> Matrix:
+        return self.full[chosen][:, chosen]
 
     def solve(self, vector: Vector) -> Vector:
         solution: Vector = linalg.cho_solve(self._factor, vector, check_finite=False)
@@ -63,6 +71,10 @@ class DenseMetric:
             if self.scaling @ null**2 < NULL_NOISE**2 * (self.scaling @ step**2):
                 step = step - null
         return step
+
+    def as_measured(self) -> "DenseMetric":
+        """The metric for mini-batch steps, which secant pairs of exact gradients do not suit."""
+        return self
 
     def scaled(self, factor: float) -> "DenseMetric":
         return replace(
@@ -105,52 +117,82 @@ class DenseMetric:
 
 @dataclass(frozen=True)
 class LimitedMetric:
-    """L-BFGS from a multiple of `diag(scaling)`. Damping is added to the pairs too."""
+    """L-BFGS from a multiple of `base`. Damping adds a multiple of that, to the pairs too."""
 
-    scaling: Vector
-    steps: list[Vector]
-    changes: list[Vector]
-    # The least curvature met along any step, relative to `scaling`.
+    base: Preconditioner
+    steps: list[Vector] = field(default_factory=list)
+    changes: list[Vector] = field(default_factory=list)
+    multiple: float = 1.0
+    # The curvature along the last step and the least along any, relative to `multiple` times the
+    # base.
+    last_curvature: float = 1.0
     least_curvature: float = 1.0
     damping: float = 0.0
 
     @cached_property
+    def scaling(self) -> Vector:
+        return self.multiple * self.base.diagonal
+
+    @property
+    def rank(self) -> int:
+        return self.base.rank
+
+    @cached_property
+    def _images(self) -> Matrix:
+        images: Matrix = self.base.times(np.reshape(self.steps, (-1, len(self.scaling))))
+        return images
+
+    @cached_property
     def _pairs(self) -> list[tuple[Vector, Vector, float]]:
-        changes = [
-            change + self.damping * self.scaling * step if self.damping else change
-            for step, change in zip(self.steps, self.changes, strict=True)
-        ]
+        changes = self.changes
+        if self.damping and changes:
+            changes = list(changes + self.damping * self.multiple * self._images)
         return [(s, y, float(s @ y)) for s, y in zip(self.steps, changes, strict=True)]
 
     @cached_property
-    def diagonal(self) -> Vector:
+    def _initial(self) -> float:
+        """The multiple of the base that the updates start from, from the latest pair."""
         if not self.steps:
-            return (1 + self.damping) * self.scaling
+            return (1 + self.damping) * self.multiple
+        if self.base.is_measured:
+            # Its inverse can be vast in directions that bounds keep the steps out of.
+            return (self.last_curvature + self.damping) * self.multiple
         _, change, seen = self._pairs[-1]
-        return float(change @ (change / self.scaling)) / seen * self.scaling
+        return float(change @ self.base.solve(change)) / seen
+
+    @cached_property
+    def diagonal(self) -> Vector:
+        """That of the initial matrix."""
+        return self._initial * self.base.diagonal
 
     @cached_property
     def _terms(self) -> tuple[Matrix, Matrix]:
-        """The metric is its diagonal, plus one of these times itself, less the other."""
+        """The metric is its initial matrix, plus one of these times itself, less the other."""
         added, removed = np.zeros((2, len(self.steps), len(self.scaling)))
         for k, (step, change, seen) in enumerate(self._pairs):
-            predicted = self._times(step, added[:k], removed[:k])
+            predicted = self._initial * self._images[k] + _updates_times(
+                step, added[:k], removed[:k]
+            )
             added[k] = change / np.sqrt(seen)
             removed[k] = predicted / np.sqrt(step @ predicted)
         return added, removed
 
-    def _times(self, vector: Vector, added: Matrix, removed: Matrix) -> Vector:
-        return self.diagonal * vector + (added @ vector) @ added - (removed @ vector) @ removed
-
     def times(self, vector: Vector) -> Vector:
-        return self._times(vector, *self._terms)
+        initial: Vector = self._initial * self.base.times(vector)
+        return initial + _updates_times(vector, *self._terms)
+
+    def block(self, chosen: Indices) -> Matrix:
+        block, (added, removed) = self.base.block(chosen), (each[:, chosen] for each in self._terms)
+        block *= self._initial
+        block += np.vstack([added, -removed]).T @ np.vstack([added, removed])
+        return block
 
     def solve(self, vector: Vector) -> Vector:
         result, shares = vector.copy(), []
         for step, change, seen in reversed(self._pairs):
             shares.append(step @ result / seen)
             result -= shares[-1] * change
-        result /= self.diagonal
+        result = self.base.solve(result) / self._initial
         for step, change, seen in self._pairs:
             result += (shares.pop() - change @ result / seen) * step
         return result
@@ -158,21 +200,30 @@ class LimitedMetric:
     def denoised(self, step: Vector) -> Vector:
         return step
 
+    def as_measured(self) -> "LimitedMetric":
+        return LimitedMetric(self.base, multiple=self.multiple)
+
     def scaled(self, factor: float) -> "LimitedMetric":
         changes = [factor * each for each in self.changes]
-        return replace(self, scaling=factor * self.scaling, changes=changes)
+        return replace(self, multiple=factor * self.multiple, changes=changes)
 
     def updated(self, step: Vector, change: Vector) -> "LimitedMetric":
-        curvature = float(step @ change / (self.scaling @ step**2))
+        curvature = float(step @ change / (self.multiple * step @ self.base.times(step)))
         if not curvature > RIDGE:
             # Straight or concave: all that is known is that longer steps are wanted.
-            return replace(self, scaling=self.diagonal / EXPANSION, steps=[], changes=[])
+            return replace(self, multiple=self._initial / EXPANSION, steps=[], changes=[])
         return LimitedMetric(
-            self.scaling,
+            self.base,
             [*self.steps, step][-MEMORY:],
             [*self.changes, change][-MEMORY:],
+            self.multiple,
+            curvature,
             min(self.least_curvature, curvature),
         )
+
+
+def _updates_times(vector: Vector, added: Matrix, removed: Matrix) -> Vector:
+    return (added @ vector) @ added - (removed @ vector) @ removed
 
 
 Metric: TypeAlias = DenseMetric | LimitedMetric

@@ -8,9 +8,10 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from distcomp.core.arrays import ROUNDING, Vector
-from distcomp.penalties.regularizer import Regularizer
+from distcomp.penalties.polyhedral import Polyhedral
+from distcomp.penalties.regularizer import Polyhedron, Regularizer
 from distcomp.subproblems.metric import DenseMetric, Metric
-from distcomp.subproblems.quadratic import quadratic_step
+from distcomp.subproblems.quadratic import free_entries, quadratic_step
 
 # FISTA's most iterations, and its error as a share of the reduction. L-BFGS's rough metric is not
 # worth a fine step.
@@ -23,6 +24,10 @@ CHECK_EVERY = 10
 PRODUCT_ROUNDING = 1e-14
 # A step still gains digits of x where its reduction is this far below rounding.
 BELOW_ROUNDING = 1e-6
+# A working set of this size is factored in milliseconds.
+LEAST_WORKING_SET = 500
+# A gradient step this many times too long is projected onto few entries.
+FAR = 1e4
 
 
 @dataclass(frozen=True)
@@ -43,12 +48,31 @@ def proximal_step(gradient: Vector, metric: Metric, regularizer: Regularizer, x:
         step = -metric.solve(gradient)
         return Step(x + metric.denoised(step), -0.5 * float(gradient @ step))
     sets = regularizer.polyhedron()
-    if sets is not None and isinstance(metric, DenseMetric):
+    if sets is not None:
         with suppress(LinAlgError):
-            point = quadratic_step(gradient, metric.full, sets, x)
-            decrease, rounding = predicted_reduction(gradient, metric, regularizer, x, point)
-            return Step(point, _without_rounding(decrease, rounding, metric, point - x))
+            point = quadratic_step(
+                gradient, metric, sets, x, *_working_set(gradient, metric, sets, x)
+            )
+            if point is not None:
+                decrease, rounding = predicted_reduction(gradient, metric, regularizer, x, point)
+                return Step(point, _without_rounding(decrease, rounding, metric, point - x))
     return _accelerated(gradient, metric, regularizer, x)
+
+
+def _working_set(
+    gradient: Vector, metric: Metric, sets: Polyhedron, x: Vector
+) -> tuple[Vector, int]:
+    """Where the active-set method starts, and the most free entries that it is worth."""
+    if isinstance(metric, DenseMetric):
+        return x, len(x)
+    # The factorisation may cost about what the metric itself did.
+    most = max(LEAST_WORKING_SET, int(np.cbrt(metric.base.rank**2 * len(x))))
+    if free_entries(sets, x).sum() <= most:
+        return x, most
+    # The solution may be sparse all the same. A far too long step ends on a vertex, if there is
+    # one.
+    far = 0 * x if sets.budget is None else -FAR * gradient / metric.diagonal.mean()
+    return Polyhedral(0.0, 0.0, *sets[1:]).project(far), most
 
 
 def predicted_reduction(

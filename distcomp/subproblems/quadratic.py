@@ -1,7 +1,8 @@
-"""The exact step in a dense metric under bounds, a budget and an l1 penalty.
+"""The exact step in a metric under bounds, a budget and an l1 penalty.
 
 This is a primal active-set method that fixes and frees many entries at a time, after Moré and
-Toraldo. It starts from the current point, so a late step costs one factorisation. A dual solver
+Toraldo. Only the working set of free entries is ever factored, and it starts from the current
+point's, so a late step costs one small factorisation. A dual solver
 such as DAQP moves one bound at a time, and loses its digits where the metric is nearly singular.
 """
 
@@ -12,6 +13,7 @@ from scipy import linalg
 from distcomp.core.arrays import LONG_ROUNDING, Matrix, Vector
 from distcomp.penalties.polyhedral import SUM_ROUNDING, Polyhedral
 from distcomp.penalties.regularizer import Polyhedron
+from distcomp.subproblems.metric import Metric
 
 Mask = NDArray[np.bool_]
 
@@ -23,21 +25,30 @@ LEAST_RELEASED = 8
 BUDGET_TOLERANCE = 1e-12
 
 
-def quadratic_step(gradient: Vector, hessian: Matrix, sets: Polyhedron, x: Vector) -> Vector:
-    """The `y` with the least `g.(y - x) + |y - x|_H^2 / 2 + sets(y)`."""
-    point, signs, kinked = x.copy(), np.sign(x), sets.l1 > 0
-    scaling, slope = np.sqrt(hessian.diagonal()), gradient
-    free = (sets.lower < x) & (x < sets.upper) & ~(kinked & (x == 0))
+def quadratic_step(
+    gradient: Vector, metric: Metric, sets: Polyhedron, x: Vector, start: Vector, most: int
+) -> Vector | None:
+    """The `y` with the least `g.(y - x) + |y - x|_H^2 / 2 + sets(y)`, from the feasible `start`.
+
+    None once more than `most` entries are free.
+    """
+    point, signs, kinked = start.copy(), np.sign(start), sets.l1 > 0
+    scaling, slope = np.sqrt(metric.diagonal), gradient
+    if start is not x:
+        slope = gradient + metric.times(start - x)
+    free = free_entries(sets, start)
     for _ in range(MOST_CHANGES * (len(x) + 1)):
+        if free.sum() > most:
+            return None
         if free.any():
             # Within one orthant the l1 norm is linear.
             lower = np.where(kinked & (signs > 0), np.maximum(sets.lower, 0.0), sets.lower)
             upper = np.where(kinked & (signs < 0), np.minimum(sets.upper, 0.0), sets.upper)
             rest = None if sets.budget is None else sets.budget - point[~free].sum()
             face = Polyhedral(lower=lower[free], upper=upper[free], budget=rest)
-            block, linear = hessian[free][:, free], (slope + sets.l1 * signs)[free]
+            block, linear = metric.block(np.flatnonzero(free)), (slope + sets.l1 * signs)[free]
             point[free], blocked = _descend(linear, block, face, point[free])
-            slope = gradient + hessian @ (point - x)
+            slope = gradient + metric.times(point - x)
             if blocked.any():
                 free[free] = ~blocked
                 continue
@@ -53,6 +64,11 @@ def quadratic_step(gradient: Vector, hessian: Matrix, sets: Polyhedron, x: Vecto
         for bound in (sets.lower, sets.upper):
             point = np.where(np.abs(point - bound) <= rounding_error, bound, point)
     return point
+
+
+def free_entries(sets: Polyhedron, x: Vector) -> Mask:
+    free: Mask = (sets.lower < x) & (x < sets.upper) & ~((sets.l1 > 0) & (x == 0))
+    return free
 
 
 def _descend(slope: Vector, block: Matrix, face: Polyhedral, start: Vector) -> tuple[Vector, Mask]:

@@ -34,6 +34,16 @@ def portfolio(returns: Array, name: str, aversion: float) -> Objective:
     return objective
 
 
+def plain_logistic(table: Any, signs: Array, l1: float, l2: float) -> Objective:
+    """The mean loss with no intercept. It only scores, so it has no gradient."""
+
+    def objective(x: Array) -> tuple[float, Array]:
+        penalty = l1 * np.abs(x).sum() + l2 / 2 * (x @ x)
+        return np.logaddexp(0, -signs * (table @ x)).mean() + penalty, np.zeros(0)
+
+    return objective
+
+
 def logistic(table: Any, signs: Array, name: str, aversion: float, l2: float) -> Objective:
     """The intercept is the last entry."""
 

@@ -1,5 +1,6 @@
 """The other ways to solve the benchmark's problems, each as an expert would write it."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from datasets import Array
 from objectives import Objective
-from scipy import linalg, optimize
+from scipy import linalg, optimize, sparse
 
 
 class Remembered:
@@ -44,23 +45,67 @@ def until(
 
 
 def lbfgs(objective: Objective, dimension: int, target: float) -> Array:
-    kept, options = Remembered(objective), {"ftol": 0, "gtol": 0, "maxiter": 5000}
+    kept, options = (
+        Remembered(objective),
+        {"ftol": 0, "gtol": 0, "maxiter": 20_000, "maxfun": 40_000},
+    )
     start = np.zeros(dimension)
     return until(lambda x: kept(x)[0] <= target, kept, start, method="L-BFGS-B", options=options)
 
 
 def whitened_lbfgs(objective: Objective, table: Array, l2: float, target: float) -> Array:
     """In variables that make the Hessian at zero the identity. The table is not copied."""
-    means = np.ones(len(table)) @ table / len(table)
-    moments = np.block([[table.T @ table / len(table), means[:, None]], [means, 1.0]])
+    rows = table.shape[0]
+    means = np.ones(rows) @ table / rows
+    gram = table.T @ table / rows
+    gram = gram.toarray() if sparse.issparse(gram) else gram
+    moments = np.block([[gram, means[:, None]], [means, 1.0]])
     hessian = moments / 4 + np.diag(np.append(np.full(len(means), l2), 0.0))
-    change = linalg.inv(linalg.cholesky(hessian))
+    change = linalg.lapack.dtrtri(linalg.cholesky(hessian))[0]
 
     def whitened(z: Array) -> tuple[float, Array]:
         value, gradient = objective(change @ z)
         return value, gradient @ change
 
     return change @ lbfgs(whitened, len(change), target)
+
+
+class Liblinear:
+    """The quickest of LIBLINEAR's solvers, at the loosest tolerance that reaches the target.
+
+    The first call finds those two, and later ones repeat only that fit. Converting the rows to
+    LIBLINEAR's format is off the clock.
+    """
+
+    def __init__(self, table: Any, signs: Array, l1: float, l2: float, score: Objective) -> None:
+        from liblinear import liblinearutil
+
+        self.library, self.score, self.best = liblinearutil, score, ""
+        self.problem = liblinearutil.problem(signs, sparse.csr_matrix(table))
+        cost = 1 / (len(signs) * (l1 or l2))
+        self.solvers = [f"-q -c {cost!r} -s {number}" for number in ((6,) if l1 else (0, 7))]
+
+    def __call__(self, target: float) -> Array:
+        if not self.best:
+            self.best = self._quickest(target)
+        return self._fit(self.best)
+
+    def _quickest(self, target: float) -> str:
+        least, best = np.inf, self.solvers[0] + " -e 1e-9"
+        for solver in self.solvers:
+            for digits in range(1, 10):
+                options, started = f"{solver} -e 1e-{digits}", time.perf_counter()
+                x = self._fit(options)
+                if (seconds := time.perf_counter() - started) > least:
+                    break
+                if self.score(x)[0] <= target:
+                    least, best = seconds, options
+                    break
+        return best
+
+    def _fit(self, options: str) -> Array:
+        model = self.library.train(self.problem, options)
+        return np.array(model.get_decfun(model.get_labels().index(1))[0])
 
 
 def simplex_slsqp(objective: Objective, assets: int, target: float) -> Array:
@@ -123,6 +168,8 @@ def lstd(now: Array, following: Array, rewards: Array, discount: float) -> Array
 
 PANDAS_SCRIPT = """
 import io, sys
+import time
+
 import cvxpy as cp
 import pandas as pd
 lines = open(sys.argv[1]).read().splitlines()

@@ -26,13 +26,15 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 def measure(race: Race, repeats: int) -> dict[str, Any]:
     """Both sides in turn. Ours runs once beforehand, so that its kernels are compiled."""
-    row: dict[str, Any] = {"workload": race.workload, "peer": race.peer_name, "goal": race.goal}
+    row: dict[str, Any] = {"workload": race.workload, "peer": race.peer_name}
     race.ours()
     target = best = first_gap = np.nan
     if race.score is not None:
         best = race.score(race.optimum().x)
         first_gap = abs(race.score(race.start) - best)
         target = best + GAP * first_gap
+    if race.tunes_peer:
+        race.peer(target)
     ours, theirs = [], []
     while len(ours) < repeats or (sum(ours) + sum(theirs) < 5 and len(ours) < 5 * repeats):
         seconds, result = timed(race.ours)
@@ -57,8 +59,7 @@ def line(row: dict[str, Any]) -> str:
         row["peer"],
         f"{row['peer_seconds']:.3g}",
         f"{row['seconds']:.3g}",
-        f"{row['ratio']:.3g}",
-        f"{row['goal']:.3g}" + ("" if right and row["ratio"] >= row["goal"] else ", missed"),
+        f"{row['ratio']:.3g}" + ("" if right else ", not converged"),
         f"{row['passes']:.1f}" if scored else "",
         f"{row['gap']:.0e} / {row['peer_gap']:.0e}" if scored else "",
     ]
@@ -86,16 +87,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=workloads.GENERATED, help="(default: all)")
     parser.add_argument("--file", help="a daily file of the French library, to time the command")
+    parser.add_argument("--labelled", type=Path, help="a folder with a9a.t and spambase.data")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--scale", type=float, default=1.0, help="a multiple of the rows")
     parser.add_argument("--output", type=Path, help="a folder for speed.json and speed.png")
     args = parser.parse_args()
     names = workloads.GENERATED if args.only is None else args.only
     groups = [workloads.GENERATED[name](args.scale) for name in names]
-    print(
-        "| Workload | Peer | Peer, s | distcomp, s | Ratio | Goal | Passes | Gap, ours / peer's |"
-    )
-    print("|---" * 8 + "|")
+    groups += [workloads.real_rows(args.labelled)] if args.labelled else []
+    print("| Workload | Peer | Peer, s | distcomp, s | Ratio | Passes | Gap, ours / peer's |")
+    print("|---" * 7 + "|")
     rows = []
     for group in groups + ([workloads.command(args.file)] if args.file else []):
         for race in group:

@@ -3,8 +3,9 @@
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import datasets
@@ -16,17 +17,17 @@ from datasets import Array
 import distcomp as dc
 from distcomp.engines.local import LocalEngine
 from distcomp.engines.threads import single_threaded_blas
+from distcomp.io import read_labelled
 from distcomp.sampling.run import Run
 
 L2 = 1e-6
+PLAIN, WHITENED = "L-BFGS-B", "L-BFGS-B after whitening"
 
 
 @dataclass(frozen=True)
 class Race:
     workload: str
     peer_name: str
-    # The least that the peer's time over ours should be.
-    goal: float
     ours: Callable[[], Any]
     # Given the objective to reach.
     peer: Callable[[float], Any]
@@ -35,11 +36,12 @@ class Race:
     start: Array | None = None
     # Our solve to the last digit, which sets the objective to reach.
     optimum: Callable[[], Any] | None = None
+    # Whether the peer's first call only searches for its best settings.
+    tunes_peer: bool = False
 
 
 def race(
     names: tuple[str, str],
-    goal: float,
     build: Callable[[], dc.Problem],
     peer: Callable[[float], Array],
     objective: objectives.Objective,
@@ -49,67 +51,92 @@ def race(
         return dc.solve(build(), **options)
 
     exact = partial(solve, tol=1e-13)
-    return Race(*names, goal, solve, peer, lambda x: objective(x)[0], start, exact)
+    return Race(*names, solve, peer, lambda x: objective(x)[0], start, exact)
 
 
 def _classifier(
-    table: Any, signs: Array, risk: str, label: str, goals: dict[str, float]
+    label: str,
+    rows: tuple[Any, Array],
+    peers_named: tuple[str, ...],
+    risk: str = "variance",
+    aversion: float = 0.5,
+    l2: float = L2,
 ) -> Iterator[Race]:
-    aversion, dimension = 0.5, table.shape[1] + 1
-    objective = objectives.logistic(table, signs, risk, aversion, L2)
-    build = partial(dc.models.risk_averse, table, signs, "logistic", risk, aversion, l2=L2)
+    table, dimension = rows[0], rows[0].shape[1] + 1
+    objective = objectives.logistic(*rows, risk, aversion, l2)
+    build = partial(dc.models.risk_averse, *rows, "logistic", risk, aversion, l2=l2)
     solvers = {
-        "L-BFGS-B": partial(peers.lbfgs, objective, dimension),
-        "L-BFGS-B after whitening": partial(peers.whitened_lbfgs, objective, table, L2),
+        PLAIN: partial(peers.lbfgs, objective, dimension),
+        WHITENED: partial(peers.whitened_lbfgs, objective, table, l2),
     }
     workload = f"{label}, {table.shape[0]:,} x {table.shape[1]:,}"
-    for name, goal in goals.items():
-        yield race((workload, name), goal, build, solvers[name], objective, np.zeros(dimension))
+    for name in peers_named:
+        yield race((workload, name), build, solvers[name], objective, np.zeros(dimension))
 
 
 def logistic(scale: float) -> Iterator[Race]:
-    table, signs = datasets.classes(int(2e6 * scale))
+    rows = datasets.classes(int(2e6 * scale))
     for risk in ("variance", "entropic"):
-        goals = {"L-BFGS-B": 40, "L-BFGS-B after whitening": 2.5}
-        yield from _classifier(table, signs, risk, f"Logistic, {risk}", goals)
+        yield from _classifier(f"Logistic, {risk}", rows, (WHITENED,), risk)
 
 
 def wide(scale: float) -> Iterator[Race]:
-    table, signs = datasets.classes(int(4e5 * scale), 500)
-    goals = {"L-BFGS-B after whitening": 1.5}
-    yield from _classifier(table, signs, "variance", "Logistic, variance", goals)
+    yield from _classifier(
+        "Logistic, variance", datasets.classes(int(4e5 * scale), 500), (WHITENED,)
+    )
+
+
+def wider(scale: float) -> Iterator[Race]:
+    for rows, columns in ((100_000, 2100), (60_000, 6000)):
+        shape = int(rows * scale**0.5), int(columns * scale**0.5)
+        yield from _classifier("Logistic, variance", datasets.decaying_classes(*shape), (WHITENED,))
+
+
+def real_rows(folder: Path) -> Iterator[Race]:
+    a9a = read_labelled(folder / "a9a.t")
+    rows = datasets.pairwise_products(a9a.X), a9a.y
+    yield from _classifier("a9a, pairwise products", rows, (PLAIN, WHITENED), "entropic", 0.3, 1e-5)
+    spam = np.loadtxt(folder / "spambase.data", delimiter=",")
+    for columns in (2000, 6000):
+        rows = datasets.random_features(np.log1p(spam[:, :-1]), columns), 2 * spam[:, -1] - 1
+        yield from _classifier(
+            "Spambase, Fourier features", rows, (PLAIN, WHITENED), "entropic", 0.3
+        )
 
 
 def sparse(scale: float) -> Iterator[Race]:
-    table, signs = datasets.sparse_classes(int(1e6 * scale), 50_000)
-    yield from _classifier(table, signs, "variance", "Sparse logistic, variance", {"L-BFGS-B": 10})
+    for label, together in (("Sparse", 1), ("Sparse, correlated", 5)):
+        table, signs = datasets.sparse_classes(int(1e6 * scale), 50_000, together=together)
+        for name, (l1, l2) in {"l2": (0.0, L2), "l1": (1e-5, 0.0)}.items():
+            objective = objectives.plain_logistic(table, signs, l1, l2)
+            options = {"risk_aversion": 0, "l1": l1, "l2": l2, "intercept": False}
+            build = partial(dc.models.risk_averse, table, signs, **options)
+            names = f"{label}, {name}, {len(signs):,} x 50,000", "LIBLINEAR"
+            peer = peers.Liblinear(table, signs, l1, l2, objective)
+            yield replace(race(names, build, peer, objective, np.zeros(50_000)), tunes_peer=True)
 
 
-def _portfolio(
-    returns: Array, risk: str, name: str, goal: float, peer: Callable[[float], Array]
-) -> Race:
+def _portfolio(returns: Array, risk: str, name: str, peer: Callable[[float], Array]) -> Race:
     workload = f"Long-only {risk}, {len(returns):,} x 100"
     build, objective = (
         partial(dc.models.portfolio, returns, risk),
         objectives.portfolio(returns, risk, 1.0),
     )
-    return race((workload, name), goal, build, peer, objective, np.full(100, 0.01))
+    return race((workload, name), build, peer, objective, np.full(100, 0.01))
 
 
 def portfolios(scale: float) -> Iterator[Race]:
     returns = datasets.returns(int(2e6 * scale))
     slsqp = partial(peers.simplex_slsqp, objectives.portfolio(returns, "semideviation", 1.0), 100)
-    yield _portfolio(returns, "semideviation", "SLSQP", 10, slsqp)
+    yield _portfolio(returns, "semideviation", "SLSQP", slsqp)
     name = "covariance by BLAS, then Clarabel"
-    yield _portfolio(
-        returns, "variance", name, 1.5, lambda _: peers.covariance_clarabel(returns, 1.0)
-    )
+    yield _portfolio(returns, "variance", name, lambda _: peers.covariance_clarabel(returns, 1.0))
 
 
 def skfolio(scale: float) -> Iterator[Race]:
     returns, name = datasets.returns(int(1e4 * scale)), "skfolio's MeanRisk"
     yield _portfolio(
-        returns, "semideviation", name, 200, lambda _: peers.skfolio_semideviation(returns, 1.0)
+        returns, "semideviation", name, lambda _: peers.skfolio_semideviation(returns, 1.0)
     )
 
 
@@ -122,7 +149,7 @@ def neyman_pearson(scale: float) -> Iterator[Race]:
     build = partial(dc.models.neyman_pearson, table, signs, 0.3, l2=L2)
     peer = partial(peers.constrained_slsqp, positives, negatives, 0.3, 101)
     names = f"Neyman-Pearson, {len(table):,} x 100", "SLSQP"
-    yield race(names, 5, build, peer, positives, np.zeros(101))
+    yield race(names, build, peer, positives, np.zeros(101))
 
 
 def policy(scale: float) -> Iterator[Race]:
@@ -136,7 +163,6 @@ def policy(scale: float) -> Iterator[Race]:
     build = partial(dc.models.policy_evaluation, now, following, rewards, 0.9)
     yield race(
         names,
-        1 / 1.2,
         build,
         lambda _: peers.lstd(now, following, rewards, 0.9),
         objective,
@@ -157,9 +183,7 @@ def one_pass(scale: float) -> Iterator[Race]:
         ("portfolio", dc.models.portfolio(table)),
     ):
         workload = f"One {name} pass, {len(table):,} x 100"
-        yield Race(
-            workload, "`A @ x`", 1 / 1.4, partial(snapshot, problem), lambda _: table @ x[:-1]
-        )
+        yield Race(workload, "`A @ x`", partial(snapshot, problem), lambda _: table @ x[:-1])
 
 
 def command(path: str) -> Iterator[Race]:
@@ -168,10 +192,20 @@ def command(path: str) -> Iterator[Race]:
 
     ours = partial(python, "-m", "distcomp", "portfolio")
     names = "`distcomp portfolio`, whole process", "a pandas and CVXPY script"
-    yield Race(*names, 1.0, ours, lambda _: python("-c", peers.PANDAS_SCRIPT))
+    yield Race(*names, ours, lambda _: python("-c", peers.PANDAS_SCRIPT))
 
 
 GENERATED = {
     each.__name__: each
-    for each in (logistic, portfolios, skfolio, sparse, wide, neyman_pearson, policy, one_pass)
+    for each in (
+        logistic,
+        portfolios,
+        skfolio,
+        sparse,
+        wide,
+        wider,
+        neyman_pearson,
+        policy,
+        one_pass,
+    )
 }

@@ -117,3 +117,23 @@ def test_a_row_without_a_weight_can_be_dropped(run):
         assert run(f"portfolio r.csv --weights w --missing {rule}")["objective"] == pytest.approx(
             optimum
         )
+
+
+@pytest.mark.parametrize("weights", [np.arange(1, 201), np.arange(1800, 2000)])
+@pytest.mark.parametrize("dates", [True, False])
+def test_weights_that_look_like_row_labels(weights, dates, run):
+    dated(TABLE, year=weights)[["year", *"abc"]].to_csv("r.csv", index=dates)
+    optimum = portfolio_optimum(TABLE, "variance", sample_weight=weights)
+    assert run("portfolio r.csv --weights year")["objective"] == pytest.approx(optimum)
+
+
+@pytest.mark.parametrize("command", ["portfolio {}", "fit {} --target a --loss squared"])
+@pytest.mark.parametrize("rule", ["error", "drop-columns"])
+def test_a_gap_in_a_row_of_no_weight_changes_nothing(command, rule, run):
+    dated(TABLE, w=COUNTS).to_csv("whole.csv")
+    dated(np.where(COUNTS[:, None] > 0, TABLE, np.nan), w=COUNTS).to_csv("gaps.csv")
+    found, expected = (
+        run(f"{command.format(name)} --weights w --missing {rule}")
+        for name in ("gaps.csv", "whole.csv")
+    )
+    assert found["weights"] == pytest.approx(expected["weights"])

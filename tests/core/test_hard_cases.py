@@ -165,3 +165,23 @@ def test_entropic_learning_where_samples_miss_the_largest_features(monkeypatch):
     terms = y * np.exp(-y * (X @ result.x))
     assert result.converged and result.passes < 40
     assert (np.abs(terms @ X) < 1e-4 * (np.abs(terms) @ X)).all()
+
+
+def test_the_augmented_lagrangian_finds_a_ray_along_a_constraint():
+    problem = dc.Problem([linear([[-1, 0]])], 2, constraints=[linear([[1, -1]], 1)])
+    assert dc.solve(problem, "augmented-lagrangian", max_passes=100).status == "unbounded"
+
+
+def test_running_off_through_infeasible_points_is_not_unbounded():
+    limits = linear([[1e6, 2e6], [-3e-6, 2e-6]])
+    problem = dc.Problem([linear([[2, -4]])], 2, constraints=[limits])
+    assert dc.solve(problem, "prox-linear", max_passes=60).status != "unbounded"
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_poisson_loss_of_vast_counts_is_not_unbounded(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(300, 3))
+    y = 1e9 * rng.poisson(np.exp(X[:, 0] / 2))
+    problem = dc.models.risk_averse(X, y, "poisson", "semideviation")
+    assert_reaches(problem, dc.solve(problem, x0=[0, 0, 0, np.log(y.mean())]).objective)

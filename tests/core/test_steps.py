@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from distcomp import regularizers as r
 from distcomp.subproblems.metric import DenseMetric, LimitedMetric
+from distcomp.subproblems.preconditioners import LowRank
 from distcomp.subproblems.proximal import proximal_step
 from tests.core.peers import minimum
 
@@ -57,7 +58,7 @@ def test_a_step_in_a_metric_matches_a_conic_solver(name, kind):
         gradient = rng.normal(size=len(root)) @ root
         metric = DenseMetric(hessian, hessian.diagonal())
         if kind == "limited":
-            metric = LimitedMetric(hessian.diagonal(), [], [])
+            metric = LimitedMetric(LowRank.of_diagonal(hessian.diagonal()))
             for move in rng.normal(size=(3, SIZE)):
                 metric = metric.updated(move, hessian @ move)
             np.testing.assert_allclose(metric.times(move), hessian @ move)

@@ -13,10 +13,12 @@ from distcomp.methods.method import Method, State
 from distcomp.methods.newton.iteration import NewtonState, newton_step
 from distcomp.methods.newton.newton import polished
 from distcomp.methods.newton.refresh import sample_size
+from distcomp.methods.newton.stalls import StallWatch
 from distcomp.objectives.problem import Problem
-from distcomp.optimality.curvature import ROWS_PER_VARIABLE
+from distcomp.optimality.curvature import ROWS_PER_VARIABLE, Effort
 from distcomp.optimality.merit import Merit
 from distcomp.optimality.model import first_model
+from distcomp.optimality.unbounded import reference_point
 from distcomp.sampling.run import Run
 
 # A subproblem gets at most so many steps, to reach this share of the solve's tolerance.
@@ -64,6 +66,8 @@ class AugmentedLagrangianState(State):
     penalties: Vector
     # How far the last epoch ended from feasibility and complementarity.
     residual: float
+    # Kept across epochs, as a ray shows only from far behind.
+    watch: StallWatch
 
 
 @dataclass(frozen=True)
@@ -88,18 +92,21 @@ class AugmentedLagrangian(Method[AugmentedLagrangianState]):
         if self.penalty is not None:
             penalties = np.full(len(values) - 1, self.penalty)
         else:
-            metric = first_model(run, at, ROWS_PER_VARIABLE * at.x.size).metric
+            metric = first_model(run, at, Effort(ROWS_PER_VARIABLE * at.x.size)).metric
             dual_curvatures = np.array([row @ metric.solve(row) for row in jacobian[1:]])
             penalties = CONTRACTION / np.where(
                 dual_curvatures > 0, dual_curvatures, dual_curvatures.max() or 1.0
             )
-        return AugmentedLagrangianState(at.x, np.zeros(len(penalties)), penalties, np.inf)
+        return AugmentedLagrangianState(
+            at.x, np.zeros(len(penalties)), penalties, np.inf, StallWatch(reference_point(at))
+        )
 
     def epoch(
         self, run: Run, state: AugmentedLagrangianState, at: Snapshot
     ) -> AugmentedLagrangianState:
         merit = Augmented(state.multipliers, state.penalties)
-        inner = NewtonState.of(first_model(run, at, sample_size(run), merit))
+        inner = NewtonState.of(first_model(run, at, Effort(sample_size(run)), merit))
+        inner = replace(inner, watch=replace(state.watch, idle=0))
         for _ in range(NEWTON_STEPS):
             try:
                 inner = polished(run, newton_step(run, inner))
@@ -113,4 +120,4 @@ class AugmentedLagrangian(Method[AugmentedLagrangianState]):
         residual = float(np.abs((multipliers - state.multipliers) / state.penalties).max())
         slow = CONTRACTION * residual > state.residual and inner.model.stationarity < SOLVED
         penalties = state.penalties * (CONTRACTION if slow else 1)
-        return AugmentedLagrangianState(inner.x, multipliers, penalties, residual)
+        return AugmentedLagrangianState(inner.x, multipliers, penalties, residual, inner.watch)

@@ -32,13 +32,13 @@ def step_with_continuation(run: Run, state: NewtonState) -> NewtonState:
 
 def _followed(run: Run, model: Model) -> Model | None:
     """The model at the end of the path, if there is a path and it leads to a better point."""
-    path, x, sample = run.problem.smoothing(model.at), model.at.x, model.sample
+    path, x, effort = run.problem.smoothing(model.at), model.at.x, model.effort
     if path is None or not path.first > 2 * path.last:
         return None
     smoothing, solved, stride = path.first, np.inf, MOST_STRIDE
     while run.rows_left > 0 and solved > path.last:
         stage = run.on_problem(path.problem(smoothing))
-        first = first_model(stage, stage.snapshot(x), sample)
+        first = first_model(stage, stage.snapshot(x), effort)
         if solved < np.inf and stride > LEAST_STRIDE and not first.step.decrease < FAR * smoothing:
             stride **= 0.5
         else:
@@ -46,11 +46,11 @@ def _followed(run: Run, model: Model) -> Model | None:
                 reached = solve_roughly(stage, first, partial(_is_near, smoothing))
             except Stop:
                 break
-            x, sample, solved = reached.at.x, reached.sample, smoothing
+            x, effort, solved = reached.at.x, reached.effort, smoothing
             stride = min(MOST_STRIDE, stride**RECOVERY)
         smoothing = max(path.last, solved / stride)
     at = run.snapshot(x) if run.rows_left >= 0 else model.at
-    return rebuilt(run, model, sample, at) if at.objective < model.at.objective else None
+    return rebuilt(run, model, effort, at) if at.objective < model.at.objective else None
 
 
 def _is_near(smoothing: float, model: Model) -> bool:

@@ -35,7 +35,7 @@ class NewtonState(State):
 
 def newton_step(run: Run, state: NewtonState) -> NewtonState:
     # 1. Move to a merit nearer to the problem, if the present one is nearly minimised.
-    tighter = tightened(run, state.model, state.model.sample)
+    tighter = tightened(run, state.model, state.model.effort)
     model, radius = (state.model, state.radius) if tighter is None else (tighter, np.inf)
     # 2. Take the model's step, as far as it lowers the merit.
     search = line_search(run, model, radius)

@@ -14,6 +14,7 @@ from distcomp.methods.newton.iteration import NewtonState
 from distcomp.methods.newton.refresh import is_small, sample_size
 from distcomp.methods.newton.warm_start import warm_start
 from distcomp.objectives.problem import Problem
+from distcomp.optimality.curvature import Effort
 from distcomp.optimality.model import first_model, moved
 from distcomp.sampling.run import Run
 
@@ -36,7 +37,7 @@ class Newton(Method[NewtonState]):
         return warm_start(run)
 
     def init(self, run: Run, at: Snapshot) -> NewtonState:
-        return NewtonState.of(first_model(run, at, sample_size(run)))
+        return NewtonState.of(first_model(run, at, Effort(sample_size(run))))
 
     def epoch(self, run: Run, state: NewtonState, at: Snapshot) -> NewtonState:
         return polished(run, step_with_continuation(run, state))

@@ -1,13 +1,24 @@
 """When the Hessian is measured again, and on how many rows. In between, BFGS carries it along."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
-from distcomp.core.arrays import TINY
+from distcomp.core.arrays import EPSILON, TINY
 from distcomp.core.snapshot import Snapshot
-from distcomp.optimality.curvature import ROWS_PER_VARIABLE, largest_source
+from distcomp.optimality.costs import Costs
+from distcomp.optimality.curvature import (
+    FIRST_DIGITS,
+    ROWS_PER_VARIABLE,
+    Effort,
+    best_buy,
+    first_budget,
+    largest_source,
+)
 from distcomp.optimality.model import Model, moved, rebuilt
 from distcomp.sampling.run import Run
-from distcomp.subproblems.metric import LimitedMetric
+from distcomp.subproblems.metric import MEMORY, LimitedMetric
 
 # Below this many multiplications, a Hessian over all rows takes a few milliseconds.
 SMALL_WORK = 2e8
@@ -16,12 +27,24 @@ SMALL_WORK = 2e8
 LEAST_SAMPLE, SAMPLE_SHARE, MOST_PER_VARIABLE = 2000, 0.05, 2000
 # What a sample that proves too small is multiplied by: it halves the sampling error.
 SAMPLE_GROWTH = 4
-# After a step with a larger relative reduction than this, the old curvature is out of date. For a
-# diagonal it is half as large, but that costs a pass, so it serves DIAGONAL_AGE steps at least.
-LONG_STEP, DIAGONAL_AGE = 0.02, 2
+# After a step with a larger relative reduction than this, the old curvature is out of date. A
+# preconditioner costs at least a pass, so it serves LEAST_AGE steps all the same.
+LONG_STEP, LEAST_AGE = 0.02, 2
 # A step on n rows should leave NOISE times dimension / n of the gap, kept within CONTRACTIONS,
 # plus DRIFT times its own relative reduction, for the change of curvature on the way.
 NOISE, CONTRACTIONS, DRIFT = 4.0, (0.01, 0.1), 5.0
+
+# The rate of convergence is taken over this many steps, and the stopping test asks for this many
+# digits more than the model's own reduction.
+RATE_STEPS, MARGIN_DIGITS = 10, 1.0
+# A preconditioner is measured only if the steps that remain without it cost the first number times
+# as much. As that is a forecast, it costs at most the second times the steps so far. A complete one
+# is sure to help, and a sketch is not.
+COMPLETE, PARTIAL = (1.5, 4.0), (4.0, 0.5)
+# One that is not out of date is replaced only by one that costs this many times as much.
+UPGRADE = 2.0
+# Below this many nominal seconds, a complete one is measured whenever that might help.
+CHEAP_SECONDS = 0.15
 
 
 def is_small(run: Run) -> bool:
@@ -36,25 +59,70 @@ def sample_size(run: Run) -> int:
 
 def next_model(run: Run, model: Model, at: Snapshot | None, fraction: float) -> Model:
     """The model after `fraction` of its step has led to `at`, or to no better point."""
+    effort, sample = model.effort, model.effort.rows
     if at is None:
-        return rebuilt(run, model, SAMPLE_GROWTH * model.sample)
+        more = replace(effort, rows=SAMPLE_GROWTH * sample, seconds=SAMPLE_GROWTH * effort.seconds)
+        return rebuilt(run, model, more)
     if isinstance(model.metric, LimitedMetric):
         new = moved(run.problem, model, at)
-        due = (
-            model.sample > 0
-            and model.relative_reduction > LONG_STEP / 2
-            and new.age >= DIAGONAL_AGE
-        )
-        return rebuilt(run, new, largest_source(run)) if due else new
+        wanted = _next_preconditioner(run, new) if new.stationarity > run.tol else None
+        return new if wanted is None else rebuilt(run, new, wanted)
     if is_small(run):
-        return rebuilt(run, model, largest_source(run), at)
+        return rebuilt(run, model, Effort(largest_source(run)), at)
     too_few = fraction < 1
     if model.relative_reduction < LONG_STEP:
         new = moved(run.problem, model, at)
-        expected = np.clip(NOISE * run.problem.dimension / max(model.sample, 1), *CONTRACTIONS)
+        expected = np.clip(NOISE * run.problem.dimension / max(sample, 1), *CONTRACTIONS)
         contraction = new.step.decrease / max(model.step.decrease, TINY)
         if new.stationarity <= run.tol or (fraction == 1 and contraction <= expected):
             return new
         too_few |= model.age == 0 and contraction > expected + DRIFT * model.relative_reduction
-    sample = model.sample * (SAMPLE_GROWTH if too_few else 1)
-    return rebuilt(run, model, max(sample_size(run), sample), at)
+    sample *= SAMPLE_GROWTH if too_few else 1
+    return rebuilt(run, model, Effort(max(sample_size(run), sample)), at)
+
+
+def _next_preconditioner(run: Run, model: Model) -> Effort | None:
+    """What to spend on one now, by the passes that it could save; None to go on with this one."""
+    metric, effort = model.metric, model.effort
+    assert isinstance(metric, LimitedMetric)
+    if not effort.rows:
+        return None
+    # Twice the reduction of each recent step.
+    reductions = [float(s @ y) for s, y in zip(metric.steps, metric.changes, strict=True)]
+    since = reductions[-model.age :]
+    moved_far = sum(since) > LONG_STEP * abs(model.at.objective) or len(since) < min(
+        model.age, MEMORY
+    )
+    if not effort.seconds:
+        return Effort(largest_source(run)) if moved_far and model.age >= LEAST_AGE else None
+    costs = Costs.of(run, model.at)
+    step_seconds = costs.step_seconds(metric.rank)
+    digits = math.log10(max(model.relative_reduction / max(run.tol, EPSILON), 1)) + MARGIN_DIGITS
+    left = step_seconds * _steps_to_gain(digits, [*reductions, 2 * model.step.decrease])
+    spent, least = run.passes * step_seconds, max(first_budget(costs), effort.seconds)
+    # One that is measured while steps are still long will soon be out of date too.
+    settled = model.relative_reduction < LONG_STEP / 2
+    wanted = replace(effort, digits=digits if settled else FIRST_DIGITS)
+    for payback, most_spent in (COMPLETE, PARTIAL):
+        wanted = replace(wanted, seconds=max(least, min(left / payback, most_spent * spent)))
+        choice = best_buy(costs, wanted)
+        if choice.is_complete:
+            break
+    better = choice.seconds > UPGRADE * effort.seconds or (
+        choice.is_complete and not metric.base.is_measured
+    )
+    if choice.is_complete and choice.seconds <= CHEAP_SECONDS:
+        return wanted if moved_far or better or model.age > RATE_STEPS else None
+    if model.age < LEAST_AGE or left < payback * choice.seconds:
+        return None
+    paid_off = model.age * step_seconds > effort.seconds
+    if choice.is_complete:
+        return wanted if (settled or paid_off) and (better or moved_far) else None
+    return wanted if paid_off and (better or moved_far) else None
+
+
+def _steps_to_gain(digits: float, reductions: list[float]) -> float:
+    """At the rate of a line through their logarithms, as single steps vary a great deal."""
+    logarithms = np.log10(np.maximum(reductions[-RATE_STEPS:], TINY))
+    rate = -np.polyfit(np.arange(len(logarithms)), logarithms, 1)[0] if len(logarithms) > 1 else 0.0
+    return digits / rate if rate > 0 else math.inf

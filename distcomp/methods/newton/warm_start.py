@@ -5,7 +5,7 @@ from distcomp.core.errors import Stop
 from distcomp.methods.newton.continuation import step_with_continuation
 from distcomp.methods.newton.iteration import solve_roughly
 from distcomp.methods.newton.refresh import is_small, sample_size
-from distcomp.optimality.curvature import largest_source
+from distcomp.optimality.curvature import Effort, largest_source
 from distcomp.optimality.model import Model, first_model, rebuilt
 from distcomp.sampling.run import Run
 
@@ -46,7 +46,7 @@ def _from_samples(run: Run, size: int) -> tuple[Vector, float] | None:
     first = small.snapshot(problem.x0)
     if not first.finite:
         return None
-    model = first_model(small, first, sample_size(small))
+    model = first_model(small, first, Effort(sample_size(small)))
     model = solve_roughly(small, model, _is_solved, step_with_continuation)
     if not _is_solved(model) or problem.no_minimum(model.at):
         return None
@@ -56,7 +56,7 @@ def _from_samples(run: Run, size: int) -> tuple[Vector, float] | None:
     at = larger.snapshot(model.at.x)
     if not at.finite or (at.objective > first.objective and not problem.constrained):
         return None
-    model = rebuilt(larger, model, max(2 * size, int(HESSIAN_SHARE * sample_size(run))), at)
+    model = rebuilt(larger, model, Effort(max(2 * size, int(HESSIAN_SHARE * sample_size(run)))), at)
     return model.step.x if model.relative_reduction < SAFE_STEP else at.x, first.objective
 
 

@@ -21,8 +21,9 @@ from distcomp.methods.prox_linear.solvers import (
     solver_objection,
     suitable_solvers,
 )
-from distcomp.methods.prox_linear.tuning import CompositeObjective, Tuning
+from distcomp.methods.prox_linear.tuning import LEAST_WEIGHT, CompositeObjective, Tuning
 from distcomp.objectives.problem import Problem
+from distcomp.optimality.steering import RAISE, meets_constraints
 from distcomp.sampling.inner import composed, corrected_levels, first_order_value, sampled_levels
 from distcomp.sampling.run import Run
 from distcomp.sampling.variance_reduced import chain_plan, corrected_value
@@ -148,6 +149,15 @@ class ProxLinear(Method[ProxLinearState]):
         gain, rounding = merit(at) - merit(after), merit.rounding(at)
         if after.finite and gain >= -rounding:
             tuning = tuning.after_descent(curvature, gain > rounding)
+            if gain > rounding and tuning.weight == LEAST_WEIGHT:
+                if after.violation > 0 and not meets_constraints(after):
+                    # It is the penalised objective that has no minimum.
+                    return replace(self.init(run, at), penalty=RAISE * penalty)
+                raise Stop(
+                    "unbounded",
+                    "The objective falls without limit as the variables grow. "
+                    "Add bounds or a penalty.",
+                )
             if failure:
                 tuning = replace(state.tuning.after_rise(curvature), idle=tuning.idle)
             return replace(state, x=x, tuning=tuning)

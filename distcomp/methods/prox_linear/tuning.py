@@ -6,7 +6,6 @@ import numpy as np
 
 from distcomp.core.arrays import ROUNDING, Vector
 from distcomp.core.batch import NO_ROWS
-from distcomp.core.errors import Stop
 from distcomp.core.snapshot import Snapshot
 from distcomp.levels.level import Level
 from distcomp.sampling.constants import estimate_constants
@@ -34,11 +33,6 @@ class Tuning:
     def after_descent(self, curvature: float, gained: bool) -> "Tuning":
         seen = max(REMEMBERED * self.curvature, min(curvature, 2 * self.weight))
         weight = max(seen, self.weight / FALLS[not seen], LEAST_WEIGHT)
-        if gained and weight == LEAST_WEIGHT:
-            raise Stop(
-                "unbounded",
-                "The objective falls without limit as the variables grow. Add bounds or a penalty.",
-            )
         return Tuning(weight, seen, 0 if gained else self.idle + 1)
 
     def after_rise(self, curvature: float) -> "Tuning":

@@ -15,8 +15,9 @@ from distcomp.core.errors import InputError
 from distcomp.core.snapshot import Snapshot
 from distcomp.core.updates import Coupling
 from distcomp.levels.level import Level
-from distcomp.methods.batched import BATCHES, Batched, Plan, affordable, check_given
+from distcomp.methods.batched import BATCHES, Plan, affordable, check_given
 from distcomp.methods.method import State
+from distcomp.methods.variance_reduced.preconditionable import Preconditionable
 from distcomp.sampling.compiled import CompiledEpoch
 from distcomp.sampling.constants import Constants
 from distcomp.sampling.run import Run
@@ -46,7 +47,7 @@ class KatyushaState(State):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Katyusha(Batched[KatyushaState]):
+class Katyusha(Preconditionable[KatyushaState]):
     """`smoothness` is the paper's L and `epoch_length` its m; the rest have the paper's names."""
 
     memory: ClassVar[int] = 5
@@ -164,6 +165,7 @@ class GoCK(Katyusha):
     estimated: ClassVar[tuple[str, ...]] = ("smoothness", "convexity", *BATCHES)
 
     convexity: float | None = None
+    precondition: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -203,6 +205,7 @@ class NoCK(Katyusha):
 
     first_convexity: float | None = None
     epochs: int = 3
+    precondition: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -10,8 +10,9 @@ from distcomp.core import checks
 from distcomp.core.arrays import Vector
 from distcomp.core.errors import InputError, Stop
 from distcomp.core.snapshot import Snapshot
-from distcomp.methods.batched import BATCHES, Batched, Plan, affordable, check_given, smallest_batch
+from distcomp.methods.batched import BATCHES, Plan, affordable, check_given, smallest_batch
 from distcomp.methods.method import State
+from distcomp.methods.variance_reduced.preconditionable import Preconditionable
 from distcomp.methods.variance_reduced.proximal_svrg import proximal_steps
 from distcomp.sampling.constants import Constants
 from distcomp.sampling.run import Run
@@ -30,7 +31,7 @@ class SCVRGState(State):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SCVRG(Batched[SCVRGState]):
+class SCVRG(Preconditionable[SCVRGState]):
     """Variance-reduced proximal steps in epochs that double in length.
 
     `step` is the paper's eta and `first_epoch` its k0. Without a number of `epochs`, they go on
@@ -46,6 +47,7 @@ class SCVRG(Batched[SCVRGState]):
     first_epoch: int = 10
     epochs: int | None = None
     shared_batch: bool = False
+    precondition: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -10,20 +10,20 @@ from distcomp.core import checks
 from distcomp.core.snapshot import Snapshot
 from distcomp.methods.batched import (
     BATCHES,
-    Batched,
     affordable,
     check_given,
     smallest_batch,
     steps_in,
 )
 from distcomp.methods.method import State
+from distcomp.methods.variance_reduced.preconditionable import Preconditionable
 from distcomp.methods.variance_reduced.proximal_svrg import proximal_steps
 from distcomp.sampling.constants import Constants
 from distcomp.sampling.run import Run
 
 
 @dataclass(frozen=True, kw_only=True)
-class VRSCPG(Batched[State]):
+class VRSCPG(Preconditionable[State]):
     """Variance-reduced proximal steps of one size; each epoch's last iterate is the next snapshot.
 
     By default an epoch of `epoch_length` steps reads as many rows as two passes.
@@ -35,6 +35,7 @@ class VRSCPG(Batched[State]):
 
     step: float | None = None
     epoch_length: int | None = None
+    precondition: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,0 +1,164 @@
+"""Preconditioners for wide problems, from the rows whose Gram matrix is nearly the Hessian."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import blas, lapack
+
+from distcomp.core.arrays import Array, Indices, Matrix, Vector, is_sparse
+from distcomp.objectives.gram import GramProducts, GramTask
+from distcomp.optimality.costs import DOUBLE, FACTOR_BYTES, SKETCH_ROUNDS, Choice
+from distcomp.sampling.run import Run
+from distcomp.subproblems.metric import RIDGE
+from distcomp.subproblems.preconditioners import Cholesky, LowRank, Preconditioner
+
+# This share of the scaling is added to a measured diagonal, which may vanish.
+DIAGONAL_RIDGE = 1e-4
+# The same for a Hessian's exact rows. Woodbury's identity loses the inverse of it in digits.
+ROWS_RIDGE = 1e-9
+# A sketch's own errors are as large as this share of a column's curvature, so that much is left.
+LEAST_RESIDUAL = 1e-3
+# Rounding in a float32 Gram matrix and its factor, relative to the diagonal. The factor is used
+# only where no direction has less than SINGLE_MARGIN times that, which some inverse iterations
+# find.
+SINGLE_RIDGE, SINGLE_MARGIN, INVERSE_ITERATIONS = 1e-6, 10.0, 4
+# The rows behind the scaling of dense data, and the columns of a sparse product found at a time.
+SCALING_ROWS, PRODUCT_COLUMNS = 500, 512
+
+
+class Ingredients(NamedTuple):
+    gram: GramTask
+    # The l2 weights.
+    ridge: Vector
+    # From the Hessian's diagonal and the bound on it, to a positive curvature for each variable.
+    scaling_from: Callable[[Vector], Vector]
+    gradient: Vector
+
+
+def preconditioner(
+    run: Run, parts: Ingredients, choice: Choice, single: bool
+) -> Preconditioner | None:
+    """None where float32 proves too coarse, or the rows' curvature is not finite."""
+    (source,) = run.problem.sources
+    whole = choice.kind == "diagonal" or source.nonzeros
+    rows = choice.rows if whole or choice.kind == "sketch" else SCALING_ROWS
+    diagonal, bounds = run.reduce(source, parts.gram, rows).arrays
+    if rows < run.size(source) and parts.gradient[bounds == 0].any():
+        # A column with a slope and no curvature is a rare one that the sample did not meet.
+        choice = choice._replace(rows=run.size(source))
+        diagonal, bounds = run.reduce(source, parts.gram).arrays
+    if not np.isfinite(diagonal.sum() + bounds.sum()):
+        return None
+    diagonal, scaling = np.abs(diagonal), parts.scaling_from(bounds + parts.ridge)
+    if choice.kind == "diagonal":
+        return LowRank.of_diagonal(diagonal + DIAGONAL_RIDGE * scaling, parts.ridge)
+    if choice.kind == "sketch":
+        return _sketch(run, parts, choice, diagonal + DIAGONAL_RIDGE * scaling)
+    with run.on_all_cores():
+        if choice.kind == "full":
+            coupled = np.flatnonzero(bounds) if source.nonzeros else np.arange(len(diagonal))
+            if len(coupled) ** 2 * DOUBLE / (1 + single) > FACTOR_BYTES:
+                return None
+            return _full(run, parts, choice, coupled, scaling, np.float32 if single else np.float64)
+        blocks = [
+            (each.total, parts.gram.root(each, np.float64))
+            for each in run.blocks(source, choice.rows)
+        ]
+        total = sum(weight for weight, _ in blocks)
+        blocks = [(weight, _dense(rows)) for weight, rows in blocks]
+        factor = np.vstack([rows[rows.any(axis=1)] * math.sqrt(w / total) for w, rows in blocks])
+        del blocks
+        exact = LowRank(factor, parts.ridge + ROWS_RIDGE * scaling, 0 * scaling)
+        exact.solve(scaling)
+        return exact
+
+
+def _sketch(run: Run, parts: Ingredients, choice: Choice, diagonal: Vector) -> LowRank | None:
+    """Frangella, Tropp and Udell's randomized Nystrom approximation, of the scaled Hessian."""
+    (source,), lengths = run.problem.sources, np.sqrt(diagonal + parts.ridge)
+    images = run.rng.standard_normal((choice.rank, len(lengths)))
+    for _ in range(SKETCH_ROUNDS):
+        basis = _orthonormal(images)
+        task = GramProducts(parts.gram, basis / lengths)
+        images = run.reduce(source, task, choice.rows).arrays[0] / lengths
+        if not np.isfinite(images.sum()):
+            return None
+    factor = _inverse_root(basis @ images.T) @ images * lengths
+    residual = np.maximum(
+        diagonal - np.einsum("ij,ij->j", factor, factor), LEAST_RESIDUAL * diagonal
+    )
+    return LowRank(factor, parts.ridge, residual)
+
+
+def _orthonormal(rows: Matrix) -> Matrix:
+    return _inverse_root(rows @ rows.T) @ rows
+
+
+def _inverse_root(matrix: Matrix) -> Matrix:
+    """`R` with `R matrix R'` the identity, in the directions where the matrix is above rounding."""
+    values, vectors = linalg.eigh(matrix, check_finite=False)
+    kept = values > RIDGE * values[-1]
+    root: Matrix = (vectors[:, kept] / np.sqrt(values[kept])).T
+    return root
+
+
+def _full(
+    run: Run, parts: Ingredients, choice: Choice, coupled: Indices, scaling: Vector, dtype: Any
+) -> Cholesky | None:
+    (source,), size = run.problem.sources, len(coupled)
+    if not size:
+        return None
+    matrix, total = np.zeros((size, size), dtype, order="F"), 0.0
+    syrk, potrf = blas.get_blas_funcs("syrk", [matrix]), lapack.get_lapack_funcs("potrf", [matrix])
+    for batch in run.blocks(source, choice.rows):
+        total += batch.total
+        share = batch.total / total
+        if source.nonzeros:
+            # A sparse product adds term after term, which float32 is too coarse for.
+            _add_sparse_gram(matrix, parts.gram.root(batch, np.float64)[:, coupled], share)
+        else:
+            syrk(share, parts.gram.root(batch, dtype).T, 1 - share, matrix, overwrite_c=True)
+    diagonal = np.zeros(len(scaling))
+    diagonal[coupled] = matrix.diagonal()
+    rounding = SINGLE_RIDGE * diagonal if dtype is np.float32 else 0.0
+    lengths = np.sqrt(diagonal + parts.ridge + rounding + RIDGE * np.maximum(scaling, diagonal))
+    inverse = (1 / lengths[coupled]).astype(dtype)
+    matrix *= inverse
+    matrix *= inverse[:, None]
+    np.fill_diagonal(matrix, 1.0)
+    root, failed = potrf(matrix, overwrite_a=True)
+    found = Cholesky(root, coupled, lengths)
+    if failed or not np.isfinite(lengths.sum() + root.diagonal().sum()):
+        return None
+    return (
+        found
+        if dtype is np.float64 or _least_curvature(found) > SINGLE_MARGIN * SINGLE_RIDGE
+        else None
+    )
+
+
+def _add_sparse_gram(matrix: Matrix, rows: Array, share: float) -> None:
+    """Into the upper triangle, a few columns at a time so that no product is large."""
+    by_column = rows.T.tocsr()
+    for start in range(0, len(matrix), PRODUCT_COLUMNS):
+        stop = start + PRODUCT_COLUMNS
+        part = matrix[:stop, start:stop]
+        part *= 1 - share
+        part += share * (by_column[start:stop] @ rows[:, :stop]).toarray().T
+
+
+def _least_curvature(found: Cholesky) -> float:
+    """Relative to the diagonal."""
+    vector, length = np.sin(np.arange(1.0, len(found.lengths) + 1) ** 2), 1.0
+    for _ in range(INVERSE_ITERATIONS):
+        vector = found.lengths * found.solve(found.lengths * vector / np.linalg.norm(vector))
+        length = float(np.linalg.norm(vector))
+    return 1 / length
+
+
+def _dense(rows: Array) -> Matrix:
+    dense: Matrix = rows.toarray() if is_sparse(rows) else rows
+    return dense
