@@ -22,6 +22,7 @@ def from_version_1(data: dict[str, Any], version: int) -> dict[str, Any]:
     progress, identity = data["progress"], data["identity"]
     # The method is also known by its name.
     del identity["method parameters"]["class"]
+    progress["tally"]["differenced"] = 0
     points = {
         name: {"x": progress[name]["at"]["x"], "verdict": progress[name]["verdict"]}
         for name in ("latest", "best")

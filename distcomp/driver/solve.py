@@ -71,7 +71,7 @@ def solve(
     )
     store = None if checkpoint is None else Checkpoint(checkpoint, seed)
     with open_engine(workers, address, device, cluster) as engine:
-        run = Run(problem, engine, seed, tol, budget)
+        run = Run(problem, engine, seed, tol, budget, counts_differences=max_passes is not None)
         result = Driver(run, chosen, callback, store).solve(start)
     if not result.converged:
         warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)

@@ -4,6 +4,7 @@ from typing import Any
 
 from distcomp.core.errors import InputError, unknown_name
 from distcomp.methods import METHODS
+from distcomp.methods.auto import Auto
 from distcomp.methods.method import Method
 from distcomp.objectives.problem import Problem
 
@@ -19,7 +20,7 @@ def method_named(method: str | Method[Any]) -> Method[Any]:
         raise InputError(f"method must be a name or an object: write {method.__name__}()")
     if method not in method_names():
         raise unknown_name("method", method, method_names())
-    return METHODS["newton" if method == "auto" else method]()
+    return Auto() if method == "auto" else METHODS[method]()
 
 
 def method_for(problem: Problem, method: str | Method[Any]) -> Method[Any]:

@@ -1,5 +1,6 @@
 """The metric of the quadratic model: a Hessian from sampled rows, as far as the budget allows."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,8 +17,12 @@ from distcomp.sampling.run import Run
 from distcomp.subproblems.metric import DenseMetric, LimitedMetric, Metric
 from distcomp.subproblems.preconditioners import LowRank, Preconditioner
 
-# The most variables for which a model's own Hessian, or one by differences, is a full matrix.
-DENSE_LIMIT, DIFFERENCES_LIMIT = 2000, 400
+# The most variables for a float64 Hessian, and for a diagonal by differences, which takes a call
+# of the levels for each.
+DENSE_LIMIT, DIFFERENCES_LIMIT = 2000, 10_000
+# A Hessian by differences is used from the start where it costs at most so many passes: about what
+# L-BFGS needs for an easy problem. Its diagonal gets the second number, but at least so many rows.
+DIFFERENCES_PASSES, DIAGONAL_PASSES, LEAST_DIAGONAL_ROWS = 40, 4, 16
 # A sample of n rows for each variable leaves about 1 / n of the gap after a step. Below the
 # second number it is too rough to be worth its rows.
 ROWS_PER_VARIABLE, LEAST_ROWS_PER_VARIABLE = 50, 10
@@ -71,7 +76,9 @@ def measured_metric(
     if gram is not None and not needs_matrix and is_wide(costs := Costs.of(run, at)):
         parts = Ingredients(gram, ridge, partial(_scaling, at, merit), view.gradient)
         return _wide_metric(run, costs, parts, effort, old)
-    hessian, sample = _sampled_hessian(run, view, merit, effort.rows, needs_matrix)
+    hessian, sample = _sampled_hessian(
+        run, view, merit, effort.rows, needs_matrix or _is_dense(run, effort, old)
+    )
     if hessian is None:
         scaling = _scaling(at, merit, ridge)
         guess = (
@@ -132,26 +139,47 @@ def _from(base: Preconditioner, old: Metric | None) -> LimitedMetric:
     return LimitedMetric(base)
 
 
+def differencing_passes(run: Run, sample: int) -> float:
+    """What a Hessian by differences on `sample` rows costs, in snapshots."""
+    return (run.problem.dimension + 1) * min(1.0, sample / largest_source(run))
+
+
+def by_differences(problem: Problem) -> bool:
+    return type(problem).hessian is Problem.hessian
+
+
+def _is_dense(run: Run, effort: Effort, old: Metric | None) -> bool:
+    if run.problem.dimension > DENSE_LIMIT or not by_differences(run.problem):
+        return run.problem.dimension <= DENSE_LIMIT
+    bought = isinstance(old, DenseMetric) or effort.seconds == math.inf
+    return bought or differencing_passes(run, effort.rows) <= DIFFERENCES_PASSES
+
+
 def _sampled_hessian(
-    run: Run, view: Snapshot, merit: Merit, sample: int, needs_matrix: bool
+    run: Run, view: Snapshot, merit: Merit, sample: int, full: bool
 ) -> tuple[Hessian | None, int]:
     problem, multipliers = run.problem, merit.hessian_multipliers(view)
-    full = needs_matrix or problem.dimension <= DENSE_LIMIT
-    # By differences, each level reads a sample of its own.
-    readers = len(problem.levels) if type(problem).hessian is Problem.hessian else 1
+    differences, readings = by_differences(problem), 1
+    if differences:
+        # Each level reads a sample of its own, and evaluates it once for each variable.
+        readings = len(problem.levels) * (1 + problem.dimension * run.counts_differences)
 
     def affordable() -> int:
-        rows = (run.rows_left + run.snapshot_rows) // readers if problem.sources else 1
+        rows = (run.rows_left + run.snapshot_rows) // readings if problem.sources else 1
         return min(largest_source(run), rows)
 
     def measure(size: int) -> Hessian | None:
-        found = problem.hessian(run, view, HessianRequest(multipliers, size, full))
-        if found is None and (needs_matrix or problem.dimension <= DIFFERENCES_LIMIT):
-            found = differenced_hessian(run, view, multipliers, size)
+        request = HessianRequest(multipliers, size, full)
+        found = problem.hessian(run, view, request)
+        if found is None and (full or problem.dimension <= DIFFERENCES_LIMIT):
+            found = differenced_hessian(run, view, request)
         usable = found is not None and np.isfinite(found.matrix.sum() + found.diagonal.sum())
         return merit.completed(view, found) if found and usable else None
 
     most = affordable()
+    if differences and not full:
+        few = DIAGONAL_PASSES * largest_source(run) // problem.dimension
+        most = min(most, max(LEAST_DIAGONAL_ROWS, few))
     sample = min(sample, most) if full else most
     least = min(largest_source(run), LEAST_ROWS_PER_VARIABLE * problem.dimension) if full else 1
     hessian = measure(sample) if sample >= least else None

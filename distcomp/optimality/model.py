@@ -142,7 +142,7 @@ def _judged(
     if isinstance(metric, DenseMetric):
         scale += LEAST_SCALE * float(at.x @ metric.matrix @ at.x)
     else:
-        gap = max(gap, _unseen_gap(problem, at, merit, metric, measured=effort.rows > 0))
+        gap = max(gap, _unseen_gap(problem, at, merit, metric, step, measured=effort.rows > 0))
         scale += LEAST_SCALE * metric.least_curvature * float(metric.scaling @ at.x**2)
     # Beside a barrier the curvature is vast, and says nothing of the objective's size.
     scale += min(NEGLIGIBLE_MOVE * float(metric.scaling @ origin.x**2), LEAST_SCALE * origin.scale)
@@ -150,19 +150,21 @@ def _judged(
 
 
 def _unseen_gap(
-    problem: Problem, at: Snapshot, merit: Merit, metric: LimitedMetric, measured: bool
+    problem: Problem, at: Snapshot, merit: Merit, metric: LimitedMetric, step: Step, measured: bool
 ) -> float:
     """Secant pairs miss flat directions, so what the base guesses is taken to be far flatter."""
+    if metric.base.is_measured:
+        return step.decrease * max(1 / SAMPLED, metric.last_curvature / metric.least_curvature)
     ridge, rest = merit.split_ridge(problem)
     unseen = UNSEEN_WITH_RIDGE if ridge.any() else UNSEEN
     trusted = measured or len(metric.steps) >= STEPS_TO_TRUST
     seen = metric.multiple * metric.least_curvature
     flattest = metric.base.flattest(unseen if trusted else RIDGE)
     # Where a step met less curvature than even that allows for, the whole base is too large.
-    multiple = min(SAMPLED, seen if metric.base.is_measured else seen / unseen, metric.multiple)
+    multiple = min(1.0, seen / unseen, metric.multiple)
     gradient = merit.view(at).gradient + ridge * at.x
-    step = proximal_step(gradient, LimitedMetric(flattest), rest, at.x)
-    return step.decrease / multiple
+    bound = proximal_step(gradient, LimitedMetric(flattest), rest, at.x)
+    return (bound.decrease + bound.error) / multiple
 
 
 def is_flat(model: Model) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from distcomp.core.arrays import Matrix, Vector
 from distcomp.core.batch import NO_ROWS, Batch
-from distcomp.core.snapshot import Hessian, Snapshot, chain_jacobian
+from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot, chain_jacobian
 from distcomp.core.tasks import MeanTask
 from distcomp.levels.level import Level
 from distcomp.sampling.run import Run
@@ -28,40 +28,50 @@ class Differences(MeanTask):
     adjoint: Vector
     sensitivity: Matrix
     steps: Vector
+    full: bool
 
     block_bytes = 1 << 20
 
     def means(self, batch: Batch) -> tuple[Matrix]:
         batch, dimension = batch.on_host(), len(self.x)
         base = self.adjoint @ self.level.jacobian(self.x, self.u, batch)
-        changes = np.empty((dimension, len(base)))
+        changes = np.empty((dimension, len(base) if self.full else 1))
         for entry, step in enumerate(self.steps):
             x, u = self.x.copy(), self.u + step * self.sensitivity[:, entry]
             x[entry] += step
-            changes[entry] = (self.adjoint @ self.level.jacobian(x, u, batch) - base) / step
+            change = (self.adjoint @ self.level.jacobian(x, u, batch) - base) / step
+            own = change[entry] + change[dimension:] @ self.sensitivity[:, entry]
+            changes[entry] = change if self.full else own
+        if not self.full:
+            return (changes[:, 0],)
         return (changes[:, :dimension] + changes[:, dimension:] @ self.sensitivity,)
 
 
-def differenced_hessian(
-    run: Run, at: Snapshot, multipliers: Vector | None, sample: int | None
-) -> Hessian:
-    """With `multipliers`, the Hessian of their product with the last level's input."""
+def differenced_hessian(run: Run, at: Snapshot, request: HessianRequest) -> Hessian:
+    multipliers, sample, full = request
     x, jacobians = at.x, [each.jacobian for each in at.levels]
     last = len(jacobians) - (1 if multipliers is None else 2)
     adjoint = np.ones(1) if multipliers is None else multipliers
-    steps, hessian = _steps(run, x), np.zeros((len(x), len(x)))
+    steps, hessian = _steps(run, x), np.zeros((len(x),) * (1 + full))
     for position in range(last, -1, -1):
         level = run.problem.levels[position]
         sensitivity = chain_jacobian(jacobians[:position]) if position else np.zeros((0, len(x)))
-        task = Differences(level, x, at.levels[position].u, adjoint, sensitivity, steps)
+        task = Differences(level, x, at.levels[position].u, adjoint, sensitivity, steps, full)
         source, before = level.source, run.tally.rows
         hessian += (
             task.means(NO_ROWS) if source is None else run.reduce(source, task, sample).arrays
         )[0]
-        run.tally.jacobians[position] += (len(x) + 1) * max(1, run.tally.rows - before)
+        rows = run.tally.rows - before
+        run.tally.jacobians[position] += (len(x) + 1) * max(1, rows)
+        run.tally.rows += len(x) * rows
+        run.tally.differenced += len(x) * rows
         adjoint = adjoint @ jacobians[position][:, len(x) :]
     hessian = np.nan_to_num(0.5 * (hessian + hessian.T), nan=0.0, posinf=0.0, neginf=0.0)
-    return Hessian(hessian, np.abs(hessian.diagonal()))
+    return (
+        Hessian(hessian, np.abs(hessian.diagonal()))
+        if full
+        else Hessian(abs(hessian), abs(hessian))
+    )
 
 
 def _steps(run: Run, x: Vector) -> Vector:

@@ -41,6 +41,8 @@ class Tally:
     rows: int
     values: list[int]
     jacobians: list[int]
+    # The part of `rows` that stands for evaluating them again to difference a Hessian.
+    differenced: int = 0
 
 
 class CountedLevel(Level):
@@ -61,8 +63,16 @@ class Run:
     """All randomness comes from `rng`, on the driver, so the workers cannot change a result."""
 
     def __init__(
-        self, problem: Problem, engine: Engine, seed: int, tol: float, max_passes: float
+        self,
+        problem: Problem,
+        engine: Engine,
+        seed: int,
+        tol: float,
+        max_passes: float,
+        counts_differences: bool = True,
     ) -> None:
+        """A default budget is meant for a method's own steps, and leaves differences out."""
+        self.counts_differences = counts_differences
         self.engine, self.tol, self.max_passes = engine, tol, max_passes
         self.rng = np.random.default_rng(seed)
         self.tally = Tally(0, [0] * len(problem.levels), [0] * len(problem.levels))
@@ -125,7 +135,8 @@ class Run:
     @property
     def rows_left(self) -> int:
         """The rows that may still be read, keeping enough back to check the result."""
-        return int(self.max_passes * self.rows_per_pass) - self.tally.rows - self.snapshot_rows
+        spent = self.tally.rows - (0 if self.counts_differences else self.tally.differenced)
+        return int(self.max_passes * self.rows_per_pass) - spent - self.snapshot_rows
 
     def size(self, source: Source | None) -> int:
         """The rows in a pass of this run over `source`."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from distcomp.core.arrays import LONG_ROUNDING, Indices, Matrix, Vector
+from distcomp.subproblems.faces import DenseFace, Face
 from distcomp.subproblems.preconditioners import Preconditioner
 
 # Relative to the size of the terms summed: just above their rounding error.
@@ -53,8 +54,8 @@ class DenseMetric:
     def times(self, vector: Vector) -> Vector:
         return self.full @ vector
 
-    def block(self, chosen: Indices) -> Matrix:
-        return self.full[chosen][:, chosen]
+    def face(self, chosen: Indices) -> Face:
+        return DenseFace(self.full[chosen][:, chosen])
 
     def solve(self, vector: Vector) -> Vector:
         solution: Vector = linalg.cho_solve(self._factor, vector, check_finite=False)
@@ -181,11 +182,11 @@ class LimitedMetric:
         initial: Vector = self._initial * self.base.times(vector)
         return initial + _updates_times(vector, *self._terms)
 
-    def block(self, chosen: Indices) -> Matrix:
-        block, (added, removed) = self.base.block(chosen), (each[:, chosen] for each in self._terms)
-        block *= self._initial
-        block += np.vstack([added, -removed]).T @ np.vstack([added, removed])
-        return block
+    def face(self, chosen: Indices) -> Face:
+        updates = np.vstack([each[:, chosen] for each in self._terms])
+        return self.base.face(
+            chosen, self._initial, updates, np.repeat([1.0, -1.0], len(self.steps))
+        )
 
     def solve(self, vector: Vector) -> Vector:
         result, shares = vector.copy(), []

@@ -1,5 +1,6 @@
 """Positive definite matrices of many columns, in forms that are cheap to keep and to solve with."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,8 +12,10 @@ from scipy import linalg
 from scipy.linalg import blas
 
 from distcomp.core.arrays import LONG_ROUNDING, TINY, Array, Indices, Matrix, Vector
+from distcomp.subproblems.faces import DenseFace, Face, LowRankFace
 
 
+@dataclass(frozen=True)
 class Preconditioner(ABC):
     """`times` takes a vector, or several as the rows of a matrix."""
 
@@ -25,6 +28,14 @@ class Preconditioner(ABC):
     @abstractmethod
     def block(self, chosen: Indices) -> Matrix:
         """The square part with these rows and columns."""
+
+    def face(self, chosen: Indices, multiple: float, updates: Matrix, signs: Vector) -> Face:
+        """A multiple of that part, plus `updates' diag(signs) updates`."""
+        block = self.block(chosen)
+        block *= multiple
+        if len(signs):
+            block += (updates.T * signs) @ updates
+        return DenseFace(block)
 
     @property
     @abstractmethod
@@ -95,6 +106,14 @@ class LowRank(Preconditioner):
         columns = self.factor[:, chosen]
         return columns.T @ columns + np.diag(self.rest[chosen])
 
+    def face(self, chosen: Indices, multiple: float, updates: Matrix, signs: Vector) -> Face:
+        if len(chosen) <= self.rank + len(signs):
+            return super().face(chosen, multiple, updates, signs)
+        terms = np.vstack([math.sqrt(multiple) * self.factor[:, chosen], updates])
+        return LowRankFace(
+            multiple * self.rest[chosen], terms, np.append(np.ones(self.rank), signs)
+        )
+
     @cached_property
     def is_measured(self) -> bool:
         return not self.guessed.any()
@@ -150,12 +169,31 @@ class Cholesky(Preconditioner):
 
     def block(self, chosen: Indices) -> Matrix:
         inside = np.isin(chosen, self.coupled)
-        columns = self.root[:, np.searchsorted(self.coupled, chosen[inside])].astype(np.float64)
-        block = np.eye(len(chosen))
-        block[np.ix_(inside, inside)] = columns.T @ columns
+        places = np.searchsorted(self.coupled, chosen[inside])
+        block = self._gram(places)
+        if not inside.all():
+            block, part = np.eye(len(chosen)), block
+            block[np.ix_(inside, inside)] = part
         block *= self.lengths[chosen]
         block *= self.lengths[chosen, None]
         return block
+
+    def _gram(self, places: Indices) -> Matrix:
+        """A working set changes little, so the products of the columns met so far are kept."""
+        known, gram = self._known
+        if not np.isin(places, known).all():
+            known = np.union1d(known, places) if len(known) < 2 * len(places) else places
+            # Once most columns are needed, the rest add little.
+            known = np.arange(self.rank) if 2 * len(known) > self.rank else known
+            columns = self.root[:, known].astype(np.float64)
+            self._known[:] = known, gram = known, columns.T @ columns
+        within = np.searchsorted(known, places)
+        part: Matrix = gram.take(within, axis=0).take(within, axis=1)
+        return part
+
+    @cached_property
+    def _known(self) -> list[Array]:
+        return [np.zeros(0, np.int64), np.zeros((0, 0))]
 
     def _on_coupled(self, operation: Callable[[Array], Array], rows: Matrix) -> Matrix:
         # Near the optimum, vectors are too short for float32's range.

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from distcomp.core.arrays import ROUNDING, Vector
-from distcomp.penalties.polyhedral import Polyhedral
 from distcomp.penalties.regularizer import Polyhedron, Regularizer
 from distcomp.subproblems.metric import DenseMetric, Metric
 from distcomp.subproblems.quadratic import free_entries, quadratic_step
@@ -24,8 +23,9 @@ CHECK_EVERY = 10
 PRODUCT_ROUNDING = 1e-14
 # A step still gains digits of x where its reduction is this far below rounding.
 BELOW_ROUNDING = 1e-6
-# A working set of this size is factored in milliseconds.
-LEAST_WORKING_SET = 500
+# In a wide metric a change of a large working set costs about a pass, and the next step can take up
+# what these leave.
+WIDE_ROUNDS = 12
 # A gradient step this many times too long is projected onto few entries.
 FAR = 1e4
 
@@ -50,29 +50,26 @@ def proximal_step(gradient: Vector, metric: Metric, regularizer: Regularizer, x:
     sets = regularizer.polyhedron()
     if sets is not None:
         with suppress(LinAlgError):
-            point = quadratic_step(
-                gradient, metric, sets, x, *_working_set(gradient, metric, sets, x)
-            )
-            if point is not None:
-                decrease, rounding = predicted_reduction(gradient, metric, regularizer, x, point)
-                return Step(point, _without_rounding(decrease, rounding, metric, point - x))
+            point, solved = _polyhedral_step(gradient, metric, regularizer, sets, x)
+            decrease, rounding = predicted_reduction(gradient, metric, regularizer, x, point)
+            decrease = _without_rounding(decrease, rounding, metric, point - x)
+            return Step(point, decrease, 0.0 if solved else np.inf)
     return _accelerated(gradient, metric, regularizer, x)
 
 
-def _working_set(
-    gradient: Vector, metric: Metric, sets: Polyhedron, x: Vector
-) -> tuple[Vector, int]:
-    """Where the active-set method starts, and the most free entries that it is worth."""
+def _polyhedral_step(
+    gradient: Vector, metric: Metric, regularizer: Regularizer, sets: Polyhedron, x: Vector
+) -> tuple[Vector, bool]:
     if isinstance(metric, DenseMetric):
-        return x, len(x)
-    # The factorisation may cost about what the metric itself did.
-    most = max(LEAST_WORKING_SET, int(np.cbrt(metric.base.rank**2 * len(x))))
-    if free_entries(sets, x).sum() <= most:
-        return x, most
-    # The solution may be sparse all the same. A far too long step ends on a vertex, if there is
-    # one.
-    far = 0 * x if sets.budget is None else -FAR * gradient / metric.diagonal.mean()
-    return Polyhedral(0.0, 0.0, *sets[1:]).project(far), most
+        return quadratic_step(gradient, metric, sets, x, x, np.inf)
+    steps: Any = 1 / metric.diagonal
+    if not metric.rank and not metric.steps:
+        return regularizer.prox(x - steps * gradient, steps), True
+    if metric.base.is_measured and free_entries(sets, x).sum() > metric.rank:
+        # With few rows the solution is sparse, so the working set grows from a vertex.
+        far = 0 * x if sets.budget is None else -FAR * gradient / metric.diagonal.mean()
+        return quadratic_step(gradient, metric, sets, x, regularizer.project(far), np.inf)
+    return quadratic_step(gradient, metric, sets, x, x, WIDE_ROUNDS)
 
 
 def predicted_reduction(

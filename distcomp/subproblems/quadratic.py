@@ -8,17 +8,19 @@ such as DAQP moves one bound at a time, and loses its digits where the metric is
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
 
-from distcomp.core.arrays import LONG_ROUNDING, Matrix, Vector
+from distcomp.core.arrays import LONG_ROUNDING, Vector
 from distcomp.penalties.polyhedral import SUM_ROUNDING, Polyhedral
 from distcomp.penalties.regularizer import Polyhedron
+from distcomp.subproblems.faces import Face
 from distcomp.subproblems.metric import Metric
 
 Mask = NDArray[np.bool_]
 
 # Changes of the active set allowed for each variable. Only cycling on rounding errors needs more.
 MOST_CHANGES = 20
+# A working set of this size is factored in milliseconds.
+SMALL_SET = 500
 # The free set at most doubles in a round, plus this many, so that its factorisations stay small.
 LEAST_RELEASED = 8
 # A projected point that is off the budget by more than this share has lost it to cancellation.
@@ -26,27 +28,35 @@ BUDGET_TOLERANCE = 1e-12
 
 
 def quadratic_step(
-    gradient: Vector, metric: Metric, sets: Polyhedron, x: Vector, start: Vector, most: int
-) -> Vector | None:
+    gradient: Vector,
+    metric: Metric,
+    sets: Polyhedron,
+    x: Vector,
+    start: Vector,
+    large_rounds: float,
+) -> tuple[Vector, bool]:
     """The `y` with the least `g.(y - x) + |y - x|_H^2 / 2 + sets(y)`, from the feasible `start`.
 
-    None once more than `most` entries are free.
+    With it comes whether so many rounds on large working sets sufficed. If not, `y` is still no
+    worse than `start`.
     """
     point, signs, kinked = start.copy(), np.sign(start), sets.l1 > 0
     scaling, slope = np.sqrt(metric.diagonal), gradient
     if start is not x:
         slope = gradient + metric.times(start - x)
     free = free_entries(sets, start)
+    solved = False
     for _ in range(MOST_CHANGES * (len(x) + 1)):
-        if free.sum() > most:
-            return None
+        large_rounds -= free.sum() > SMALL_SET
+        if large_rounds < 0:
+            break
         if free.any():
             # Within one orthant the l1 norm is linear.
             lower = np.where(kinked & (signs > 0), np.maximum(sets.lower, 0.0), sets.lower)
             upper = np.where(kinked & (signs < 0), np.minimum(sets.upper, 0.0), sets.upper)
             rest = None if sets.budget is None else sets.budget - point[~free].sum()
             face = Polyhedral(lower=lower[free], upper=upper[free], budget=rest)
-            block, linear = metric.block(np.flatnonzero(free)), (slope + sets.l1 * signs)[free]
+            block, linear = metric.face(np.flatnonzero(free)), (slope + sets.l1 * signs)[free]
             point[free], blocked = _descend(linear, block, face, point[free])
             slope = gradient + metric.times(point - x)
             if blocked.any():
@@ -54,7 +64,7 @@ def quadratic_step(
                 continue
         rounding = LONG_ROUNDING * (np.abs(gradient) + scaling * (scaling @ np.abs(point - x)))
         directions = _released(slope, rounding, scaling, sets, point, signs, free)
-        if not directions.any():
+        if solved := not directions.any():
             break
         signs = np.where(directions == 0, signs, np.where(point == 0, directions, np.sign(point)))
         free |= directions != 0
@@ -63,7 +73,7 @@ def quadratic_step(
         rounding_error = SUM_ROUNDING * np.abs(point).sum()
         for bound in (sets.lower, sets.upper):
             point = np.where(np.abs(point - bound) <= rounding_error, bound, point)
-    return point
+    return point, solved
 
 
 def free_entries(sets: Polyhedron, x: Vector) -> Mask:
@@ -71,10 +81,10 @@ def free_entries(sets: Polyhedron, x: Vector) -> Mask:
     return free
 
 
-def _descend(slope: Vector, block: Matrix, face: Polyhedral, start: Vector) -> tuple[Vector, Mask]:
+def _descend(slope: Vector, block: Face, face: Polyhedral, start: Vector) -> tuple[Vector, Mask]:
     """Towards the minimum over the free entries: the point reached, and which met their bounds."""
     total = None if face.budget is None else face.budget - start.sum()
-    move = _newton_step(slope, block, total)
+    move = block.newton_step(slope, total)
     bound = np.where(move > 0, face.upper, face.lower)
     room = np.where(move != 0, (bound - start) / np.where(move != 0, move, 1.0), np.inf)
     limits = np.sort(room[room < 1])
@@ -84,11 +94,11 @@ def _descend(slope: Vector, block: Matrix, face: Polyhedral, start: Vector) -> t
     nearest = np.where(first, bound, np.clip(start + limits[0] * move, face.lower, face.upper))
 
     def model(point: Vector) -> float:
-        return float((point - start) @ (slope + 0.5 * block @ (point - start)))
+        return float((point - start) @ (slope + 0.5 * block.times(point - start)))
 
     # Going past the first bounds, and projecting back, can fix many entries at once.
     if limits[0] > 0:
-        steps = 1 / block.diagonal()
+        steps = 1 / block.diagonal
         ranks = len(limits) >> np.arange(1, len(limits).bit_length())
         for length in (1.0, *limits[ranks]):
             point = face.prox(start + length * move, steps)
@@ -129,24 +139,3 @@ def _released(
     worst = worst[violations[worst] > 0]
     directions[worst] = np.where(multiplier > up[worst], 1.0, -1.0)
     return directions
-
-
-def _newton_step(slope: Vector, block: Matrix, total: float | None) -> Vector:
-    """The step to the minimum, among those that sum to `total` if that is given."""
-    if total is None:
-        return -_solve(block, slope)
-    # The entry with the least curvature takes up what the others move, so it swamps none of them.
-    pivot = int(np.argmin(block.diagonal()))
-    slope, edge = slope + total * block[pivot], block[pivot] - block[pivot, pivot] / 2
-    reduced = block - edge - edge[:, None]
-    reduced[pivot] = reduced[:, pivot] = 0.0
-    reduced[pivot, pivot] = 1.0
-    step = -_solve(reduced, slope - slope[pivot])
-    step[pivot] = total - step.sum()
-    return step
-
-
-def _solve(matrix: Matrix, vector: Vector) -> Vector:
-    factor = linalg.cho_factor(matrix, check_finite=False)
-    solution: Vector = linalg.cho_solve(factor, vector, check_finite=False)
-    return solution

@@ -1,41 +1,38 @@
-"""Microseconds for a step of each method's inner loop, gathering its rows included.
+"""Microseconds for a step of each method's inner loop, drawing and gathering its rows included.
 
-The problem is long-only mean-variance, and each method runs by name alone. Only methods that draw
-their steps from `Run.batches` are timed, which leaves out agd and c-saga.
+The problem is long-only mean-variance, and every batch has 5 rows. A given step needs no snapshot
+within an epoch, so an epoch's time is that of its steps.
 """
 
 import argparse
 import time
-import warnings
-from collections import Counter
-from collections.abc import Iterator
 from typing import Any
-from unittest.mock import patch
 
 import datasets
+import numpy as np
 
 import distcomp as dc
+from distcomp import methods
+from distcomp.engines.local import LocalEngine
+from distcomp.engines.threads import single_threaded_blas
 from distcomp.sampling.run import Run
 
-METHODS = "scvrg sock gock nock vrsc-pg prox-linear scgd asc-pg scsc nasa sor ror ros-vr"
+INNER = {"value_batch": 5, "jacobian_batch": 5}
+BATCHES = INNER | {"outer_batch": 5}
 
 
-def measure(problem: dc.Problem, method: str) -> Counter[str]:
-    spent: Counter[str] = Counter()
-    batches = Run.batches
-
-    def timed(run: Run, plan: Any, steps: int) -> Iterator[Any]:
-        started = time.perf_counter()
-        for batch in batches(run, plan, steps):
-            yield batch
-            now = time.perf_counter()
-            spent.update(steps=1, rows=run.rows_per_step(plan), seconds=now - started)
+def microseconds(problem: dc.Problem, method: Any, steps: int) -> float:
+    run, times = Run(problem, LocalEngine(), 0, 0.0, 1e9), []
+    at = run.snapshot(problem.x0)
+    state = method.init(run, at)
+    with single_threaded_blas():
+        # The first epoch compiles.
+        for _ in range(6):
+            run.stand_at(at)
             started = time.perf_counter()
-
-    with patch.object(Run, "batches", timed), warnings.catch_warnings():
-        warnings.simplefilter("ignore", dc.ConvergenceWarning)
-        dc.solve(problem, method, max_passes=20)
-    return spent
+            method.epoch(run, state, at)
+            times.append(time.perf_counter() - started)
+    return 1e6 * float(np.median(times[1:])) / steps
 
 
 def main() -> None:
@@ -43,12 +40,48 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=20_000)
     parser.add_argument("--assets", type=int, default=20)
     args = parser.parse_args()
-    problem = dc.models.portfolio(datasets.returns(args.rows, args.assets))
-    print("| Method | Steps | Rows a step | Microseconds a step |\n|---|---|---|---|")
-    for method in METHODS.split():
-        spent = measure(problem, method)
-        rows, micros = spent["rows"] / spent["steps"], 1e6 * spent["seconds"] / spent["steps"]
-        print(f"| {method} | {spent['steps']} | {rows:.0f} | {micros:.0f} |", flush=True)
+    returns = datasets.returns(args.rows, args.assets)
+    variance, deviation = (dc.models.portfolio(returns, risk) for risk in ("variance", "deviation"))
+    compiled, general = 20_000, 500
+    coupled = {"smoothness": 1e3, "epoch_length": compiled}
+    plain = {"step": 1e-4, "epoch_length": general, **BATCHES}
+    linear = {"proximal_weight": 1e3, "epoch_length": general, **INNER}
+    moments = dc.level(
+        lambda x, r: r.T @ (r @ x - 1) / len(r), lambda x, r: r.T @ r / len(r), returns
+    )
+    cases = [
+        (
+            "scvrg",
+            variance,
+            methods.SCVRG(step=1e-4, first_epoch=compiled // 2, **BATCHES),
+            compiled,
+        ),
+        (
+            "vrsc-pg",
+            variance,
+            methods.VRSCPG(step=1e-4, epoch_length=compiled, **BATCHES),
+            compiled,
+        ),
+        ("gock", variance, methods.GoCK(convexity=1.0, **coupled, **BATCHES), compiled),
+        ("nock", variance, methods.NoCK(first_convexity=1.0, **coupled, **BATCHES), compiled),
+        ("sock, deviation", deviation, methods.SoCK(convexity=1.0, **coupled, **INNER), compiled),
+        *(
+            (kind.name, variance, kind(**plain), general)
+            for kind in (methods.SCGD, methods.ASCPG, methods.SCSC, methods.NASA, methods.RoSVR)
+        ),
+        *(
+            (
+                f"prox-linear, {outer.name}",
+                dc.Problem([moments, outer], args.assets),
+                methods.ProxLinear(**linear),
+                general,
+            )
+            for outer in (dc.outers.squared(), dc.outers.l1_norm())
+        ),
+    ]
+    print("| Method | Microseconds a step |\n|---|---|")
+    for name, problem, method, steps in cases:
+        print(f"| {name} | {microseconds(problem, method, steps):.3g} |", flush=True)
 
 
 if __name__ == "__main__":

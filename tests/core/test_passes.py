@@ -130,7 +130,7 @@ def test_a_models_snapshot_and_hessian_agree_with_its_levels(name):
     weights = np.linspace(1, 3, own.levels[-1].u.size) if problem.constrained else None
     hessian = problem.hessian(run, own, HessianRequest(weights)).matrix
     np.testing.assert_allclose(
-        hessian, differenced_hessian(run, own, weights, None).matrix, atol=1e-6
+        hessian, differenced_hessian(run, own, HessianRequest(weights)).matrix, atol=1e-6
     )
     dc.check_derivatives(problem)
 

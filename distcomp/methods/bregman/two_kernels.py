@@ -60,13 +60,17 @@ class TwoKernels(Mirror):
             path.inputs = [*path.inputs[:-1], u]
             inner = [*inner[:-1], replace(inner[-1], value=u)]
         jacobians = [*(each.jacobian for each in inner), run.levels[-1].jacobian(x, u, rows)]
-        return self._minimiser(run.problem, x, chain_gradient(jacobians), inner, path.step, decay)
+        # The paper has one length for both distances. An estimated one suits only that in x.
+        lengths = (path.step,) * 2 if self.step or kernel is None else (1.0, OUTER_GAIN * path.step)
+        return self._minimiser(
+            run.problem, x, chain_gradient(jacobians), inner, *(decay * each for each in lengths)
+        )
 
     def paper_stationarity(self, run: Run, state: SafeguardedState, at: Snapshot) -> float | None:
-        """`|x+ - x|^2 / step^2` for the step (23) with exact values and Jacobians."""
+        """`|x+ - x|^2 / step^2` for the step (23) with exact values and one length."""
         step: float = self.own(state).step
         try:
-            following = self._minimiser(run.problem, at.x, at.gradient, at.levels[:-1], step, 1.0)
+            following = self._minimiser(run.problem, at.x, at.gradient, at.levels[:-1], step, step)
         except Stop:
             return None
         measure = float(np.sum(((following - at.x) / step) ** 2))
@@ -81,18 +85,17 @@ class TwoKernels(Mirror):
         x: Vector,
         w: Vector,
         inner: list[Linearization],
-        step: float,
-        decay: float,
+        outer_step: float,
+        inner_step: float,
     ) -> Vector:
         kernel = self._outer_kernel(problem)
         if kernel is None:
-            return self.geometry().step(x, w, step * decay, problem.regularizer)
-        outer_step, inner_step = (step, step) if self.step else (1.0, OUTER_GAIN * step)
+            return self.geometry().step(x, w, inner_step, problem.regularizer)
         u, jacobian = composed(inner)
         # An output that is exactly 0 has no room for a barrier.
         kept = u > 0 if kernel.positive else slice(None)
         distances = [
-            Distance(kernel, u[kept], jacobian[kept], outer_step * decay),
-            Distance(self.geometry(), x, np.eye(x.size), inner_step * decay),
+            Distance(kernel, u[kept], jacobian[kept], outer_step),
+            Distance(self.geometry(), x, np.eye(x.size), inner_step),
         ]
         return bregman_step(w, distances, problem.regularizer, x)

@@ -24,7 +24,7 @@ EXACT = 1e-20
 
 @dataclass(frozen=True)
 class Newton(Method[NewtonState]):
-    """What "auto" runs. It has no parameters."""
+    """It has no parameters."""
 
     name: ClassVar[str] = "newton"
     default_passes: ClassVar[float] = 2000.0

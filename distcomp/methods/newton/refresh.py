@@ -9,10 +9,13 @@ from distcomp.core.arrays import EPSILON, TINY
 from distcomp.core.snapshot import Snapshot
 from distcomp.optimality.costs import Costs
 from distcomp.optimality.curvature import (
+    DENSE_LIMIT,
     FIRST_DIGITS,
     ROWS_PER_VARIABLE,
     Effort,
     best_buy,
+    by_differences,
+    differencing_passes,
     first_budget,
     largest_source,
 )
@@ -45,6 +48,8 @@ COMPLETE, PARTIAL = (1.5, 4.0), (4.0, 0.5)
 UPGRADE = 2.0
 # Below this many nominal seconds, a complete one is measured whenever that might help.
 CHEAP_SECONDS = 0.15
+# A budget that has room for this many Hessians by differences is ample for Newton's method.
+AMPLE_HESSIANS = 50
 
 
 def is_small(run: Run) -> bool:
@@ -67,6 +72,8 @@ def next_model(run: Run, model: Model, at: Snapshot | None, fraction: float) -> 
         new = moved(run.problem, model, at)
         wanted = _next_preconditioner(run, new) if new.stationarity > run.tol else None
         return new if wanted is None else rebuilt(run, new, wanted)
+    if _must_last(run, model):
+        return moved(run.problem, model, at)
     if is_small(run):
         return rebuilt(run, model, Effort(largest_source(run)), at)
     too_few = fraction < 1
@@ -81,27 +88,44 @@ def next_model(run: Run, model: Model, at: Snapshot | None, fraction: float) -> 
     return rebuilt(run, model, Effort(max(sample_size(run), sample)), at)
 
 
+def _must_last(run: Run, model: Model) -> bool:
+    """On a tight budget, a Hessian by differences serves until the steps have cost half as much."""
+    if not (run.counts_differences and by_differences(run.problem)):
+        return False
+    cost = differencing_passes(run, model.effort.rows)
+    return model.age < cost / 2 and run.rows_left < AMPLE_HESSIANS * cost * run.snapshot_rows
+
+
 def _next_preconditioner(run: Run, model: Model) -> Effort | None:
     """What to spend on one now, by the passes that it could save; None to go on with this one."""
     metric, effort = model.metric, model.effort
     assert isinstance(metric, LimitedMetric)
-    if not effort.rows:
+    if not effort.rows and run.problem.dimension > DENSE_LIMIT:
         return None
     # Twice the reduction of each recent step.
     reductions = [float(s @ y) for s, y in zip(metric.steps, metric.changes, strict=True)]
     since = reductions[-model.age :]
-    moved_far = sum(since) > LONG_STEP * abs(model.at.objective) or len(since) < min(
-        model.age, MEMORY
-    )
+    movement = sum(since) / (abs(model.at.objective) + TINY)
+    moved_far = movement > LONG_STEP or len(since) < min(model.age, MEMORY)
     if not effort.seconds:
-        return Effort(largest_source(run)) if moved_far and model.age >= LEAST_AGE else None
+        # By differences, the whole Hessian is bought once the steps so far have cost as much.
+        snapshots = run.tally.values[0] / run.size(run.levels[0].source)
+        if (
+            run.problem.dimension <= DENSE_LIMIT
+            and differencing_passes(run, sample_size(run)) < snapshots
+        ):
+            return Effort(sample_size(run), seconds=math.inf)
+        return effort if moved_far and model.age >= LEAST_AGE else None
+    if metric.base.is_measured and effort.rows < largest_source(run):
+        # Curvature that has changed by less than its sampling error is as good as new.
+        moved_far &= DRIFT * movement > metric.rank / effort.rows
     costs = Costs.of(run, model.at)
     step_seconds = costs.step_seconds(metric.rank)
     digits = math.log10(max(model.relative_reduction / max(run.tol, EPSILON), 1)) + MARGIN_DIGITS
     left = step_seconds * _steps_to_gain(digits, [*reductions, 2 * model.step.decrease])
     spent, least = run.passes * step_seconds, max(first_budget(costs), effort.seconds)
     # One that is measured while steps are still long will soon be out of date too.
-    settled = model.relative_reduction < LONG_STEP / 2
+    settled = max(model.step.decrease, *since[-1:], 0) < LONG_STEP * abs(model.at.objective)
     wanted = replace(effort, digits=digits if settled else FIRST_DIGITS)
     for payback, most_spent in (COMPLETE, PARTIAL):
         wanted = replace(wanted, seconds=max(least, min(left / payback, most_spent * spent)))

@@ -1,0 +1,40 @@
+"""What "auto" runs: the method with the least estimated cost."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from distcomp.methods.method import Method
+from distcomp.methods.newton.newton import Newton
+from distcomp.methods.variance_reduced.scvrg import SCVRG
+from distcomp.objectives.problem import Problem
+from distcomp.optimality.costs import Costs
+from distcomp.optimality.curvature import FIRST_DIGITS
+from distcomp.sampling.run import Run
+
+
+@dataclass(frozen=True)
+class Auto(Newton):
+    """Newton's method, unless no factor of the whole Hessian fits in memory.
+
+    Mini-batch steps in a low-rank metric then gain more in a pass than L-BFGS in the same metric,
+    if the driver has the rows at hand and they are dense and outnumber the columns.
+    """
+
+    def for_run(self, run: Run) -> Method[Any]:
+        problem = run.problem
+        if not problem.smooth or type(problem).gram is Problem.gram:
+            return Newton()
+        (source,) = problem.sources
+        costs = Costs(
+            source.n_rows, problem.dimension, problem.dimension, source.row_bytes, source.nonzeros
+        )
+        factors = costs.best_buy(math.inf, FIRST_DIGITS, single=True, full_rank=True).is_complete
+        suits = (
+            not source.nonzeros
+            and source.n_rows > problem.dimension
+            and run.engine.in_place(source)
+        )
+        if factors or not suits or not problem.regularizer.is_ridge():
+            return Newton()
+        return SCVRG(precondition=True).for_run(run)
