@@ -1,18 +1,30 @@
 """The prox-linear step for the squared norm, which is a linear system."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from distcomp.core.arrays import Matrix, Vector
 from distcomp.subproblems.proximal import Step
 
+# The normal equations lose this factor in accuracy at most. Beyond it, singular values are used.
+MOST_CONDITION = 1e4
+
 
 def linear_step(value: Vector, jacobian: Matrix, weight: float, ridge: Vector, x: Vector) -> Step:
-    """Minimise `(|value + jacobian s|^2 + weight |s|^2 + ridge . (x + s)^2) / 2`.
-
-    The singular values keep it accurate for a tiny weight, and cheap for few outputs.
-    """
+    """Minimise `(|value + jacobian s|^2 + weight |s|^2 + ridge . (x + s)^2) / 2`."""
     root, shrink = np.sqrt(weight + ridge), -ridge * x / (weight + ridge)
-    left, singular, right = np.linalg.svd(jacobian / root, full_matrices=False)
-    along = (value + jacobian @ shrink) @ left * singular / (1 + singular**2)
-    s = shrink - along @ right / root
-    return Step(x + s, float(np.sum((jacobian @ s) ** 2) + np.sum((root * s) ** 2)) / 2)
+    s = shrink - _ridge_solution(jacobian / root, value + jacobian @ shrink) / root
+    change, scaled = jacobian @ s, root * s
+    return Step(x + s, float(change @ change + scaled @ scaled) / 2)
+
+
+def _ridge_solution(matrix: Matrix, target: Vector) -> Vector:
+    """The `t` with the least `|matrix t - target|^2 + |t|^2`, from a system of the shorter side."""
+    wide = len(matrix) < matrix.shape[1]
+    gram = matrix @ matrix.T if wide else matrix.T @ matrix
+    if gram.trace() < MOST_CONDITION:
+        gram.flat[:: len(gram) + 1] += 1.0
+        solution = lapack.dposv(gram, target if wide else target @ matrix)[1]
+        return np.asarray(solution @ matrix if wide else solution)
+    left, singular, right = np.linalg.svd(matrix, full_matrices=False)
+    return np.asarray((target @ left * singular / (1 + singular**2)) @ right)

@@ -171,7 +171,6 @@ class ProxLinear(Method[ProxLinearState]):
             return None
         linears, rounding = at.levels[: merit.inner], merit.rounding(at)
         step = self._step(
-            run,
             solver,
             linears,
             lambda decrease: EXACT_ERROR * decrease + EXACT_ROUNDINGS * rounding,
@@ -193,7 +192,7 @@ class ProxLinear(Method[ProxLinearState]):
         for linears in self._estimates(run, state, at, iterate):
             if not all(np.isfinite(each).all() for each in composed(linears)):
                 return np.full(at.x.size, np.nan), None
-            step = self._step(run, solver, linears, tolerance)
+            step = self._step(solver, linears, tolerance)
             if not step.error <= tolerance(step.decrease):
                 # The next snapshot makes a late step easier, so by default the epoch just ends.
                 if run.rows_left < solver.batch or (largest and self.accuracy is None):
@@ -241,11 +240,9 @@ class ProxLinear(Method[ProxLinearState]):
             else:
                 yield corrected_levels(levels, anchors, iterate[0], batches, value)
 
-    def _step(
-        self, run: Run, solver: StepSolver, linears: list[Linearization], tolerance: Tolerance
-    ) -> Step:
+    def _step(self, solver: StepSolver, linears: list[Linearization], tolerance: Tolerance) -> Step:
         """Line 4."""
-        for name in [self.solver] if self.solver else suitable_solvers(run.problem):
+        for name in solver.names:
             step = solver.solve(name, linears[0].x, *composed(linears), tolerance)
             if step.error <= tolerance(step.decrease):
                 break
@@ -264,7 +261,8 @@ class ProxLinear(Method[ProxLinearState]):
         most = self.solver_steps or (
             max(LEAST_SOLVER_STEPS, run.rows_per_pass // batch) if sampled else SOLVER_STEPS
         )
-        return StepSolver(run, outer, state.tuning.weight, most, batch, anchor)
+        names = [self.solver] if self.solver else suitable_solvers(run.problem)
+        return StepSolver(run, names, outer, state.tuning.weight, most, batch, anchor)
 
 
 def _merit(run: Run, penalty: float) -> CompositeObjective:

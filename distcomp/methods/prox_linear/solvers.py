@@ -58,6 +58,8 @@ class StepSolver:
     """Minimises `outer(value + jacobian (y - x)) + regularizer(y) + weight |y - x|^2 / 2`."""
 
     run: Run
+    # The solvers to try in turn.
+    names: list[str]
     outer: Level
     weight: float
     most_steps: int
