@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Vector, namespace
+from distcomp.core.arrays import Array, Vector, is_sparse, namespace, to_host
 from distcomp.core.batch import Batch
 from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
 from distcomp.core.source import Source
@@ -55,6 +56,16 @@ class RiskGram(GramTask):
     centre: float
     mean_slope: float
     outer_slope: float
+    gradient_centre: Vector
+
+    def root(self, batch: Batch, dtype: Any) -> Array:
+        """A linear loss has no other curvature, so a large mean return would pass for risk."""
+        if not self.linear.loss.is_linear or is_sparse(batch.arrays[0]):
+            return super().root(batch, dtype)
+        # The gradients are minus the rows, and every loss moves by the same amount.
+        centred = to_host(batch.arrays[0]) + self.gradient_centre
+        moved = replace(self, centre=self.centre - float(self.gradient_centre @ self.x))
+        return GramTask.root(moved, batch.on_host().with_arrays(centred), dtype)
 
     def factors(
         self, batch: Batch, terms: RowTerms
@@ -115,7 +126,14 @@ class RiskProblem(Problem):
             self.risk.outer_at(exact.spread)[1] if multipliers is None else float(multipliers[1])
         )
         return RiskGram(
-            self.linear, at.x, request.full, self.risk, exact.centre, exact.slope, slope
+            self.linear,
+            at.x,
+            request.full,
+            self.risk,
+            exact.centre,
+            exact.slope,
+            slope,
+            self.risk.gradient_centre(exact),
         )
 
     def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian:

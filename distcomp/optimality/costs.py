@@ -85,9 +85,11 @@ class Costs:
         """A float64 Hessian on `sample` rows, and its factor."""
         return self._gram(min(sample, self.rows), 1) + float(self.columns**CUBE) / FLOP_RATE
 
-    def best_buy(self, budget: float, digits: float, single: bool, full_rank: bool) -> Choice:
+    def best_buy(
+        self, budget: float, digits: float, single: bool, full_rank: bool, least_rows: int = 0
+    ) -> Choice:
         """The preconditioner within `budget` seconds that should soonest gain so many digits."""
-        complete = [*self._own_rows(), *(self._full(1 + single) if full_rank else ())]
+        complete = [*self._own_rows(), *(self._full(1 + single, least_rows) if full_rank else ())]
         if affordable := [each for each in complete if each.seconds <= budget]:
             return min(
                 affordable, key=lambda each: each.seconds + digits * self._digit_seconds(each)
@@ -107,13 +109,15 @@ class Costs:
             seconds = rows**2 * (columns + rows / CUBE) / FLOP_RATE
             yield Choice("rows", rows, rows, seconds + GATHER_PASSES * self._reading(rows))
 
-    def _full(self, speed: int) -> Iterator[Choice]:
+    def _full(self, speed: int, least_rows: int) -> Iterator[Choice]:
         if self.occupied**2 * DOUBLE / speed > FACTOR_BYTES:
             return
         factoring = self.occupied**CUBE / (2 * FLOP_RATE * speed)
         # A sample misses the rare columns of sparse data.
         shares = [math.inf] if self.nonzeros else FULL_SAMPLES
-        for rows in sorted({int(min(self.rows, each * self.columns)) for each in shares}):
+        for rows in sorted(
+            {int(min(self.rows, max(least_rows, each * self.columns))) for each in shares}
+        ):
             yield Choice("full", self.occupied, rows, self._gram(rows, speed) + factoring)
 
     def _digit_seconds(self, full: Choice) -> float:

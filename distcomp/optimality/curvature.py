@@ -52,6 +52,8 @@ class Effort:
     single: bool = True
     # Whether a wide problem's preconditioner must be diagonal plus low-rank.
     low_rank: bool = False
+    # The least sample for a full one. It grows when one proves too small.
+    least_rows: int = 0
 
 
 def largest_source(run: Run) -> int:
@@ -103,7 +105,9 @@ def measured_metric(
 def best_buy(costs: Costs, effort: Effort) -> Choice:
     # Where float32 has failed, the same matrix is worth its double cost.
     budget = effort.seconds * (2 - effort.single)
-    return costs.best_buy(budget, effort.digits, effort.single, not effort.low_rank)
+    return costs.best_buy(
+        budget, effort.digits, effort.single, not effort.low_rank, effort.least_rows
+    )
 
 
 def is_wide(costs: Costs) -> bool:

@@ -16,6 +16,7 @@ from distcomp.optimality.curvature import (
 )
 from distcomp.optimality.exact_penalty import Penalised
 from distcomp.optimality.merit import Merit, StepTerms
+from distcomp.optimality.preconditioning import ROWS_RIDGE
 from distcomp.optimality.smoothed_root import SmoothedRoot
 from distcomp.sampling.run import Run
 from distcomp.subproblems.metric import FLAT, RIDGE, DenseMetric, LimitedMetric, Metric
@@ -171,5 +172,5 @@ def is_flat(model: Model) -> bool:
     """Whether next to nothing but the ridge holds the step back."""
     metric, step = model.metric, model.step.x - model.at.x
     if not isinstance(metric, DenseMetric):
-        return False
+        return bool(model.step.decrease < FLAT / RIDGE * ROWS_RIDGE * (metric.scaling @ step**2))
     return bool(step @ metric.matrix @ step < FLAT * (metric.scaling @ step**2))

@@ -123,6 +123,10 @@ def _full(
             syrk(share, parts.gram.root(batch, dtype).T, 1 - share, matrix, overwrite_c=True)
     diagonal = np.zeros(len(scaling))
     diagonal[coupled] = matrix.diagonal()
+    if choice.rows < run.size(source) and parts.gradient[diagonal == 0].any():
+        # The sample did not meet a rare column.
+        del matrix
+        return _full(run, parts, choice._replace(rows=run.size(source)), coupled, scaling, dtype)
     rounding = SINGLE_RIDGE * diagonal if dtype is np.float32 else 0.0
     lengths = np.sqrt(diagonal + parts.ridge + rounding + RIDGE * np.maximum(scaling, diagonal))
     inverse = (1 / lengths[coupled]).astype(dtype)

@@ -71,5 +71,8 @@ class Entropic(RiskMeasure):
         slope, gradient = spread * moments.slope, spread * moments.gradient
         return replace(moments, centre=moments.mean, spread=spread, slope=slope, gradient=gradient)
 
+    def gradient_centre(self, moments: Moments) -> Vector:
+        return moments.gradient / self.aversion
+
     def value_and_gradient(self, moments: Moments) -> tuple[float, Vector]:
         return float(moments.centre), moments.gradient / self.aversion

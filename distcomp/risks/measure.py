@@ -84,6 +84,10 @@ class RiskMeasure(ABC):
         """The same moments with the mean as their centre, as the chain of levels has them."""
         return moments
 
+    def gradient_centre(self, moments: Moments) -> Vector:
+        """The Hessian in the losses' gradients is about their covariance around this."""
+        return moments.mean_gradient
+
     def value_and_gradient(self, moments: Moments) -> tuple[float, Vector]:
         value, slope, _ = self.outer_at(moments.spread)
         through_shape = moments.gradient - moments.slope * moments.mean_gradient

@@ -23,6 +23,9 @@ MEMORY = 20
 LEAST_KEPT = 0.1
 # What a step without positive curvature divides the diagonal by.
 EXPANSION = 4.0
+# A step that meets far more curvature than a measured base has shows a flaw in that direction
+# alone. Scaling all others by more than this would shrink their steps to nothing.
+MOST_SCALING = 10.0
 
 
 @dataclass(frozen=True)
@@ -124,8 +127,8 @@ class LimitedMetric:
     steps: list[Vector] = field(default_factory=list)
     changes: list[Vector] = field(default_factory=list)
     multiple: float = 1.0
-    # The curvature along the last step and the least along any, relative to `multiple` times the
-    # base.
+    # The curvature along the last step, up to MOST_SCALING, and the least along any, relative to
+    # `multiple` times the base.
     last_curvature: float = 1.0
     least_curvature: float = 1.0
     damping: float = 0.0
@@ -218,7 +221,7 @@ class LimitedMetric:
             [*self.steps, step][-MEMORY:],
             [*self.changes, change][-MEMORY:],
             self.multiple,
-            curvature,
+            min(curvature, MOST_SCALING),
             min(self.least_curvature, curvature),
         )
 

@@ -52,8 +52,12 @@ def proximal_step(gradient: Vector, metric: Metric, regularizer: Regularizer, x:
         with suppress(LinAlgError):
             point, solved = _polyhedral_step(gradient, metric, regularizer, sets, x)
             decrease, rounding = predicted_reduction(gradient, metric, regularizer, x, point)
-            decrease = _without_rounding(decrease, rounding, metric, point - x)
-            return Step(point, decrease, 0.0 if solved else np.inf)
+            least = 0.5 * float((point - x) @ metric.times(point - x))
+            # A nearly singular low-rank metric can lose a step to rounding, which shows here.
+            solved &= isinstance(metric, DenseMetric) or decrease + rounding >= least / 2
+            return Step(
+                point, _without_rounding(decrease, rounding, least), 0.0 if solved else np.inf
+            )
     return _accelerated(gradient, metric, regularizer, x)
 
 
@@ -81,9 +85,8 @@ def predicted_reduction(
     return float(reduction), ROUNDING * float(np.abs(gradient) @ np.abs(x) + abs(before))
 
 
-def _without_rounding(decrease: float, rounding: float, metric: Metric, step: Vector) -> float:
-    # At the model's minimum the second is a lower bound on the first, and has no cancellation.
-    least = 0.5 * float(step @ metric.times(step))
+def _without_rounding(decrease: float, rounding: float, least: float) -> float:
+    """`least` is `s' metric s / 2`: at the minimum a lower bound, with no cancellation."""
     return max(decrease - rounding, min(least, decrease + rounding), 0.0)
 
 
@@ -120,4 +123,6 @@ def _accelerated(gradient: Vector, metric: Metric, regularizer: Regularizer, x: 
             new_image + inertia * (new_image - image),
         )
         point, image, momentum = new, new_image, following
-    return Step(new, _without_rounding(decrease, rounding, metric, new - x), error)
+    return Step(
+        new, _without_rounding(decrease, rounding, 0.5 * float((new - x) @ new_image)), error
+    )

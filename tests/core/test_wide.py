@@ -11,6 +11,8 @@ from sklearn.linear_model import LogisticRegression
 
 import distcomp as dc
 from distcomp.optimality import costs, curvature
+from distcomp.subproblems.metric import LimitedMetric
+from distcomp.subproblems.preconditioners import LowRank
 from tests.core.peers import portfolio_optimum, returns
 
 
@@ -94,6 +96,14 @@ def test_float32_gives_way_where_columns_are_nearly_collinear(bought):
     result = dc.solve(dc.models.risk_averse(X, y, "squared", risk_aversion=0, intercept=False))
     assert bought[:2] == [("full", True, False), ("full", False, True)]
     assert result.objective == pytest.approx(np.linalg.lstsq(X, y)[1][0] / 4000, rel=1e-10)
+
+
+def test_one_stiff_direction_does_not_shrink_the_steps_in_all_others():
+    first, second = np.eye(2)
+    measured = LimitedMetric(LowRank(np.zeros((0, 2)), np.ones(2), np.zeros(2)))
+    metric = measured.updated(first, 1e12 * first)
+    assert metric.solve(1e12 * first) == pytest.approx(first)
+    assert metric.solve(second)[1] >= 0.1
 
 
 def test_a_constrained_classifier(bought):

@@ -133,3 +133,10 @@ def test_parameters_that_it_would_ignore_are_refused():
         dc.models.portfolio(returns(500, 5)), [VRSCPG(precondition=True, outer_batch=50)]
     )
     assert result.traces["vrsc-pg"].status == "converged"
+
+
+def test_batches_far_more_curved_than_the_metric_do_not_freeze_the_solve():
+    # Fewer rows than columns are separable, so the least squared hinge loss is 0.
+    X, y = correlated(40, 60)
+    result = dc.solve(dc.models.risk_averse(X, y, "squared-hinge", risk_aversion=0.05), METHOD)
+    assert result.converged and result.objective < 1e-15

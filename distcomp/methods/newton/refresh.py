@@ -66,11 +66,12 @@ def next_model(run: Run, model: Model, at: Snapshot | None, fraction: float) -> 
     """The model after `fraction` of its step has led to `at`, or to no better point."""
     effort, sample = model.effort, model.effort.rows
     if at is None:
-        more = replace(effort, rows=SAMPLE_GROWTH * sample, seconds=SAMPLE_GROWTH * effort.seconds)
-        return rebuilt(run, model, more)
+        return rebuilt(run, model, _more(effort))
     if isinstance(model.metric, LimitedMetric):
         new = moved(run.problem, model, at)
-        wanted = _next_preconditioner(run, new) if new.stationarity > run.tol else None
+        wanted = (
+            _next_preconditioner(run, new, fraction < 1) if new.stationarity > run.tol else None
+        )
         return new if wanted is None else rebuilt(run, new, wanted)
     if _must_last(run, model):
         return moved(run.problem, model, at)
@@ -96,7 +97,12 @@ def _must_last(run: Run, model: Model) -> bool:
     return model.age < cost / 2 and run.rows_left < AMPLE_HESSIANS * cost * run.snapshot_rows
 
 
-def _next_preconditioner(run: Run, model: Model) -> Effort | None:
+def _more(effort: Effort) -> Effort:
+    rows = SAMPLE_GROWTH * effort.rows
+    return replace(effort, rows=rows, least_rows=rows, seconds=SAMPLE_GROWTH * effort.seconds)
+
+
+def _next_preconditioner(run: Run, model: Model, fell_short: bool) -> Effort | None:
     """What to spend on one now, by the passes that it could save; None to go on with this one."""
     metric, effort = model.metric, model.effort
     assert isinstance(metric, LimitedMetric)
@@ -124,6 +130,11 @@ def _next_preconditioner(run: Run, model: Model) -> Effort | None:
     digits = math.log10(max(model.relative_reduction / max(run.tol, EPSILON), 1)) + MARGIN_DIGITS
     left = step_seconds * _steps_to_gain(digits, [*reductions, 2 * model.step.decrease])
     spent, least = run.passes * step_seconds, max(first_budget(costs), effort.seconds)
+    if metric.base.is_measured and (fell_short or model.age > RATE_STEPS):
+        # It should have done better by now: it has missed rows that matter, or is out of date.
+        seconds = best_buy(costs, _more(effort)).seconds
+        if seconds < min(left, model.age * step_seconds + CHEAP_SECONDS):
+            return _more(effort)
     # One that is measured while steps are still long will soon be out of date too.
     settled = max(model.step.decrease, *since[-1:], 0) < LONG_STEP * abs(model.at.objective)
     wanted = replace(effort, digits=digits if settled else FIRST_DIGITS)
@@ -136,7 +147,7 @@ def _next_preconditioner(run: Run, model: Model) -> Effort | None:
         choice.is_complete and not metric.base.is_measured
     )
     if choice.is_complete and choice.seconds <= CHEAP_SECONDS:
-        return wanted if moved_far or better or model.age > RATE_STEPS else None
+        return wanted if moved_far or better else None
     if model.age < LEAST_AGE or left < payback * choice.seconds:
         return None
     paid_off = model.age * step_seconds > effort.seconds

@@ -1,7 +1,7 @@
 """Variance-reduced steps with momentum in a metric: what `precondition=True` runs.
 
 The metric is the stationarity test's own: a sampled Hessian, which for a wide problem is diagonal
-plus low-rank. An epoch that does not lower the objective is replaced by a Newton step.
+plus low-rank. An epoch that fails Armijo's test is replaced by a Newton step.
 """
 
 import math
@@ -18,6 +18,7 @@ from distcomp.methods.batched import BATCHES, affordable
 from distcomp.methods.method import Method, State, Verdict
 from distcomp.methods.newton.continuation import step_with_continuation
 from distcomp.methods.newton.iteration import NewtonState
+from distcomp.methods.newton.line_search import SUFFICIENT
 from distcomp.methods.newton.refresh import LONG_STEP, next_model, sample_size
 from distcomp.methods.newton.warm_start import warm_start
 from distcomp.objectives.problem import Problem
@@ -81,7 +82,8 @@ class Preconditioned(Method[PreconditionedState]):
             x = self._inner_loop(run, state, at)
             after = run.snapshot(x) if np.isfinite(x).all() and run.rows_left >= 0 else at
             rounding = ROUNDING * objective_scale(at)
-            if after is not at and after.finite and after.objective <= at.objective + rounding:
+            enough = at.objective - SUFFICIENT * model.step.decrease + rounding
+            if after is not at and after.finite and after.objective <= enough:
                 new = next_model(run, model, after, 1.0)
                 gained = (
                     after.objective < at.objective - rounding
