@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from distcomp.io.cells import (
+    MISSING,
     WHITESPACE,
     filled_positions,
     is_missing,
@@ -161,7 +162,10 @@ class _Scanner:
         number = self.filled[position]
         cells = self.cells(number)
         values = {column for column, cell in enumerate(cells) if is_value(cell)}
-        if not values or self.lines[number].lstrip().startswith("#"):
+        if not values:
+            return False
+        # A spreadsheet's error, such as #DIV/0!, is a missing cell and starts no comment.
+        if self.lines[number].lstrip().startswith("#") and cells[0].strip().lower() not in MISSING:
             return False
         if _is_labelled_pair(cells) and not self.pairs_are_data:
             return False

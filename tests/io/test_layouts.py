@@ -148,3 +148,11 @@ def test_summary_is_one_line_on_what_was_read_and_dropped(saved):
     for fact in ("2 rows and 2 columns", "2024-01-15 to 2024-01-17", "Daily", "'A' (1)", "Total"):
         assert fact in summary
     assert "\n" not in summary
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#N/A", "#VALUE!"])
+def test_an_error_in_the_first_cell_is_missing_and_its_row_no_header(error, tmp_path):
+    path = tmp_path / "returns.csv"
+    path.write_text(f"A,B\n{error},0.125\n{UNDATED}")
+    with pytest.raises(ValueError, match=r"missing values in 1 column: 'A' \(1\), first on line 2"):
+        read_returns(path)
