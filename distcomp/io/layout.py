@@ -5,7 +5,6 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from distcomp.io.cells import (
-    MISSING,
     WHITESPACE,
     filled_positions,
     is_missing,
@@ -165,7 +164,7 @@ class _Scanner:
         if not values:
             return False
         # A spreadsheet's error, such as #DIV/0!, is a missing cell and starts no comment.
-        if self.lines[number].lstrip().startswith("#") and cells[0].strip().lower() not in MISSING:
+        if self.lines[number].lstrip().startswith("#") and not is_missing(cells[0]):
             return False
         if _is_labelled_pair(cells) and not self.pairs_are_data:
             return False

@@ -63,8 +63,9 @@ class GramTask(MeanTask):
 
     def root(self, batch: Batch, dtype: Any) -> Array:
         """Rows `F` for which `F'F` is the Gram matrix without its negative factors, on the host."""
-        features, (factors, *_) = self._terms(batch.on_host())
-        multiples = np.sqrt(np.maximum(factors, 0.0) * batch.on_host().shares)
+        batch = batch.on_host()
+        features, (factors, *_) = self._terms(batch)
+        multiples = np.sqrt(np.maximum(factors, 0.0) * batch.shares)
         return self.linear.scaled_rows(features, multiples, dtype)
 
     def means(self, batch: Batch) -> tuple[Any, ...]:

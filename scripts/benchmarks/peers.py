@@ -168,8 +168,6 @@ def lstd(now: Array, following: Array, rewards: Array, discount: float) -> Array
 
 PANDAS_SCRIPT = """
 import io, sys
-import time
-
 import cvxpy as cp
 import pandas as pd
 lines = open(sys.argv[1]).read().splitlines()
