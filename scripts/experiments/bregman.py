@@ -140,7 +140,7 @@ def risk_averse(size: int, rows: int) -> dc.Problem:
 def section_4_1(path: Path, quick: bool) -> None:
     problem = risk_averse(*((6, 50) if quick else (50, 1000)))
     experiment = Experiment(
-        problem, dc.solve(problem).objective, *((40, 1) if quick else (5000, 3))
+        problem, dc.solve(problem).objective, *((40, 1) if quick else (5000, 5))
     )
     stiffness = (1000.0,) if quick else (15.0, 60.0, 250.0, 1000.0)
 
@@ -167,7 +167,7 @@ def section_4_2(path: Path, quick: bool) -> None:
     matrices = np.maximum(rng.uniform(0, 2, (30, 5)) + noise, 0)
     problem = dc.models.poisson_inverse(matrices, rng.poisson(0.5, 30))
     experiment = Experiment(
-        problem, dc.solve(problem).objective, *((10, 1) if quick else (2000, 3))
+        problem, dc.solve(problem).objective, *((10, 1) if quick else (2000, 5))
     )
     stiffness = (100.0,) if quick else (15.0, 90.0, 540.0, 3200.0)
 

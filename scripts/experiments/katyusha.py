@@ -1,13 +1,15 @@
-"""Sections 7.1 and 7.2 of Xu and Xu, with 100 variables in place of their 500."""
+"""Sections 7.1 and 7.2 of Xu and Xu."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tuning import curvatures, draw, least_gap, print_row
+from tuning import SEEDS, curvatures, draw, least_gap, print_row
 
 import distcomp as dc
 from distcomp.core.arrays import Matrix
@@ -16,14 +18,14 @@ from distcomp.methods import CSAGA, SCVRG, VRSCPG, GoCK, Method, NoCK, SoCK
 
 L1 = 0.01
 TARGET = 1e-6
-# Every method tries the paper's step times each of these.
+# On the first seed, every method tries the paper's step times each of these.
 STRETCHES = (1, 2, 4)
 Entry = tuple[dc.Problem, Callable[[float], Method[Any]]]
 
 
-def instance(rows: int, dimension: int, ridge: float) -> Matrix:
+def instance(rows: int, dimension: int, ridge: float, seed: int) -> Matrix:
     """Returns with the covariance `L'L + ridge I`."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     factors = rng.normal(size=(rows, dimension)) @ rng.normal(size=(dimension, dimension))
     return factors + math.sqrt(ridge) * rng.normal(size=(rows, dimension))
 
@@ -66,7 +68,7 @@ def strongly_convex(returns: Matrix) -> dict[str, Entry]:
     }
 
 
-def convex(returns: Matrix, nock_batch: int, scvrg_batch: int) -> dict[str, Entry]:
+def convex(nock_batch: int, scvrg_batch: int, returns: Matrix) -> dict[str, Entry]:
     """The settings of section 7.2."""
     lipschitz, problem = curvatures(returns)[1], two_sums(returns)
     nock = partial(NoCK, first_convexity=1.0, **sizes(nock_batch, nock_batch))
@@ -81,48 +83,59 @@ def rank(trace: Trace) -> tuple[float, int]:
     return max(least_gap(trace), TARGET), trace.oracle_calls[-1]
 
 
-def outcome(trace: Trace, rows: int) -> str:
+def outcome(traces: list[Trace], rows: int) -> str:
+    """Of the median run."""
+    trace = sorted(traces, key=rank)[len(traces) // 2]
     calls = f"{trace.oracle_calls[-1] / rows:.0f}"
     return calls if trace.status == "converged" else f"{least_gap(trace):.0e} at {calls}"
 
 
-def tuned(title: str, entries: dict[str, Entry], passes: int) -> Comparison:
-    """Each method at its best stretch. It prints that, after the outcome of the paper's own."""
-    best, cells = {}, [title]
-    for name, (problem, method) in entries.items():
-        methods = {str(stretch): method(stretch) for stretch in STRETCHES}
-        comparison = compare(problem, methods, tol=TARGET, max_passes=passes)
-        stretch, best[name] = min(comparison.traces.items(), key=lambda item: rank(item[1]))
-        own, found = (
-            outcome(each, problem.n_rows) for each in (comparison.traces["1"], best[name])
-        )
-        cells.append(f"{own} / {found} (x{stretch})")
-    print_row(cells)
-    return Comparison(comparison.optimum, best)
+def tuned(
+    title: str,
+    data: Callable[[int], Matrix],
+    settings: Callable[[Matrix], dict[str, Entry]],
+    passes: int,
+    seeds: range,
+) -> Comparison:
+    """Each method at its best stretch on the first seed. It prints the outcomes over all seeds."""
+    best: dict[str, int] = {}
+    traces: dict[tuple[str, int], list[Trace]] = defaultdict(list)
+    for seed in seeds:
+        for name, (problem, method) in settings(data(seed)).items():
+            stretches = {1, best[name]} if name in best else STRETCHES
+            methods = {str(stretch): method(stretch) for stretch in stretches}
+            found = compare(problem, methods, tol=TARGET, max_passes=passes, seed=seed).traces
+            for stretch, trace in found.items():
+                traces[name, int(stretch)].append(trace)
+            best.setdefault(name, int(min(found, key=lambda each: rank(found[each]))))
+    cells = [
+        f"{name}: {outcome(traces[name, 1], problem.n_rows)} / "
+        f"{outcome(traces[name, stretch], problem.n_rows)} (x{stretch})"
+        for name, stretch in best.items()
+    ]
+    print_row([title, *cells])
+    return Comparison(math.nan, {name: traces[name, stretch][0] for name, stretch in best.items()})
 
 
 def run(output_folder: Path, quick: bool) -> None:
-    dimension, small, large, passes = (8, 200, 400, 8) if quick else (100, 5000, 50_000, 100)
+    dimension, passes, seeds = (8, 8, range(1)) if quick else (500, 100, SEEDS)
+    small, large, largest = (200, 400, 600) if quick else (5000, 50_000, 250_000)
     heading = f"oracle calls over n to a gap of {TARGET:g}, with the paper's step / the best step"
 
     print(f"\nKatyusha 7.1: {heading}")
     panels = {}
-    for rows in (small, large):
-        for ridge in (0.2 * dimension, 0.04 * dimension):
-            returns = instance(rows, dimension, ridge)
-            (mu, lipschitz), entries = curvatures(returns), strongly_convex(returns)
-            if not panels:
-                print_row(["instance", *entries])
-            title = f"n = {rows}, kappa = {lipschitz / mu:.0f}"
-            panels[title] = tuned(title, entries, passes)
+    for rows, ridge in product((small, large), (0.2 * dimension, 0.04 * dimension)):
+        data = partial(instance, rows, dimension, ridge)
+        mu, lipschitz = curvatures(data(0))
+        title = f"n = {rows}, kappa = {lipschitz / mu:.0f}"
+        panels[title] = tuned(title, data, strongly_convex, passes, seeds)
     draw(panels, 4, "oracle_calls", output_folder / "katyusha-strongly-convex.png")
 
     print(f"\nKatyusha 7.2: {heading}")
-    print_row(["instance", "nock", "scvrg"])
     panels = {}
-    for batches in ((large // 200, large // 200), (large // 100, max(1, large // 1000))):
-        for ridge in (0.0, 0.02 * dimension):
-            title = f"v = {ridge:g}, batches {batches[0]} and {batches[1]}"
-            entries = convex(instance(large, dimension, ridge), *batches)
-            panels[title] = tuned(title, entries, passes // 2)
+    for heuristic, rows, ridge in product((False, True), (large, largest), (0, 10)):
+        batches = (500, 50) if heuristic else (min(rows // 200, 500),) * 2
+        title = f"n = {rows}, v = {ridge}, batches {batches[0]}, {batches[1]}"
+        data = partial(instance, rows, dimension, ridge)
+        panels[title] = tuned(title, data, partial(convex, *batches), passes // 2, seeds)
     draw(panels, 4, "oracle_calls", output_folder / "katyusha-convex.png")

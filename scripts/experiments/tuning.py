@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from distcomp.core.arrays import Matrix
 from distcomp.driver.compare import Comparison, Trace
 
+SEEDS = range(5)
+
 
 def curvatures(returns: Matrix) -> tuple[float, float]:
     """The exact mu and L of the mean-variance objective with a risk aversion of 1."""
