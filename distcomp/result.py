@@ -60,6 +60,8 @@ class Result:
     paper_stationarity: float | None = None
     # A model's figures about the solution.
     report: dict[str, Any] = field(default_factory=dict)
+    # Proven to be at least `objective` less the optimum. None where nothing can be proven.
+    gap_bound: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -84,6 +86,7 @@ class Result:
             ("status", f"{self.status}: {self.message}"),
             ("objective", f"{self.objective:.12g}{estimate}"),
             ("stationarity", f"{self.stationarity:.2g}"),
+            ("gap bound", "none" if self.gap_bound is None else f"{self.gap_bound:.2g}"),
             ("method", self.method),
             ("work", f"{self.passes:.1f} passes over {self.rows:,} rows in {self.seconds:.3g} s"),
         ]
@@ -101,4 +104,4 @@ class Result:
         return self.names or [str(entry) for entry in range(self.x.size)]
 
 
-RESULT_FORMAT = Format("result", 2, Result)
+RESULT_FORMAT = Format("result", 2, Result, lambda data, version: data | {"gap_bound": None})

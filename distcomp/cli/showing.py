@@ -9,6 +9,7 @@ import os
 import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from decimal import ROUND_CEILING, Context
 from typing import Any
 
 from distcomp.core.errors import InputError
@@ -55,6 +56,7 @@ def result_fields(result: Result) -> dict[str, Any]:
         "message",
         "objective",
         "stationarity",
+        "gap_bound",
         "rows",
         "passes",
         "seconds",
@@ -93,11 +95,16 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 def print_outcome(result: Result) -> None:
+    bound = "" if result.gap_bound is None else f", gap bound {_rounded_up(result.gap_bound)}"
     say(
         f"{result.status}: objective {result.objective:.10g}, estimated gap "
-        f"{result.stationarity:.1e}, {result.passes:.1f} passes over {result.rows:,} rows "
+        f"{result.stationarity:.1e}{bound}, {result.passes:.1f} passes over {result.rows:,} rows "
         f"in {result.seconds:.2f} s"
     )
+
+
+def _rounded_up(bound: float) -> str:
+    return f"{float(Context(2, ROUND_CEILING).create_decimal(bound)):.1e}"
 
 
 def say(line: str = "") -> None:

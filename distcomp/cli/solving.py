@@ -37,6 +37,7 @@ def add_solver_options(parser: argparse.ArgumentParser, *, checkpoint: bool = Tr
         help=", ".join(method_names()),
     )
     add("--tol", type=float, default=1e-9, help="the relative gap to stop at (default: 1e-9)")
+    add("--certify", action="store_true", help="go on until the gap is proven to be within --tol")
     add("--max-passes", type=float, metavar="N", help="the most passes over the rows")
     add("--seed", type=int, default=0, help="for the sampled rows (default: 0)")
     if checkpoint:
@@ -54,6 +55,7 @@ def solve_quietly(args: argparse.Namespace, problem: Problem, **options: Any) ->
             tol=args.tol,
             max_passes=args.max_passes,
             seed=args.seed,
+            certify=args.certify,
             **options,
         )
 

@@ -30,6 +30,12 @@ def entries(array: Array) -> Array:
     return array.data if is_sparse(array) else array
 
 
+def squared_entries(array: Array) -> Array:
+    if not is_sparse(array):
+        return array * array
+    return type(array)((array.data * array.data, array.indices, array.indptr), array.shape)
+
+
 def namespace(array: Array) -> Any:
     """The module, `numpy` or `cupy`, whose functions work on `array`."""
     cupy = sys.modules.get("cupy")

@@ -1,6 +1,7 @@
 """Work that an engine runs over blocks of rows and merges into one small result."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
@@ -9,6 +10,9 @@ from distcomp.core.batch import Batch, blend
 from distcomp.core.source import Source
 
 Partial = TypeVar("Partial")
+
+# The rows that show what a column usually holds.
+TYPICAL_ROWS = 64
 
 
 class Task(ABC, Generic[Partial]):
@@ -38,6 +42,9 @@ class Reader(Protocol):
     def reduce(self, source: Source, task: Task[Partial], sample: int | None = None) -> Partial:
         """The task's result over all rows, or over `sample` rows drawn at random."""
 
+    def uncounted(self) -> AbstractContextManager[None]:
+        """For reading that is no part of a method's work."""
+
     def typical_rows(self, source: Source, count: int) -> Rows:
         """About `count` rows from all over the source, the same in every solve."""
 
@@ -47,6 +54,11 @@ class Means:
     # Of the rows behind the means: their number, where they have no weights.
     weight: float
     arrays: tuple[Any, ...]
+
+    def merged(self, other: "Means") -> "Means":
+        pairs = zip(self.arrays, other.arrays, strict=True)
+        means = tuple(blend(mine, self.weight, theirs, other.weight) for mine, theirs in pairs)
+        return Means(self.weight + other.weight, means)
 
 
 class MeanTask(Task[Means]):
@@ -59,6 +71,4 @@ class MeanTask(Task[Means]):
         return Means(batch.total, self.means(batch))
 
     def merge(self, earlier: Means, later: Means) -> Means:
-        pairs = zip(earlier.arrays, later.arrays, strict=True)
-        means = tuple(blend(first, earlier.weight, second, later.weight) for first, second in pairs)
-        return Means(earlier.weight + later.weight, means)
+        return earlier.merged(later)

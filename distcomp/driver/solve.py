@@ -17,11 +17,16 @@ from distcomp.driver.checkpoint import Checkpoint
 from distcomp.driver.diagnosis import explain_non_finite
 from distcomp.driver.progress import Checked, Progress
 from distcomp.driver.stale_code import check_workers_code
+from distcomp.driver.stopping import Stopping
 from distcomp.engines.cluster import Cluster, open_engine
 from distcomp.engines.threads import single_threaded_blas
 from distcomp.methods.choice import method_for
 from distcomp.methods.method import Method, State, Verdict
 from distcomp.objectives.problem import Problem
+from distcomp.optimality.challenge.flat import blurred_columns
+from distcomp.optimality.challenge.kinks import IF_NOT_SMOOTH
+from distcomp.optimality.challenge.probe import Prober
+from distcomp.optimality.curvature import by_differences
 from distcomp.optimality.model import Model, model_at
 from distcomp.result import OracleCalls, Record, Result
 from distcomp.sampling.run import Run
@@ -51,13 +56,15 @@ def solve(
     cluster: Cluster | None = None,
     device: str = "cpu",
     checkpoint: str | os.PathLike[str] | None = None,
+    certify: bool = False,
 ) -> Result:
     """Minimise `problem`, and warn unless the result's status is "converged".
 
-    `tol` bounds the estimated gap to the optimum, relative to the objective. `max_passes` bounds
-    the rows read; None takes the method's own default. `workers=0` runs in this process, and
-    `workers=n` on n Ray actors. `callback(record)` runs at the start and after each epoch.
-    A `checkpoint` file is written after each epoch, and resumed from when it exists.
+    `tol` bounds the estimated gap to the optimum, relative to the objective; with `certify` it
+    bounds the proven `gap_bound` too. `max_passes` bounds the rows read; None takes the method's
+    own default. `workers=0` runs in this process, and `workers=n` on n Ray actors.
+    `callback(record)` runs at the start and after each epoch. A `checkpoint` file is written after
+    each epoch, and resumed from when it exists.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a distcomp Problem, not {type(problem).__name__}")
@@ -69,10 +76,14 @@ def solve(
     budget = checks.positive(
         "max_passes", chosen.default_passes if max_passes is None else max_passes
     )
+    if checks.boolean("certify", certify):
+        reason = problem.why_no_bound() if problem.exact else "its rows come from a simulator"
+        if reason is not None:
+            raise InputError(f"certify needs a bound on the gap, and there is none: {reason}")
     store = None if checkpoint is None else Checkpoint(checkpoint, seed)
     with open_engine(workers, address, device, cluster) as engine:
         run = Run(problem, engine, seed, tol, budget, counts_differences=max_passes is not None)
-        result = Driver(run, chosen, callback, store).solve(start)
+        result = Driver(run, chosen, callback, store, certify).solve(start)
     if not result.converged:
         warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
     return result
@@ -85,9 +96,10 @@ class Driver:
         method: Method[Any],
         callback: Callback | None,
         checkpoint: Checkpoint | None = None,
+        certify: bool = False,
     ) -> None:
         self.run, self.method, self.callback = run, method, callback
-        self.checkpoint = checkpoint
+        self.checkpoint, self.stopping = checkpoint, Stopping(run, certify)
         self.started = time.perf_counter()
 
     def solve(self, start: Vector | None) -> Result:
@@ -100,9 +112,8 @@ class Driver:
             start = None if start is None else problem.centring.scale(start)
             progress = self._resume(given, asked, start) or self._begin(start)
             try:
-                while not self._finished(progress):
-                    self._epoch(progress)
-                ending = Stop("converged", "The estimated relative gap is within the tolerance.")
+                while (ending := self._advance(progress)) is None:
+                    pass
             except Stop as stop:
                 ending = stop
             return self._result(progress, ending)
@@ -130,17 +141,34 @@ class Driver:
         self._record(progress)
         return progress
 
-    def _finished(self, progress: Progress) -> bool:
-        run, latest = self.run, progress.latest
-        reason = run.problem.no_minimum(latest.at)
+    def _advance(self, progress: Progress) -> Stop | None:
+        """Take an epoch, or leave a point that only seemed optimal, or else tell of convergence."""
+        run, stopping, model = self.run, self.stopping, self._model(progress)
+        # 1. There may be no minimum.
+        reason = run.problem.no_minimum(progress.latest.at)
         if reason is not None:
             raise Stop("unbounded", reason)
-        if latest.verdict.stationarity <= run.tol:
-            return True
-        # Where snapshots read no rows, an epoch counts as a pass.
+        # 2. A claim of convergence is proven, or challenged.
+        run.tol = stopping.tol
+        if stopping.is_claimed(progress):
+            if stopping.is_proven(progress, model):
+                return Stop("converged", "The proven gap is within the tolerance.")
+            run.stand_at(progress.latest.at)
+            if (better := stopping.challenge(progress, model)) is not None:
+                progress.model = None
+                self._move(progress, self.method.init(run, better), better)
+                return None
+            if not stopping.certify:
+                return Stop("converged", "The estimated relative gap is within the tolerance.")
+            stopping.aim_lower(progress)
+        # 3. Where snapshots read no rows, an epoch counts as a pass.
         if run.rows_left <= 0 or (not run.snapshot_rows and len(progress.history) > run.max_passes):
             raise self._out_of_passes(progress)
-        return False
+        self._epoch(progress)
+        return None
+
+    def _model(self, progress: Progress) -> Model | None:
+        return progress.model or self.method.model(progress.state)
 
     def _epoch(self, progress: Progress) -> None:
         run, before = self.run, progress.latest.at
@@ -148,7 +176,8 @@ class Driver:
         run.stand_at(before)
         state = self.method.epoch(run, progress.state, before)
         if run.tally.rows == rows and np.array_equal(state.x, before.x) and run.snapshot_rows:
-            raise self._out_of_passes(progress)
+            stuck = run.rows_left >= run.rows_per_pass and self.stopping.is_claimed(progress)
+            raise self.stopping.unproven(progress) if stuck else self._out_of_passes(progress)
         at = run.snapshot(state.x) if np.isfinite(state.x).all() else None
         first = progress.history[0].objective
         size = abs(first) + abs(first - progress.best.at.objective)
@@ -161,6 +190,9 @@ class Driver:
                 "The objective blew up or is not finite; the best point before that is returned. "
                 'Use a smaller step, or leave it to be estimated, or use method "auto".',
             )
+        self._move(progress, state, at)
+
+    def _move(self, progress: Progress, state: State, at: Snapshot) -> None:
         progress.state = state
         progress.latest, progress.model = self._check(state, at, progress.model)
         if _rank(progress.latest) <= _rank(progress.best):
@@ -194,6 +226,8 @@ class Driver:
 
     def _out_of_passes(self, progress: Progress) -> Stop:
         other = "" if self.method.name == "newton" else ', or use method "auto"'
+        if self.stopping.is_claimed(progress):
+            other += ", to prove it"
         return Stop(
             "max_passes",
             f"The limit of {self.run.max_passes:g} passes was reached at an estimated relative gap "
@@ -209,7 +243,11 @@ class Driver:
             kinked = problem.levels[-1].root_weight is not None
             better = kinked and chosen.at.objective < latest.at.objective - margin
             chosen = replace(latest, at=chosen.at) if better else latest
-        at, tally = chosen.at, run.tally
+        at, tally, model = chosen.at, run.tally, self._model(progress)
+        if ending.status != "converged":
+            self.stopping.bound.improve(latest.at, model)
+            self.stopping.bound.improve(at, model)
+            ending = self._explained(progress, ending)
         report = problem.report(run, at.x)
         paper_stationarity = self.method.paper_stationarity(run, progress.state, latest.at)
         estimate = "" if problem.exact else " The objective is an estimate from simulated rows."
@@ -233,7 +271,26 @@ class Driver:
             violation=at.violation,
             paper_stationarity=paper_stationarity,
             report=report,
+            gap_bound=self.stopping.bound.gap(at),
         )
+
+    def _explained(self, progress: Progress, ending: Stop) -> Stop:
+        """With the cause, where a solve that got nowhere shows one."""
+        model = self._model(progress)
+        if model is None or ending.status not in ("stalled", "max_passes"):
+            return ending
+        if (
+            ending.status == "stalled"
+            and self.stopping.certify
+            and self.stopping.is_claimed(progress)
+        ):
+            ending = self.stopping.unproven(progress)
+        if reason := blurred_columns(Prober(self.run, model, self.stopping.tol), share=0.0):
+            return Stop(ending.status, reason)
+        problem = self.run.problem
+        if ending.status == "max_passes" and problem.smooth and by_differences(problem):
+            return Stop(ending.status, f"{ending.message} {IF_NOT_SMOOTH}")
+        return ending
 
 
 def _rank(checked: Checked) -> tuple[float, float]:

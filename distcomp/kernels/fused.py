@@ -50,6 +50,9 @@ class Job(NamedTuple):
     losses: Array
     total: Array
     moments: Array
+    # As in `Sums`. The sizes are empty where they are not wanted.
+    extremes: Array
+    column_sizes: Array
     # Scratch: for each gradient, the multiples of the current rows; and the tile functions' output.
     tile: Array
     output: Array
@@ -81,6 +84,11 @@ def _terms(job: Job, start: Array, rows: Array, centre: float) -> float:
     tile, losses, targets = job.tile, job.losses[start:], job.targets[start:]
     slopes, values, factors = job.output[0], job.output[1], job.output[2]
     call(job.loss, tile[0], targets, losses, slopes, job.loss_parameters, 0.0, rows)
+    least, greatest, steepest = job.extremes[0], job.extremes[1], job.extremes[2]
+    for row in range(rows):
+        least, greatest = min(least, tile[0, row]), max(greatest, tile[0, row])
+        steepest = max(steepest, abs(slopes[row]))
+    job.extremes[0], job.extremes[1], job.extremes[2] = least, greatest, steepest
     if job.finds_centre:
         centre = _centred(job, losses, start, rows, centre)
     call(job.transform, losses, targets, values, factors, job.transform_parameters, centre, rows)
@@ -165,6 +173,15 @@ def _add(
         total[at] += t * flat[a + at] + u * flat[b + at] + v * flat[c + at] + w * flat[d + at]
 
 
+@inline_jit
+def _widen(flat: Array, lines: Four, sizes: Array) -> None:
+    """Raise each of `sizes` to the size of the lines' entries at its place."""
+    a, b, c, d = lines
+    for at in range(uintp(len(sizes))):
+        first = max(abs(flat[a + at]), abs(flat[b + at]))
+        sizes[at] = max(sizes[at], max(first, max(abs(flat[c + at]), abs(flat[d + at]))))
+
+
 @cached_jit
 def _row_major(flat: Array, stride: Array, x: Array, centre: float, job: Job) -> float:
     """Every stage asks for its share of the next tile, so that memory never idles."""
@@ -179,6 +196,7 @@ def _row_major(flat: Array, stride: Array, x: Array, centre: float, job: Job) ->
             scores = _products(flat, lines, width, x, (lines[0] + lead, lines[1] + lead))
             for k in range(4):
                 tile[0, at + uintp(k)] = scores[k] + x[-1]
+            _widen(flat, lines, job.column_sizes)
         centre = _terms(job, start, rows, centre)
         for slot in range(len(tile)):
             for spare in range(rows, length):
@@ -209,14 +227,20 @@ def _column_major(flat: Array, stride: Array, x: Array, centre: float, job: Job)
                 products = _products(flat, lines, rows, tile[slot], (ahead,))
                 for k in range(min(4, width - at)):
                     total[slot, at + uintp(k)] += products[k]
+        for column in range(uintp(len(job.column_sizes))):
+            size, first = job.column_sizes[column], column * stride + start
+            for row in range(rows):
+                size = max(size, abs(flat[first + row]))
+            job.column_sizes[column] = size
     return centre
 
 
 @cached_jit
 def _sparse(data: Array, columns: Array, ends: Array, x: Array, centre: float, job: Job) -> float:
     count, total, tile, one = uintp(len(job.losses)), job.total, job.tile, uintp(1)
+    sizes = job.column_sizes
     for start in range(uintp(0), count, uintp(SPARSE_TILE)):
-        rows = min(uintp(SPARSE_TILE), count - start)
+        rows = uintp(min(uintp(SPARSE_TILE), count - start))
         for row in range(rows):
             score = x[-1]
             for entry in range(uintp(ends[start + row]), uintp(ends[start + row + one])):
@@ -230,6 +254,10 @@ def _sparse(data: Array, columns: Array, ends: Array, x: Array, centre: float, j
                 column, value = uintp(columns[entry]), data[entry]
                 total[0, column] += slope * value
                 total[slot, column] += multiple * value
+        if len(sizes):
+            for entry in range(uintp(ends[start]), uintp(ends[start + rows])):
+                place = uintp(columns[entry])
+                sizes[place] = max(sizes[place], abs(data[entry]))
     return centre
 
 
@@ -240,7 +268,12 @@ def accepts(features: Array) -> bool:
 
 
 def sums(
-    batch: Batch, x: Vector, intercept: bool, loss: RowFunction, transform: Transform
+    batch: Batch,
+    x: Vector,
+    intercept: bool,
+    loss: RowFunction,
+    transform: Transform,
+    sizes: bool = False,
 ) -> Sums | None:
     """The batch holds features, targets and groups. None where it needs array code."""
     features, targets, groups = batch.arrays
@@ -264,6 +297,8 @@ def sums(
         losses,
         total,
         moments,
+        np.array([np.inf, -np.inf, 0.0]),
+        np.zeros(width * sizes),
         np.zeros((len(total), COLUMN_TILE)),
         np.zeros((3, COLUMN_TILE)),
     )
@@ -281,4 +316,5 @@ def sums(
         centre = kernel(flat, np.uintp(stride), *rest)
     if batch.weights is None:
         total, moments = total / count, moments / count
-    return Sums(losses, centre, moments[:, 0], moments[:, 1], total[:, : len(x)])
+    values, slopes = moments.T
+    return Sums(losses, centre, values, slopes, total[:, : len(x)], job.extremes, job.column_sizes)

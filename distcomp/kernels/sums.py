@@ -48,3 +48,7 @@ class Sums(NamedTuple):
     slopes: Vector
     # Of the losses' gradients, and then for each group, of the transform's.
     gradients: Matrix
+    # The least and the greatest score, and the largest size of a loss's slope.
+    extremes: Vector
+    # The largest size in each column, where that was asked for.
+    column_sizes: Vector

@@ -91,8 +91,14 @@ class Outer(Level):
     def describe(self, builder: OuterBuilder[Built], inputs: int) -> Built:
         """The set of multipliers, in the builder's form."""
 
+    @abstractmethod
+    def nearest_multipliers(self, y: Vector) -> Vector:
+        """A point of the set that is near a `y` which is nearly in it."""
+
     def __call__(self, u: Vector) -> float:
-        y = self.multipliers(u)
+        return self.dual_value(self.multipliers(u), u)
+
+    def dual_value(self, y: Vector, u: Vector) -> float:
         return float(y @ (u - y / 2 if self.smooth else u))
 
     def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:

@@ -22,6 +22,9 @@ class Entrywise(Outer):
         lower, upper = self.bounds(u.size)
         return np.clip(u if self.smooth else self.limit * np.sign(u), lower, upper)
 
+    def nearest_multipliers(self, y: Vector) -> Vector:
+        return np.clip(y, *self.bounds(y.size))
+
     def describe(self, builder: OuterBuilder[Built], inputs: int) -> Built:
         return builder.box(*self.bounds(inputs), self.smooth)
 
@@ -47,6 +50,9 @@ class EuclideanNorm(Outer):
     def multipliers(self, u: Vector) -> Vector:
         return u / (float(np.linalg.norm(u)) or 1.0)
 
+    def nearest_multipliers(self, y: Vector) -> Vector:
+        return y / max(float(np.linalg.norm(y)), 1.0)
+
     def describe(self, builder: OuterBuilder[Built], inputs: int) -> Built:
         return builder.unit_ball()
 
@@ -61,6 +67,11 @@ class Maximum(Outer):
         y = np.zeros(u.size)
         y[largest] = np.sign(u[largest]) if self.absolute else 1.0
         return y
+
+    def nearest_multipliers(self, y: Vector) -> Vector:
+        if self.absolute:
+            return y / max(float(np.abs(y).sum()), 1.0)
+        return np.maximum(y, 0.0) / float(np.maximum(y, 0.0).sum())
 
     def describe(self, builder: OuterBuilder[Built], inputs: int) -> Built:
         return builder.simplex(signed=self.absolute)

@@ -9,9 +9,8 @@ import numpy as np
 
 from distcomp.core.arrays import Array, Vector, is_sparse, namespace
 from distcomp.core.source import Source
-from distcomp.core.tasks import Reader
+from distcomp.core.tasks import TYPICAL_ROWS, Reader
 
-SAMPLE_ROWS = 64
 # A mean of this many standard deviations makes a column worth centring.
 FAR = 5.0
 
@@ -48,7 +47,7 @@ class Centring:
 
 
 def find_centring(reader: Reader, source: Source) -> Centring:
-    features = reader.typical_rows(source, SAMPLE_ROWS)[0]
+    features = reader.typical_rows(source, TYPICAL_ROWS)[0]
     count, columns = features.shape[0], np.arange(features.shape[1])
     if is_sparse(features):
         columns = np.flatnonzero(np.bincount(features.indices) > count // 2)

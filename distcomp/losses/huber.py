@@ -12,6 +12,7 @@ from distcomp.losses.loss import Loss
 @dataclass(frozen=True)
 class Huber(Loss):
     name = "huber"
+    is_convex = True
 
     delta: float = 1.0
 

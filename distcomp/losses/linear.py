@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Vector, is_sparse, namespace, to_host
+from distcomp.core.arrays import Array, Vector, is_sparse, namespace, squared_entries, to_host
 from distcomp.core.batch import Batch
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader
 from distcomp.kernels.sums import CENTRE_ROWS, Sums, Transform
 from distcomp.losses.centring import Centring, find_centring
+from distcomp.losses.extents import DataRanges, Extents, Targets
 from distcomp.losses.loss import Loss
 
 # Smaller data is done in array code sooner than Numba is imported.
@@ -55,7 +56,10 @@ class LinearLoss:
         parts = [to_host(total), to_host(multiples.sum(-1, keepdims=True))]
         return self.centring.of_sums(np.concatenate(parts, axis=-1))
 
-    def sums(self, batch: Batch, x: Vector, transform: Transform, fused: bool) -> Sums:
+    def sums(
+        self, batch: Batch, x: Vector, transform: Transform, fused: bool, sizes: bool = False
+    ) -> Sums:
+        """With `sizes`, the columns' sizes are found too."""
         features, targets = batch.arrays[0], self.targets(batch)
         groups = batch.arrays[2] if len(batch.arrays) > 2 else None
         if fused and namespace(features) is np:
@@ -63,12 +67,13 @@ class LinearLoss:
 
             rows, function = batch.with_arrays(features, targets, groups), self.loss.row_function
             found = compiled.sums(
-                rows, self.centring.unscale(x), self.intercept, function, transform
+                rows, self.centring.unscale(x), self.intercept, function, transform, sizes
             )
             if found is not None:
                 return found._replace(gradients=self.centring.of_sums(found.gradients))
         features, plain = self.centring.of_features(as_double(features)), self.without_centres()
-        losses, slopes = self.loss.row_function(plain.scores(features, x), targets)
+        scores = plain.scores(features, x)
+        losses, slopes = self.loss.row_function(scores, targets)
         centre = _centre(losses, transform)
         values, factors = transform.function(losses - centre, targets)
         members = [1.0] if groups is None else [groups == k for k in range(transform.groups)]
@@ -79,7 +84,20 @@ class LinearLoss:
             np.array([batch.mean(each * values) for each in members]),
             np.array([batch.mean(each * factors) for each in members]),
             plain.combine(features, namespace(features).stack(multiples) * batch.shares),
+            np.array([float(each) for each in (scores.min(), scores.max(), abs(slopes).max())]),
+            column_sizes(batch.arrays[0]) if sizes else np.zeros(0),
         )
+
+    def extents(self, sums: Sums, batch: Batch) -> Extents:
+        least, greatest, steepest = sums.extremes.tolist()
+        if not sums.column_sizes.size:
+            return Extents(least, greatest, steepest, None)
+        targets = self.targets(batch)
+        known = (
+            (0.0,) * 3 if targets is None else (targets.min(), targets.max(), batch.mean(targets))
+        )
+        data = DataRanges(batch.total, sums.column_sizes, Targets(*map(float, known)))
+        return Extents(least, greatest, steepest, data)
 
     def presolved(self, reader: Reader, source: Source) -> "LinearLoss":
         """The intercept is not penalised, so it can make up for any shift of the columns."""
@@ -114,12 +132,7 @@ class LinearLoss:
 
     def squares(self, features: Array, weights: Array) -> Array:
         """The diagonal of `gram`, for each row of `weights`."""
-        if not is_sparse(features):
-            return self.combine(features * features, weights)
-        squared = type(features)(
-            (features.data * features.data, features.indices, features.indptr), features.shape
-        )
-        return self.combine(squared, weights)
+        return self.combine(squared_entries(features), weights)
 
 
 def _centre(losses: Array, transform: Transform) -> float:
@@ -129,6 +142,17 @@ def _centre(losses: Array, transform: Transform) -> float:
         return float(losses.max())
     first = to_host(losses[:CENTRE_ROWS])
     return float(first[np.argmin(np.abs(first))])
+
+
+def column_sizes(features: Array) -> Vector:
+    xp = namespace(features)
+    if is_sparse(features):
+        sizes = xp.zeros(features.shape[1])
+        xp.maximum.at(sizes, features.indices, abs(as_double(features.data)))
+    else:
+        sizes = xp.maximum(as_double(features.max(axis=0)), -as_double(features.min(axis=0)))
+    on_host: Vector = to_host(sizes)
+    return on_host
 
 
 def worth_fusing(source: Source) -> bool:

@@ -8,9 +8,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distcomp.core.arrays import Array
+from distcomp.core.arrays import EPSILON, TINY, Array
 from distcomp.core.registry import check_derivatives_agree
 from distcomp.kernels.sums import RowFunction
+from distcomp.losses.extents import Targets
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Loss(ABC):
     gives_probabilities: ClassVar[bool] = False
     # Whether the mean loss is linear in x, so that one pass tells it everywhere.
     is_linear: ClassVar[bool] = False
+    # Whether it is convex in the score, and `least_mean` and `scores_reached` hold for it.
+    is_convex: ClassVar[bool] = False
 
     @staticmethod
     @abstractmethod
@@ -48,6 +51,28 @@ class Loss(ABC):
     def predict(self, score: Array) -> Array:
         """The target that a score stands for."""
         return score
+
+    def least_mean(self, targets: Targets) -> float:
+        """No scores give a lower mean loss."""
+        return 0.0
+
+    def scores_reached(self, targets: Targets, mean_loss: float) -> tuple[float, float]:
+        """With the best intercept, and at most this mean loss, some row's score is at least the
+        first number and some row's at most the second.
+
+        A loss for numbers is taken to be least where the score is the target.
+        """
+        if not self.is_classification:
+            return targets.least, targets.greatest
+        positive = (1 + targets.mean) / 2
+        shares = max(positive - EPSILON, TINY), max(1 - positive - EPSILON, TINY)
+        return self.scores_of_classes(mean_loss / shares[0], mean_loss / shares[1])
+
+    def scores_of_classes(self, positive_loss: float, negative_loss: float) -> tuple[float, float]:
+        """The same from each class's mean loss: a convex loss lies above its tangent at 0."""
+        values, slopes = self.row_function(np.zeros(2), np.array([1.0, -1.0]))
+        least, greatest = (np.array([positive_loss, negative_loss]) - values) / slopes
+        return float(least), float(greatest)
 
     def settings(self) -> tuple[Any, ...]:
         """What tells it from other losses in a checkpoint."""

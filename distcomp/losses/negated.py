@@ -9,7 +9,7 @@ from distcomp.losses.loss import Loss
 @dataclass(frozen=True)
 class Negated(Loss):
     name = "negated"
-    is_linear = True
+    is_convex = is_linear = True
 
     @staticmethod
     def value_and_slope(score: Array, target: Array) -> tuple[Array, Array]:

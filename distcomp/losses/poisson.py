@@ -1,17 +1,20 @@
 """`exp(z) - y z`: the negative log-likelihood of counts whose mean is `exp(z)`."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from distcomp.core.arrays import Array
 from distcomp.kernels.elementary import exp
+from distcomp.losses.extents import Targets
 from distcomp.losses.loss import Loss
 
 
 @dataclass(frozen=True)
 class Poisson(Loss):
     name = "poisson"
+    is_convex = True
     least_target = 0.0
 
     @staticmethod
@@ -28,3 +31,11 @@ class Poisson(Loss):
 
     def predict(self, score: Array) -> Array:
         return np.exp(score)
+
+    def least_mean(self, targets: Targets) -> float:
+        # A row's least loss is `y (1 - log(y))`.
+        return targets.mean * (1 - math.log(targets.greatest))
+
+    def scores_reached(self, targets: Targets, mean_loss: float) -> tuple[float, float]:
+        # Scores below a negative `z` have a mean loss above `-z mean(y)`.
+        return min(0.0, -mean_loss / targets.mean), math.log(targets.greatest)

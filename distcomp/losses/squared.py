@@ -9,6 +9,7 @@ from distcomp.losses.loss import Loss
 @dataclass(frozen=True)
 class Squared(Loss):
     name = "squared"
+    is_convex = True
 
     @staticmethod
     def value_and_slope(score: Array, target: Array) -> tuple[Array, Array]:

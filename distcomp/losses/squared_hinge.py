@@ -11,7 +11,7 @@ from distcomp.losses.loss import Loss
 @dataclass(frozen=True)
 class SquaredHinge(Loss):
     name = "squared-hinge"
-    is_classification = True
+    is_convex = is_classification = True
 
     @staticmethod
     def value_and_slope(score: Array, target: Array) -> tuple[Array, Array]:

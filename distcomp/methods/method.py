@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 from distcomp.core.arrays import Vector
 from distcomp.core.snapshot import Snapshot
 from distcomp.objectives.problem import Problem
+from distcomp.optimality.model import Model
 from distcomp.sampling.run import Run
 
 
@@ -67,6 +68,10 @@ class Method(ABC, Generic[StateT]):
 
     def verdict(self, run: Run, state: StateT, at: Snapshot) -> Verdict | None:
         """The method's own copy of the stationarity test, if its steps yield one for free."""
+        return None
+
+    def model(self, state: StateT) -> Model | None:
+        """The model behind that verdict."""
         return None
 
     def paper_stationarity(self, run: Run, state: StateT, at: Snapshot) -> float | None:

@@ -1,20 +1,22 @@
 """A classifier under constraints on its rates, with its snapshot in one pass."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Matrix, Vector
+from distcomp.core.arrays import LONG_ROUNDING, Array, Vector
 from distcomp.core.batch import NO_ROWS, Batch
 from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
 from distcomp.core.source import Source
-from distcomp.core.tasks import MeanTask, Reader
+from distcomp.core.tasks import Means, Reader, Task
 from distcomp.levels.constraints import Constrained
+from distcomp.losses.extents import Extents
 from distcomp.losses.linear import LinearLoss, worth_fusing
 from distcomp.objectives.gram import GramTask, RowTerms
 from distcomp.objectives.learning import SEPARABLE
+from distcomp.objectives.minorant import Minorant, of_linear_loss
 from distcomp.objectives.problem import Problem
 from distcomp.objectives.rates import Rates
 from distcomp.objectives.targets import Counts, CountValues, over_targets
@@ -24,14 +26,26 @@ from distcomp.penalties.regularizer import Regularizer
 VANISHED, FEASIBLE = 1e-10, 1e-6
 
 
+@dataclass(frozen=True, kw_only=True)
+class RatesSnapshot(Snapshot):
+    extents: Extents
+
+
 @dataclass(frozen=True)
-class RatesPass(MeanTask):
+class RatesPass(Task[tuple[Means, Extents]]):
     level: Rates
     x: Vector
     fused: bool
+    finds_ranges: bool
 
-    def means(self, batch: Batch) -> tuple[Vector, Matrix]:
-        return self.level.means(self.x, batch, self.fused)
+    def compute(self, batch: Batch) -> tuple[Means, Extents]:
+        means, gradients, sums = self.level.means(self.x, batch, self.fused, self.finds_ranges)
+        return Means(batch.total, (means, gradients)), self.level.linear.extents(sums, batch)
+
+    def merge(
+        self, earlier: tuple[Means, Extents], later: tuple[Means, Extents]
+    ) -> tuple[Means, Extents]:
+        return earlier[0].merged(later[0]), earlier[1].merged(later[1])
 
 
 @dataclass(frozen=True)
@@ -72,9 +86,38 @@ class ConstrainedClassifier(Problem):
         )
 
     def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> Snapshot:
-        task = RatesPass(self.rates, x, worth_fusing(self.source))
-        first = self.rates.mixed(x, *reader.reduce(self.source, task).arrays)
-        return self.snapshot(x, [first, self.levels[-1].linearize(x, first.value, NO_ROWS)])
+        task = RatesPass(self.rates, x, worth_fusing(self.source), near is None)
+        means, extents = reader.reduce(self.source, task)
+        first = self.rates.mixed(x, *means.arrays)
+        plain = self.snapshot(x, [first, self.levels[-1].linearize(x, first.value, NO_ROWS)])
+        extents = extents if near is None else replace(extents, data=_extents(near).data)
+        return RatesSnapshot(**vars(plain), extents=extents)
+
+    def why_no_bound(self) -> str | None:
+        if not self.rates.are_class_losses:
+            return "a limit on the groups' mean probabilities is not convex"
+        if not self.rates.linear.loss.is_convex:
+            return f"the {self.rates.linear.loss.name} loss is not known to be convex"
+        penalised = self.regularizer.value(np.ones(self.dimension))
+        return None if penalised else "nothing limits the weights. Add an l2 penalty"
+
+    def minorant(self, at: Snapshot, multipliers: Vector | None) -> Minorant:
+        """Of the Lagrangian, which is at most the objective wherever the constraint holds."""
+        (values, jacobian), rates = at.inner(), self.rates
+        factors = np.array([1.0, 0.0]) if multipliers is None else np.maximum(multipliers, 0.0)
+        value = factors @ values - LONG_ROUNDING * (factors @ rates.bounds)
+        # The heavier class's sums are found from those of all rows, which are at most twice as
+        # many.
+        tangent = float(value), factors @ jacobian, 2 * float(factors.sum())
+        reached = rates.linear.loss.scores_of_classes(at.objective, rates.bounds[1])
+        return of_linear_loss(rates.linear, at.x, tangent, _extents(at), reached)
+
+    def least_value(self, at: Snapshot) -> float:
+        return 0.0
+
+    def column_sizes(self, at: Snapshot) -> Vector | None:
+        data = _extents(at).data
+        return None if data is None else data.column_sizes
 
     def gram(self, at: Snapshot, request: HessianRequest) -> RatesGram:
         assert request.multipliers is not None
@@ -92,3 +135,8 @@ class ConstrainedClassifier(Problem):
 
     def report(self, reader: Reader, x: Vector) -> dict[str, Any]:
         return self.rates.report(reader, self.source, x)
+
+
+def _extents(at: Snapshot) -> Extents:
+    assert isinstance(at, RatesSnapshot)
+    return at.extents

@@ -10,7 +10,7 @@ from distcomp.core.source import Source
 from distcomp.core.tasks import Reader, Reducer
 from distcomp.losses.linear import LinearLoss
 from distcomp.objectives.problem import Problem
-from distcomp.objectives.risk import RiskProblem, moments_of
+from distcomp.objectives.risk import RiskProblem, moments_of, ranges_of
 from distcomp.objectives.targets import CountValues, TargetRange, over_targets, two_classes
 
 SEPARABLE = (
@@ -30,6 +30,21 @@ class RiskAverse(RiskProblem):
         linear = for_targets(reader, self.source, self.linear)
         linear = linear.presolved(reader, self.source) if presolve else linear
         return RiskAverse(self.source, linear, self.risk, self.regularizer, self.names)
+
+    def why_no_bound(self) -> str | None:
+        loss, risk = self.linear.loss, self.risk
+        if not loss.is_convex:
+            return f"the {loss.name} loss is not known to be convex"
+        if not risk.is_convex(of_linear_losses=False):
+            return (
+                f"{risk.name} risk at risk_aversion={risk.aversion:g} is not convex in x. "
+                "Use entropic risk, semideviation with risk_aversion at most 1, or risk_aversion=0"
+            )
+        penalised = self.regularizer.value(np.ones(self.dimension))
+        return None if penalised else "nothing limits the weights. Add an l2 or l1 penalty"
+
+    def least_value(self, at: Snapshot) -> float:
+        return self.linear.loss.least_mean(ranges_of(at).targets)
 
     def no_minimum(self, at: Snapshot) -> str | None:
         loss = self.linear.loss

@@ -4,15 +4,27 @@ from typing import Any
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Matrix, Rows, Vector, is_sparse, namespace, to_host
+from distcomp.core.arrays import (
+    LONG_ROUNDING,
+    Array,
+    Matrix,
+    Rows,
+    Vector,
+    is_sparse,
+    namespace,
+    squared_entries,
+    to_host,
+)
 from distcomp.core.batch import Batch
 from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
 from distcomp.core.source import Source
-from distcomp.core.tasks import Reader
+from distcomp.core.tasks import MeanTask, Reader
 from distcomp.core.updates import PoolLayout
+from distcomp.losses.linear import as_double
 from distcomp.losses.squared import Squared
 from distcomp.objectives.affine import AffineLevel, AffineProblem
 from distcomp.objectives.estimators import AffineEstimator, CompiledEstimator
+from distcomp.objectives.minorant import Minorant
 
 # Dense rows are multiplied in pieces that stay in the processor's cache, unless they would be too
 # few to repay adding up each piece's product.
@@ -56,8 +68,47 @@ class TemporalDifference(AffineLevel):
         return total[width] / batch.total, total[:width] / batch.total
 
 
+class MeanSquares(MeanTask):
+    def means(self, batch: Batch) -> tuple[Any, ...]:
+        shares = batch.shares + namespace(batch.arrays[0]).zeros(batch.size)
+        squares = map(squared_entries, map(as_double, batch.arrays))
+        return tuple(to_host(each.T @ shares) for each in squares)
+
+
 class PolicyEvaluation(AffineProblem):
     array_names = ("features", "next_features", "rewards")
+    # The root mean square of each column of those. Without a penalty, only 0 is a bound.
+    _sizes: list[Vector] | None = None
+
+    def prepare(self, reader: Reader, presolve: bool) -> AffineProblem:
+        prepared = super().prepare(reader, presolve)
+        assert isinstance(prepared, PolicyEvaluation)
+        if self.regularizer.value(np.ones(self.dimension)):
+            with reader.uncounted():
+                squares = reader.reduce(self.sources[0], MeanSquares()).arrays
+            prepared._sizes = [np.sqrt(each) for each in squares]
+        return prepared
+
+    def why_no_bound(self) -> None:
+        return None
+
+    def minorant(self, at: Snapshot, multipliers: Vector | None) -> Minorant:
+        assert self.outer is not None
+        if self._sizes is None:
+            return Minorant.level(at.x, 0.0)
+        (update, matrix), (features, following, rewards) = at.inner(), self._sizes
+        dual = (
+            at.outer_slopes()
+            if multipliers is None
+            else self.outer.nearest_multipliers(multipliers)
+        )
+        rounding = LONG_ROUNDING * float(np.abs(dual) @ features)
+        error = rounding * (features + following)
+        value = self.outer.dual_value(dual, update) - rounding * rewards - error @ np.abs(at.x)
+        return Minorant(at.x, float(value), dual @ matrix, error)
+
+    def least_value(self, at: Snapshot) -> float:
+        return 0.0
 
     def compiled_estimator(
         self, at: Snapshot, layout: PoolLayout, whole: Batch | None

@@ -25,6 +25,17 @@ FRONTIER_AVERSIONS = (10.0, 0.02)
 class Portfolio(RiskProblem):
     array_names = ("returns",)
 
+    def why_no_bound(self) -> str | None:
+        if not self.risk.is_convex(of_linear_losses=True):
+            return f"{self.risk.name} risk is not known to be convex"
+        sets = self.regularizer.polyhedron()
+        assert sets is not None
+        if np.isfinite(sets.implied_bounds()).all() or self.regularizer.value(
+            np.ones(self.dimension)
+        ):
+            return None
+        return "nothing limits the weights. Add bounds, or an l2 or l1 penalty"
+
     def no_minimum(self, at: Snapshot) -> str | None:
         sets = self.regularizer.polyhedron()
         if sets is None or not self.risk.is_monotone or sets.budget:

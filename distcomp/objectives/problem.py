@@ -28,6 +28,7 @@ from distcomp.levels.level import Level, Linearize, Outer
 from distcomp.losses.centring import Centring
 from distcomp.objectives.estimators import CompiledEstimator
 from distcomp.objectives.gram import GramTask
+from distcomp.objectives.minorant import Minorant
 from distcomp.penalties.polyhedral import Polyhedral
 from distcomp.penalties.regularizer import Regularizer
 
@@ -52,6 +53,8 @@ class Problem:
     array_names: tuple[str, ...] = ()
     # Set by a presolve. The variables that the solver sees are then not the user's.
     centring: Centring = Centring()
+    # Whether the objective without its regulariser is a quadratic function of `x`.
+    is_quadratic = False
 
     def __init__(
         self,
@@ -181,6 +184,25 @@ class Problem:
         return None
 
     def smoothing(self, at: Snapshot) -> Smoothing | None:
+        return None
+
+    def why_no_bound(self) -> str | None:
+        """Why no lower bound on the optimum can be proven, and what would give one."""
+        return (
+            "this problem is not known to be convex. The ready-made portfolios, and learning with "
+            "a penalty and a convex risk, have one"
+        )
+
+    def minorant(self, at: Snapshot, multipliers: Vector | None) -> Minorant:
+        """For a problem that has a bound. `multipliers` are as in a `HessianRequest`."""
+        raise NotImplementedError
+
+    def least_value(self, at: Snapshot) -> float:
+        """For a problem that has a bound: what it never falls below, without its regulariser."""
+        return -np.inf
+
+    def column_sizes(self, at: Snapshot) -> Vector | None:
+        """The largest size in each column, where `x` multiplies the rows of one table."""
         return None
 
     def no_minimum(self, at: Snapshot) -> str | None:

@@ -14,7 +14,7 @@ from distcomp.core.snapshot import NO_INPUT, Linearization
 from distcomp.core.source import Source
 from distcomp.core.tasks import MeanTask, Reader
 from distcomp.kernels.elementary import exp
-from distcomp.kernels.sums import RowFunction, Transform
+from distcomp.kernels.sums import RowFunction, Sums, Transform
 from distcomp.levels.level import Level
 from distcomp.losses.linear import LinearLoss
 from distcomp.objectives.gram import RowTerms
@@ -30,10 +30,14 @@ class Rates(Level):
     linear: LinearLoss
     mix: Matrix
     bounds: Vector
+    # Whether they are the mean losses of the positives and the negatives, and so convex.
+    are_class_losses = False
 
     @abstractmethod
-    def means(self, x: Vector, batch: Batch, fused: bool) -> tuple[Vector, Matrix]:
-        """The means and their gradients."""
+    def means(
+        self, x: Vector, batch: Batch, fused: bool, sizes: bool
+    ) -> tuple[Vector, Matrix, Sums]:
+        """The means and their gradients, and the pass that they come from."""
 
     @abstractmethod
     def curvatures(self, factors: Vector, batch: Batch, terms: RowTerms) -> tuple[Array, Array]:
@@ -46,7 +50,7 @@ class Rates(Level):
         return Linearization(x, NO_INPUT, self._mix(means) - self.bounds, self._mix(gradients))
 
     def linearize(self, x: Vector, u: Vector, batch: Batch) -> Linearization:
-        return self.mixed(x, *self.means(x, batch, fused=False))
+        return self.mixed(x, *self.means(x, batch, fused=False, sizes=False)[:2])
 
     def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
         return self.linearize(x, u, batch).value
@@ -76,6 +80,7 @@ def probability(loss: Array, target: Array) -> tuple[Array, Array]:
 
 class ClassLosses(Rates):
     name = "losses of the classes"
+    are_class_losses = True
 
     def __init__(self, bound: float, linear: LinearLoss, counts: Counts) -> None:
         negative, positive = two_classes(counts[0])
@@ -84,15 +89,18 @@ class ClassLosses(Rates):
             [sum(counts[0].values()) / counts[0][each] for each in (positive, negative)]
         )
 
-    def means(self, x: Vector, batch: Batch, fused: bool) -> tuple[Vector, Matrix]:
+    def means(
+        self, x: Vector, batch: Batch, fused: bool, sizes: bool
+    ) -> tuple[Vector, Matrix, Sums]:
         # The heavier class is found as what the lighter leaves of all rows, which cannot cancel.
         sign = 1 if self.mix[0, 0] > self.mix[1, 1] else -1
-        sums = self.linear.sums(batch, x, Transform(RowFunction(loss_of_class, (sign,))), fused)
+        sums = self.linear.sums(
+            batch, x, Transform(RowFunction(loss_of_class, (sign,))), fused, sizes
+        )
         heavier = batch.mean(sums.losses * (self.linear.targets(batch) == -sign))
         everyone, lighter = sums.gradients
-        return np.append(sums.values, heavier)[::sign], np.stack([lighter, everyone - lighter])[
-            ::sign
-        ]
+        gradients = np.stack([lighter, everyone - lighter])
+        return np.append(sums.values, heavier)[::sign], gradients[::sign], sums
 
     def curvatures(self, factors: Vector, batch: Batch, terms: RowTerms) -> tuple[Array, Array]:
         factor = namespace(terms.targets).where(terms.targets > 0, *map(float, factors))
@@ -119,11 +127,13 @@ class GroupProbabilities(Rates):
         groups = namespace(column).asarray(self.groups, dtype=column.dtype)
         return namespace(features).asarray(groups.searchsorted(column))
 
-    def means(self, x: Vector, batch: Batch, fused: bool) -> tuple[Vector, Matrix]:
+    def means(
+        self, x: Vector, batch: Batch, fused: bool, sizes: bool
+    ) -> tuple[Vector, Matrix, Sums]:
         coded = batch.with_arrays(*batch.arrays[:2], self.codes(batch))
         transform = Transform(RowFunction(probability), groups=len(self.groups))
-        sums = self.linear.sums(coded, x, transform, fused)
-        return np.append(batch.mean(sums.losses), sums.values), sums.gradients
+        sums = self.linear.sums(coded, x, transform, fused, sizes)
+        return np.append(batch.mean(sums.losses), sums.values), sums.gradients, sums
 
     def curvatures(self, factors: Vector, batch: Batch, terms: RowTerms) -> tuple[Array, Array]:
         factor = namespace(terms.targets).asarray(factors[1:])[self.codes(batch)]

@@ -13,9 +13,11 @@ from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader, Reducer, Task
 from distcomp.core.updates import PoolLayout
+from distcomp.losses.extents import DataRanges, Extents
 from distcomp.losses.linear import LinearLoss, worth_fusing
 from distcomp.objectives.estimators import CompiledEstimator, RiskEstimator
 from distcomp.objectives.gram import GramTask, RowTerms
+from distcomp.objectives.minorant import Minorant, of_linear_loss
 from distcomp.objectives.problem import Problem, Smoothing
 from distcomp.objectives.risk_levels import linearized_chain, risk_chain
 from distcomp.penalties.regularizer import Regularizer
@@ -31,22 +33,27 @@ SPREAD_TOLERANCE, STANDARD_ERRORS = 0.05, 6.0
 @dataclass(frozen=True, kw_only=True)
 class RiskSnapshot(Snapshot):
     moments: Moments
+    extents: Extents
 
 
 @dataclass(frozen=True)
-class RiskPass(Task[Moments]):
+class RiskPass(Task[tuple[Moments, Extents]]):
     linear: LinearLoss
     risk: RiskMeasure
     x: Vector
     mean: float
     fused: bool
+    finds_ranges: bool = False
 
-    def compute(self, batch: Batch) -> Moments:
-        sums = self.linear.sums(batch, self.x, self.risk.transform(self.mean), self.fused)
-        return self.risk.summarise(sums, batch)
+    def compute(self, batch: Batch) -> tuple[Moments, Extents]:
+        transform = self.risk.transform(self.mean)
+        sums = self.linear.sums(batch, self.x, transform, self.fused, self.finds_ranges)
+        return self.risk.summarise(sums, batch), self.linear.extents(sums, batch)
 
-    def merge(self, earlier: Moments, later: Moments) -> Moments:
-        return self.risk.merge(earlier, later)
+    def merge(
+        self, earlier: tuple[Moments, Extents], later: tuple[Moments, Extents]
+    ) -> tuple[Moments, Extents]:
+        return self.risk.merge(earlier[0], later[0]), earlier[1].merged(later[1])
 
 
 @dataclass(frozen=True)
@@ -97,6 +104,7 @@ class RiskProblem(Problem):
         x0: Vector | None = None,
     ) -> None:
         self.source, self.linear, self.risk, self.centring = source, linear, risk, linear.centring
+        self.is_quadratic = linear.loss.is_linear and risk.is_quadratic
         dimension = source.shapes[0][0] + linear.intercept
         super().__init__(
             risk_chain(linear, source, risk), dimension, regularizer, x0=x0, names=names
@@ -106,19 +114,34 @@ class RiskProblem(Problem):
         # One pass tells the mean of a linear loss everywhere.
         known = near is not None and self.linear.loss.is_linear
         mean = float(near.levels[0].jacobian[0] @ x) if near and known else None
-        moments = self.moments(reader, self.risk, x, mean)
+        moments, extents = self._pass(reader, self.risk, x, mean, finds_ranges=near is None)
+        extents = extents if near is None else replace(extents, data=extents_of(near).data)
         # The chain's own numbers can overflow where the risk does not.
         value, gradient = self.risk.value_and_gradient(moments)
         levels = linearized_chain(self.risk, x, moments)
-        return RiskSnapshot(x, value + self.regularizer.value(x), gradient, levels, moments=moments)
+        value += self.regularizer.value(x)
+        return RiskSnapshot(x, value, gradient, levels, moments=moments, extents=extents)
 
-    def moments(
-        self, reader: Reducer, risk: RiskMeasure, x: Vector, mean: float | None = None
-    ) -> Moments:
+    def moments(self, reader: Reducer, risk: RiskMeasure, x: Vector) -> Moments:
+        return self._pass(reader, risk, x, None, finds_ranges=False)[0]
+
+    def _pass(
+        self, reader: Reducer, risk: RiskMeasure, x: Vector, mean: float | None, finds_ranges: bool
+    ) -> tuple[Moments, Extents]:
         if mean is None:
             mean = self.moments(reader, MEAN, x).mean if risk.needs_mean else 0.0
-        task = RiskPass(self.linear, risk, x, mean, worth_fusing(self.source))
+        task = RiskPass(self.linear, risk, x, mean, worth_fusing(self.source), finds_ranges)
         return reader.reduce(self.source, task)
+
+    def minorant(self, at: Snapshot, multipliers: Vector | None) -> Minorant:
+        slope = None if multipliers is None else float(multipliers[1])
+        tangent, extents = self.risk.tangent(moments_of(at), slope), extents_of(at)
+        # A risk is at least the mean loss.
+        reached = self.linear.loss.scores_reached(ranges_of(at).targets, at.objective)
+        return of_linear_loss(self.linear, at.x, tangent, extents, reached)
+
+    def column_sizes(self, at: Snapshot) -> Vector:
+        return ranges_of(at).column_sizes
 
     def gram(self, at: Snapshot, request: HessianRequest) -> RiskGram:
         exact, multipliers = moments_of(at), request.multipliers
@@ -172,3 +195,14 @@ class RiskProblem(Problem):
 def moments_of(at: Snapshot) -> Moments:
     assert isinstance(at, RiskSnapshot)
     return at.moments
+
+
+def extents_of(at: Snapshot) -> Extents:
+    assert isinstance(at, RiskSnapshot)
+    return at.extents
+
+
+def ranges_of(at: Snapshot) -> DataRanges:
+    data = extents_of(at).data
+    assert data is not None
+    return data

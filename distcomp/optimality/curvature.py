@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from distcomp.core.arrays import Vector
+from distcomp.core.arrays import ROUNDING, Vector
 from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
 from distcomp.objectives.problem import Problem
 from distcomp.optimality.costs import SKETCH_ROUNDS, Choice, Costs
@@ -54,6 +54,9 @@ class Effort:
     low_rank: bool = False
     # The least sample for a full one. It grows when one proves too small.
     least_rows: int = 0
+    # Whether damping is scaled by the Hessian's own diagonal. The usual bound on it is safer, but
+    # a row of huge numbers can make that vast.
+    tight: bool = False
 
 
 def largest_source(run: Run) -> int:
@@ -63,6 +66,12 @@ def largest_source(run: Run) -> int:
 def objective_scale(at: Snapshot) -> float:
     """The size of the objective's terms."""
     return abs(at.objective) + float(np.abs(at.gradient) @ np.abs(at.x))
+
+
+def rounding_error(at: Snapshot, scaling: Vector) -> float:
+    """Of the objective, whose terms can cancel in each row as well as between rows."""
+    length = float(np.sqrt(scaling @ at.x**2))
+    return ROUNDING * (objective_scale(at) + length * math.sqrt(abs(at.objective)))
 
 
 def first_budget(costs: Costs) -> float:
@@ -76,7 +85,7 @@ def measured_metric(
     view, needs_matrix = merit.view(at), merit.needs_matrix(rest)
     gram = run.problem.gram(view, HessianRequest(merit.hessian_multipliers(view), full=False))
     if gram is not None and not needs_matrix and is_wide(costs := Costs.of(run, at)):
-        parts = Ingredients(gram, ridge, partial(_scaling, at, merit), view.gradient)
+        parts = Ingredients(gram, ridge, partial(_scaling, at, merit), view.gradient, effort.tight)
         return _wide_metric(run, costs, parts, effort, old)
     hessian, sample = _sampled_hessian(
         run, view, merit, effort.rows, needs_matrix or _is_dense(run, effort, old)
@@ -89,7 +98,8 @@ def measured_metric(
             else _from(LowRank.of_diagonal(scaling), None)
         )
         return old or guess, Effort(0)
-    scaling = _scaling(at, merit, hessian.diagonal + ridge)
+    own = hessian.matrix if hessian.matrix.ndim == 1 else hessian.matrix.diagonal()
+    scaling = _scaling(at, merit, (np.abs(own) if effort.tight else hessian.diagonal) + ridge)
     if hessian.matrix.ndim == 1:
         diagonal = LowRank.of_diagonal(hessian.matrix + DIAGONAL_RIDGE * scaling, ridge)
         return _from(diagonal, old), Effort(sample)
@@ -97,7 +107,10 @@ def measured_metric(
     active = sets is not None and (
         ((at.x <= sets.lower) & (gradient > 0)) | ((at.x >= sets.upper) & (gradient < 0))
     )
-    metric = DenseMetric(hessian.matrix + np.diag(ridge), scaling).convexified(active)
+    measured = DenseMetric(hessian.matrix + np.diag(ridge), scaling)
+    metric = measured.convexified(active)
+    if metric is not measured:
+        metric = replace(metric, indefinite=measured.matrix)
     damping = merit.ridge(hessian, rest)
     return metric if damping == metric.damping else replace(metric, damping=damping), Effort(sample)
 

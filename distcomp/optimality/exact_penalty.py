@@ -52,6 +52,9 @@ class Penalised(Merit):
         broken = at.levels[-1].u[1:] > BROKEN * self.limits
         return np.append(1.0, np.maximum(self.multipliers, BROKEN * self.penalties * broken))
 
+    def dual_point(self, at: Snapshot) -> Vector:
+        return np.append(1.0, self.multipliers)
+
     def needs_matrix(self, rest: Regularizer) -> bool:
         return not rest.is_ridge()
 

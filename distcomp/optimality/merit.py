@@ -34,6 +34,10 @@ class Merit:
         """For `Problem.hessian`, where this merit takes the place of the last level."""
         return None
 
+    def dual_point(self, at: Snapshot) -> Vector | None:
+        """Its estimate of the last level's multipliers, for `Problem.minorant`."""
+        return self.hessian_multipliers(at)
+
     def completed(self, at: Snapshot, hessian: Hessian) -> Hessian:
         """With the curvature of whatever took that place."""
         return hessian

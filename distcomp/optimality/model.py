@@ -1,10 +1,11 @@
 """The quadratic model around a snapshot: how it is carried along, and the gap that it estimates."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distcomp.core.arrays import TINY, Vector
+from distcomp.core.arrays import EPSILON, TINY, Vector
 from distcomp.core.snapshot import Snapshot
 from distcomp.objectives.problem import Problem
 from distcomp.optimality.composite import Composite
@@ -31,6 +32,9 @@ SAMPLED = 0.5
 STEPS_TO_TRUST = 3
 # Where the optimum is 0, the gap is relative to this share of the size of the objective's terms.
 LEAST_SCALE = 1e-10
+# Where it is small but not 0, the scale is at least such that the default tolerance is rounding
+# error.
+ROUNDING_SCALE = 1e9 * EPSILON
 # A move whose squared length is below this share of the point's is lost in rounding.
 NEGLIGIBLE_MOVE = 1e-22
 # Old curvature may hide that a point is optimal: near the end, it is measured again at this age.
@@ -141,10 +145,12 @@ def _judged(
     if problem.outer is not None and problem.regularizer.polyhedron():
         gap = min(gap, at.objective - problem.outer.least)
     if isinstance(metric, DenseMetric):
-        scale += LEAST_SCALE * float(at.x @ metric.matrix @ at.x)
+        terms = abs(float(at.x @ metric.matrix @ at.x))
     else:
         gap = max(gap, _unseen_gap(problem, at, merit, metric, step, measured=effort.rows > 0))
-        scale += LEAST_SCALE * metric.least_curvature * float(metric.scaling @ at.x**2)
+        terms = metric.least_curvature * float(metric.scaling @ at.x**2)
+    rounding = math.inf if 2 * gap >= scale else ROUNDING_SCALE * math.sqrt(terms * scale)
+    scale += min(LEAST_SCALE * terms, rounding)
     # Beside a barrier the curvature is vast, and says nothing of the objective's size.
     scale += min(NEGLIGIBLE_MOVE * float(metric.scaling @ origin.x**2), LEAST_SCALE * origin.scale)
     return Model(at, merit, metric, effort, age, origin, step, merit.stationarity(at, gap, scale))

@@ -36,6 +36,8 @@ class Ingredients(NamedTuple):
     # From the Hessian's diagonal and the bound on it, to a positive curvature for each variable.
     scaling_from: Callable[[Vector], Vector]
     gradient: Vector
+    # As in `Effort`.
+    tight: bool
 
 
 def preconditioner(
@@ -52,7 +54,8 @@ def preconditioner(
         diagonal, bounds = run.reduce(source, parts.gram).arrays
     if not np.isfinite(diagonal.sum() + bounds.sum()):
         return None
-    diagonal, scaling = np.abs(diagonal), parts.scaling_from(bounds + parts.ridge)
+    diagonal = np.abs(diagonal)
+    scaling = parts.scaling_from((diagonal if parts.tight else bounds) + parts.ridge)
     if choice.kind == "diagonal":
         return LowRank.of_diagonal(diagonal + DIAGONAL_RIDGE * scaling, parts.ridge)
     if choice.kind == "sketch":

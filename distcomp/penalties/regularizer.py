@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from distcomp.core.arrays import Indices, Vector
+from distcomp.core.arrays import ROUNDING, Indices, Vector
 from distcomp.core.errors import InputError
 
 Built = TypeVar("Built", covariant=True)
@@ -19,6 +19,22 @@ class Polyhedron(NamedTuple):
     lower: Any
     upper: Any
     budget: float | None
+
+    def implied_bounds(self) -> tuple[Vector, Vector]:
+        """With a budget, an entry holds what the others' bounds leave."""
+        if self.budget is None:
+            return self.lower, self.upper
+        most = self.budget - _sum_of_others(self.lower)
+        least = _sum_of_others(-self.upper) + self.budget
+        return np.maximum(self.lower, least), np.minimum(self.upper, most)
+
+
+def _sum_of_others(lower: Vector) -> Vector:
+    """For each entry, at most the sum of the rest. They may be minus infinity."""
+    endless = np.isinf(lower)
+    finite = np.where(endless, 0.0, lower)
+    sums = finite.sum() - finite - ROUNDING * np.abs(finite).sum()
+    return np.where(endless.sum() > endless, -np.inf, sums)
 
 
 class PenaltyBuilder(Protocol[Built]):

@@ -6,3 +6,4 @@ from distcomp.risks.variance import Variance
 
 class Deviation(RootOfSpread, Variance):
     name = "deviation"
+    is_quadratic = False

@@ -37,6 +37,9 @@ class Entropic(RiskMeasure):
         slope = 1 / (aversion * spread)
         return math.log(spread) / aversion, slope, -slope / spread
 
+    def is_convex(self, of_linear_losses: bool) -> bool:
+        return True
+
     def smoothing_range(self, moments: Moments) -> tuple[float, float]:
         """Large losses make this risk their maximum, which `1 / a` smooths."""
         return EASY_SMOOTHING * (moments.centre - moments.mean), 1 / self.aversion

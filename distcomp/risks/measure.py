@@ -29,6 +29,8 @@ class RiskMeasure(ABC):
     plotted_as: ClassVar[str] = "deviation"
     # False where a block's own centre will do, which saves a pass for the mean loss.
     needs_mean: ClassVar[bool] = True
+    # Whether it is a quadratic function of the losses.
+    is_quadratic: ClassVar[bool] = False
 
     aversion: float = 1.0
 
@@ -53,6 +55,10 @@ class RiskMeasure(ABC):
     def root_weight(self) -> float | None:
         """`w` where `outer` is `w sqrt(spread)`, whose kink at 0 a solver must smooth."""
         return None
+
+    def is_convex(self, of_linear_losses: bool) -> bool:
+        """Whether it is convex in x. Of other convex losses, it must also rise with each."""
+        return False
 
     def smoothing_range(self, moments: Moments) -> tuple[float, float] | None:
         """A smoothing parameter that is easy to solve for from here, and this measure's own."""
@@ -93,6 +99,17 @@ class RiskMeasure(ABC):
         through_shape = moments.gradient - moments.slope * moments.mean_gradient
         return float(moments.mean + value), moments.mean_gradient + slope * through_shape
 
+    def tangent(self, moments: Moments, slope: float | None) -> tuple[float, Vector, float]:
+        """A plane below a convex measure: its value and gradient, and a bound on the mean size of
+        the rows' factors in that gradient. `slope` is that of a smoothed outer function.
+        """
+        factors = 1 + 2 * self.outer_at(moments.spread)[1] * self.mean_size_of_slopes(moments)
+        return *self.value_and_gradient(moments), factors
+
+    def mean_size_of_slopes(self, moments: Moments) -> float:
+        """Of the shape, or more. This holds for one that only rises."""
+        return moments.slope
+
 
 class RootOfSpread(RiskMeasure):
     """A base for measures whose risk term is the square root of the mean shape."""
@@ -108,6 +125,14 @@ class RootOfSpread(RiskMeasure):
     @property
     def root_weight(self) -> float:
         return self.aversion
+
+    def tangent(self, moments: Moments, slope: float | None) -> tuple[float, Vector, float]:
+        """The root is a norm, so any share of its tangent lies below it."""
+        value, gradient, factors = super().tangent(moments, None)
+        own = self.outer_at(moments.spread)[1]
+        share = slope / own if slope is not None and slope < own else 1.0
+        gradient = moments.mean_gradient + share * (gradient - moments.mean_gradient)
+        return moments.mean + share * (value - moments.mean), gradient, factors
 
 
 def check_measure(measure: RiskMeasure) -> None:

@@ -6,3 +6,6 @@ from distcomp.risks.semivariance import Semivariance
 
 class Semideviation(RootOfSpread, Semivariance):
     name = "semideviation"
+
+    def is_convex(self, of_linear_losses: bool) -> bool:
+        return of_linear_losses or self.aversion <= 1

@@ -15,3 +15,6 @@ class Semivariance(RiskMeasure):
         above = np.maximum(excess, 0.0)
         # Where all losses are equal, as at a start of 0, half of them are about to lie above.
         return above * above, 2 * above, 1.0 + np.sign(excess)
+
+    def is_convex(self, of_linear_losses: bool) -> bool:
+        return of_linear_losses

@@ -1,5 +1,6 @@
 """`mean(l) + a mean((l - mean(l))^2)`."""
 
+import math
 from dataclasses import replace
 
 from distcomp.core.arrays import Array
@@ -14,10 +15,17 @@ class Variance(RiskMeasure):
 
     name = "variance"
     needs_mean = False
+    is_quadratic = True
 
     @staticmethod
     def shape(excess: Array, aversion: float) -> tuple[Array, Array, Array]:
         return excess * excess, 2 * excess, 2.0
+
+    def is_convex(self, of_linear_losses: bool) -> bool:
+        return of_linear_losses or not self.aversion
+
+    def mean_size_of_slopes(self, moments: Moments) -> float:
+        return 2 * math.sqrt(moments.spread)
 
     def summarise(self, sums: Sums, batch: Batch) -> Moments:
         (plain, shaped), slope = sums.gradients, float(sums.slopes[0])

@@ -80,6 +80,7 @@ class Run:
         self._subsets: dict[Source, Sample] = {}
         self._gathered: dict[Source, Source] = {}
         self._lookups: dict[Source, WeightLookup] = {}
+        self._typical: dict[tuple[Source, int], Rows] = {}
         # What a method keeps for the length of a solve, and no checkpoint does.
         self.kept: dict[str, Any] = {}
         self.rows_per_pass = problem.n_rows
@@ -107,7 +108,7 @@ class Run:
     def on_sample(self, size: int, gathered: bool) -> "Run":
         """A run on `size` rows of each source, brought to the driver or left where they are."""
         other = self.on_problem(self.problem)
-        other._subsets, other._gathered, other._lookups = {}, {}, {}
+        other._subsets, other._gathered, other._lookups, other._typical = {}, {}, {}, {}
         for source in self.problem.sources:
             sample = self._sample(source, min(size, source.n_rows), self.rng)
             if gathered:
@@ -193,11 +194,13 @@ class Run:
         return parallel_blas()
 
     def typical_rows(self, source: Source, count: int) -> Rows:
-        count = min(count, source.n_rows)
-        indices = np.arange(count) * source.n_rows // count
-        if source.weights is not None:
-            indices = self._sample(source, count, np.random.default_rng(0)).indices
-        return self.gather(source, indices).arrays
+        count = min(count, self.size(source))
+        if (source, count) not in self._typical:
+            indices = np.arange(count) * self.size(source) // count
+            if source.weights is not None:
+                indices = self._sample(source, count, np.random.default_rng(0)).indices
+            self._typical[source, count] = self.gather(source, indices).arrays
+        return self._typical[source, count]
 
     def sample(self, size: int) -> list[Batch]:
         """For each level, up to `size` rows that count alike: a heavy row is repeated.

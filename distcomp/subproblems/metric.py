@@ -37,6 +37,8 @@ class DenseMetric:
     damping: float = RIDGE
     # Covers the rounding error of a matrix that was put together from its eigenvalues.
     floor: Vector | float = 0.0
+    # The Hessian as it was measured, where that is not positive definite.
+    indefinite: Matrix | None = None
 
     @cached_property
     def full(self) -> Matrix:

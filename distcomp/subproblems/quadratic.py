@@ -71,8 +71,10 @@ def quadratic_step(
     if sets.budget is not None:
         # At a vertex, one entry is left holding the budget's rounding error.
         rounding_error = SUM_ROUNDING * np.abs(point).sum()
+        vertex = point
         for bound in (sets.lower, sets.upper):
-            point = np.where(np.abs(point - bound) <= rounding_error, bound, point)
+            vertex = np.where(np.abs(point - bound) <= rounding_error, bound, vertex)
+        point = point if free_entries(sets, vertex).any() else vertex
     return point, solved
 
 

@@ -49,8 +49,8 @@ def assert_compiled_equals_array_code(linear, arrays, transform):
         for length in (1.0, 40.0 if linear.loss.least_target >= 0 else 400.0):
             x = length * POINT[: 7 + linear.intercept]
             rows = batch.with_arrays(arrays[0], linear.targets(batch), (*arrays, None, None)[2])
-            quick = fused.sums(rows, x, linear.intercept, linear.loss.row_function, transform)
-            plain = linear.sums(batch, x, transform, fused=False)
+            quick = fused.sums(rows, x, linear.intercept, linear.loss.row_function, transform, True)
+            plain = linear.sums(batch, x, transform, fused=False, sizes=True)
             assert quick.centre == pytest.approx(plain.centre, rel=1e-11)
             np.testing.assert_allclose(quick.losses, plain.losses, rtol=1e-10, atol=1e-300)
             for found, expected in zip(quick[2:], plain[2:], strict=True):
@@ -88,9 +88,16 @@ def test_every_loss_has_a_compiled_pass(loss):
 def test_sharded_sums_equal_whole_ones(name, cuts, log_aversion, weights):
     aversion, row_losses = 10.0**log_aversion, losses_of(POINT, X, Y, "logistic")
     risk, batch = RISKS[name](aversion), Batch((X, Y), weights)
-    task = RiskPass(LOGISTIC, risk, POINT, batch.mean(row_losses), fused=False)
+    task = RiskPass(LOGISTIC, risk, POINT, batch.mean(row_losses), fused=False, finds_ranges=True)
     shards = [batch.part(*ends) for ends in pairwise([0, *sorted(cuts), 1003])]
-    merged, whole = reduce(task.merge, map(task.compute, shards)), task.compute(batch)
+    merged, extents = reduce(task.merge, map(task.compute, shards))
+    whole = task.compute(batch)[0]
+    scores = X @ POINT[:-1] + POINT[-1]
+    assert (extents.least_score, extents.greatest_score) == pytest.approx(
+        (min(scores), max(scores))
+    )
+    assert extents.data.targets.mean == pytest.approx(np.average(2 * Y - 1, weights=weights))
+    np.testing.assert_array_equal(extents.data.column_sizes, np.abs(X).max(axis=0))
     for field, value in vars(whole).items():
         np.testing.assert_allclose(getattr(merged, field), value, rtol=1e-10, atol=1e-13)
     # For little aversion the plain formula cancels, and this expansion is exact to rounding.

@@ -32,6 +32,14 @@ def read(path):
     return table[:, :-1], table[:, -1]
 
 
+def assert_proven(result, entry, digits=1e-10):
+    """The reference is known to so many digits."""
+    size = abs(entry["objective"])
+    assert (
+        result.objective - entry["objective"] - digits * size <= result.gap_bound <= 1e-3 * size
+    ), entry
+
+
 def test_portfolios(real_data):
     for entry, arguments in references(real_data, "portfolio", 66):
         returns = read(real_data / entry["file"])
@@ -44,6 +52,7 @@ def test_portfolios(real_data):
         )
         assert np.count_nonzero(result.x) == entry["nonzeros"], entry
         assert result.passes <= 40, entry
+        assert_proven(result, entry)
 
 
 def test_classifiers(real_data):
@@ -52,6 +61,8 @@ def test_classifiers(real_data):
         assert result.converged, entry
         assert result.objective == pytest.approx(entry["objective"], rel=1e-8), entry
         assert result.passes <= 150, entry
+        if entry["risk"] != "variance":
+            assert_proven(result, entry)
 
 
 @pytest.mark.parametrize("method", ["auto", "augmented-lagrangian"])
@@ -62,6 +73,7 @@ def test_neyman_pearson(real_data, method):
         assert result.converged, entry
         assert result.objective == pytest.approx(entry["objective"], rel=1e-6), entry
         assert result.violation < 1e-8
+        assert_proven(result, entry, digits=1e-6)
         assert result.multipliers[0] == pytest.approx(entry["multiplier"], rel=0.01)
 
 

@@ -9,8 +9,10 @@ from distcomp.methods.method import State
 from distcomp.methods.newton.line_search import SHORT, line_search
 from distcomp.methods.newton.refresh import next_model
 from distcomp.methods.newton.stalls import StallWatch
-from distcomp.optimality.model import Model, tightened
-from distcomp.optimality.unbounded import reference_point
+from distcomp.optimality.challenge.flat import along_flat_directions
+from distcomp.optimality.challenge.probe import Prober
+from distcomp.optimality.model import Model, is_flat, rebuilt, tightened
+from distcomp.optimality.unbounded import on_unbounded_ray, reference_point
 from distcomp.sampling.run import Run
 
 # A rough solve ends after this many steps, as one that needs more is no shortcut.
@@ -41,9 +43,16 @@ def newton_step(run: Run, state: NewtonState) -> NewtonState:
     search = line_search(run, model, radius)
     # 3. Make the model at the new point, which tests it for stationarity.
     new = next_model(run, replace(model, merit=search.merit), search.at, search.fraction)
-    # 4. Near the optimum the merit's changes are lost in rounding, but the estimated gap's are not.
+    # 4. Where only the ridge holds the steps back, follow their directions further.
+    crawls = search.whole and new.step.decrease > model.step.decrease / 2 and is_flat(new)
+    gained = search.gained
+    if crawls and not on_unbounded_ray(run.problem, new, state.watch.reference):
+        probe = Prober(run, new, run.tol)
+        if (further := along_flat_directions(probe)) is not new.at:
+            new, gained = rebuilt(run, new, new.effort, further), gained or probe.refutes(further)
+    # 5. Near the optimum the merit's changes are lost in rounding, but the estimated gap's are not.
     nearer = search.at is not None and new.stationarity < model.stationarity / 2
-    watch = state.watch.after(run, new, search.gained or nearer or tighter is not None)
+    watch = state.watch.after(run, new, gained or nearer or tighter is not None)
     fell_short = search.fraction < SHORT or search.radius < np.inf
     return NewtonState(new.at.x, new, watch, search.radius, fell_short, state.continued)
 

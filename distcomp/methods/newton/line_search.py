@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distcomp.core.arrays import ROUNDING, Vector
+from distcomp.core.arrays import Vector
 from distcomp.core.snapshot import Snapshot
 from distcomp.objectives.problem import Problem
-from distcomp.optimality.curvature import objective_scale
+from distcomp.optimality.curvature import rounding_error
 from distcomp.optimality.merit import Merit
 from distcomp.optimality.model import Model, is_flat, step_in
 from distcomp.sampling.run import Run
@@ -43,6 +43,8 @@ class Search:
     radius: float
     # Whether the merit fell by more than its rounding error.
     gained: bool
+    # Whether the model's own step was taken, undamped and in full.
+    whole: bool = False
 
 
 def line_search(run: Run, model: Model, radius: float) -> Search:
@@ -55,7 +57,7 @@ def line_search(run: Run, model: Model, radius: float) -> Search:
     step, merit, damped = _within(run.problem, model, radius * unit)
     here, direction = merit.view(model.at), step.x - x
     length = _length(scaling, direction) / unit
-    rounding = ROUNDING * (objective_scale(here) + _length(scaling, x) * abs(here.objective) ** 0.5)
+    rounding = rounding_error(here, scaling)
     fraction = run.problem.levels[-1].step_limit(model.at, direction)
     for _ in range(TRIALS):
         if run.rows_left < 0:
@@ -71,7 +73,9 @@ def line_search(run: Run, model: Model, radius: float) -> Search:
                 radius = min(MOST_RADIUS, growth * radius)
             elif not damped and fraction == 1:
                 radius = max(radius, min(FLAT_RADIUS, GOOD[1] * radius))
-            return Search(at, merit, fraction, radius, reduction > rounding)
+            return Search(
+                at, merit, fraction, radius, reduction > rounding, fraction == 1 and not damped
+            )
         fraction *= _cut(run.problem, merit, here, there, fraction * step.decrease)
     return Search(None, merit, 0.0, fraction * length, False)
 

@@ -15,7 +15,7 @@ from distcomp.methods.newton.refresh import is_small, sample_size
 from distcomp.methods.newton.warm_start import warm_start
 from distcomp.objectives.problem import Problem
 from distcomp.optimality.curvature import Effort
-from distcomp.optimality.model import first_model, moved
+from distcomp.optimality.model import Model, first_model, moved
 from distcomp.sampling.run import Run
 
 # A relative gap below this leaves no digits of x to gain.
@@ -44,6 +44,9 @@ class Newton(Method[NewtonState]):
 
     def verdict(self, run: Run, state: NewtonState, at: Snapshot) -> Verdict:
         return Verdict(state.model.stationarity, state.model.step.multipliers)
+
+    def model(self, state: NewtonState) -> Model:
+        return state.model
 
 
 def polished(run: Run, state: NewtonState) -> NewtonState:

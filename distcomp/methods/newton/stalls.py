@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from distcomp.core.errors import Stop
+from distcomp.optimality.challenge.kinks import IF_NOT_SMOOTH
 from distcomp.optimality.model import Model
 from distcomp.optimality.unbounded import falls_further_out, on_unbounded_ray, reference_point
 from distcomp.sampling.run import Run
@@ -27,8 +28,8 @@ class StallWatch:
             raise Stop(
                 "stalled",
                 "No step lowers the objective any further. Either tol is below what rounding "
-                "allows here, or the objective is not smooth at this point, or a Jacobian is "
-                "wrong: distcomp.check_derivatives(problem) finds out.",
+                "allows here, or a Jacobian is wrong, which distcomp.check_derivatives(problem) "
+                f"finds out, or the objective is not smooth at this point. {IF_NOT_SMOOTH}",
             )
         reference = self.reference or reference_point(model.at)
         on_ray = self.on_ray + 1 if on_unbounded_ray(run.problem, model, reference) else 0

@@ -75,6 +75,9 @@ class Preconditioned(Method[PreconditionedState]):
     def verdict(self, run: Run, state: PreconditionedState, at: Snapshot) -> Verdict:
         return Verdict(state.newton.model.stationarity)
 
+    def model(self, state: PreconditionedState) -> Model:
+        return state.newton.model
+
     def epoch(self, run: Run, state: PreconditionedState, at: Snapshot) -> PreconditionedState:
         newton, model = state.newton, state.newton.model
         # At a kink that is being smoothed, the levels' Jacobians say nothing.

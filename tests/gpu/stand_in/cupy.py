@@ -14,7 +14,7 @@ FUNCTIONS = "arange cumprod cumsum empty full searchsorted stack where zeros".sp
 UFUNCS = """absolute add bitwise_or bitwise_xor divide equal exp expm1 greater isfinite less
     less_equal log1p matmul maximum minimum multiply negative power right_shift sign sqrt
     subtract tanh""".split()  # noqa: SIM905
-METHODS = "all astype max mean reshape searchsorted sum view".split()  # noqa: SIM905
+METHODS = "all astype max mean min reshape searchsorted sum view".split()  # noqa: SIM905
 PROPERTIES = "T dtype nbytes ndim shape size".split()  # noqa: SIM905
 
 # Bytes "to device" and "to host".
@@ -108,3 +108,4 @@ for _name in METHODS:
 for _name in PROPERTIES:
     setattr(ndarray, _name, property(_on_device(getattr(np.ndarray, _name).__get__)))
 globals().update({name: _on_device(getattr(np, name)) for name in [*FUNCTIONS, *UFUNCS, "abs"]})
+globals()["maximum"].at = _on_device(np.maximum.at)
