@@ -2,16 +2,19 @@
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Rows, row_count, row_range, take_rows, to_host
+from distcomp.core.arrays import Array, Indices, Rows, row_count, row_range, take_rows, to_host
 
 
 class Batch:
     """`arrays` agree in their first dimension. Without `weights`, all rows count alike."""
 
-    __slots__ = ("arrays", "shares", "size", "total", "weights")
+    __slots__ = ("arrays", "places", "shares", "size", "total", "weights")
 
-    def __init__(self, arrays: Rows, weights: Array | None = None) -> None:
-        self.arrays, self.weights = arrays, weights
+    def __init__(
+        self, arrays: Rows, weights: Array | None = None, places: Indices | range | None = None
+    ) -> None:
+        """A block of a pass has its rows' `places` in the source."""
+        self.arrays, self.weights, self.places = arrays, weights, places
         # A level without rows is evaluated once, as if on one row.
         self.size = row_count(arrays) if arrays else 1
         self.total = float(self.size if weights is None else weights.sum())

@@ -35,6 +35,8 @@ class Reducer(Protocol):
 
     def reduce(self, source: Source, task: Task[Partial]) -> Partial: ...
 
+    def typical_rows(self, source: Source, count: int) -> Rows: ...
+
 
 class Reader(Protocol):
     """Counted access to the rows, wherever they live."""

@@ -134,7 +134,7 @@ def compare(
         gap = partial(_gap, reference, reference.objective)
         runs: dict[str, tuple[Result, Metered]] = {}
         for label, method in labelled.items():
-            if method.objection(problem) is None:
+            if method.refusal(problem) is None:
                 metered = Metered(method, start, gap)
                 runs[label] = solved(metered, tol=tol, max_passes=max_passes), metered
 
@@ -150,7 +150,7 @@ def compare(
     traces = {
         label: _trace(*runs[label], reference, optimum)
         if label in runs
-        else Trace(NOT_APPLICABLE, f"{method.name} {method.objection(problem)}")
+        else Trace(NOT_APPLICABLE, f"{method.name} {method.refusal(problem)}")
         for label, method in labelled.items()
     }
     return Comparison(optimum, traces)

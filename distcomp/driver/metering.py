@@ -34,7 +34,7 @@ class Metered(Method[Any]):
         self, method: Method[Any], x0: Vector | None, gap: Callable[[float, float], float]
     ) -> None:
         self._method, self._x0, self._gap = method, x0, gap
-        self.presolves = method.presolves
+        self.presolves, self.takes_kinks = method.presolves, method.takes_kinks
         self._seconds = 0.0
         self.readings: list[Reading] = []
 

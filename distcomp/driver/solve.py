@@ -151,7 +151,7 @@ class Driver:
         # 2. A claim of convergence is proven, or challenged.
         run.tol = stopping.tol
         if stopping.is_claimed(progress):
-            if stopping.is_proven(progress, model):
+            if stopping.is_proven(progress, model, self.method.minorant(progress.state)):
                 return Stop("converged", "The proven gap is within the tolerance.")
             run.stand_at(progress.latest.at)
             if (better := stopping.challenge(progress, model)) is not None:
@@ -225,7 +225,7 @@ class Driver:
             self.callback(record)
 
     def _out_of_passes(self, progress: Progress) -> Stop:
-        other = "" if self.method.name == "newton" else ', or use method "auto"'
+        other = "" if self.method.name in ("newton", "band") else ', or use method "auto"'
         if self.stopping.is_claimed(progress):
             other += ", to prove it"
         return Stop(
@@ -243,12 +243,12 @@ class Driver:
             kinked = problem.levels[-1].root_weight is not None
             better = kinked and chosen.at.objective < latest.at.objective - margin
             chosen = replace(latest, at=chosen.at) if better else latest
-        at, tally, model = chosen.at, run.tally, self._model(progress)
+        at, tally, model = problem.exactly(run, chosen.at), run.tally, self._model(progress)
         if ending.status != "converged":
-            self.stopping.bound.improve(latest.at, model)
-            self.stopping.bound.improve(at, model)
+            self.stopping.bound.improve(latest.at, model, self.method.minorant(progress.state))
+            self.stopping.bound.improve(at, model, None)
             ending = self._explained(progress, ending)
-        report = problem.report(run, at.x)
+        report = problem.report(run, at)
         paper_stationarity = self.method.paper_stationarity(run, progress.state, latest.at)
         estimate = "" if problem.exact else " The objective is an estimate from simulated rows."
         return Result(

@@ -5,6 +5,7 @@ import math
 from distcomp.core.errors import Stop
 from distcomp.core.snapshot import Snapshot
 from distcomp.driver.progress import Progress
+from distcomp.objectives.minorant import Minorant
 from distcomp.optimality.bound import LowerBound
 from distcomp.optimality.challenge import refuting_point
 from distcomp.optimality.model import LEAST_SCALE, Model
@@ -25,8 +26,8 @@ class Stopping:
     def is_claimed(self, progress: Progress) -> bool:
         return progress.latest.verdict.stationarity <= self.tol
 
-    def is_proven(self, progress: Progress, model: Model | None) -> bool:
-        self.bound.improve(progress.latest.at, model)
+    def is_proven(self, progress: Progress, model: Model | None, plane: Minorant | None) -> bool:
+        self.bound.improve(progress.latest.at, model, plane)
         at, gap = progress.latest.at, self.bound.gap(progress.latest.at)
         # Where the optimum may be 0, no bound is small beside it, and `tol` is absolute.
         near_zero = gap is not None and abs(at.objective) <= gap <= self.tol * _unit(progress)

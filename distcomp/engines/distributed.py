@@ -47,12 +47,13 @@ class RayEngine(Engine):
         def one_round() -> Partial | None:
             key, shards = self._load(source), self._shards(source)
             with self.usage.timing("reduce"):
-                arguments: Arguments = {k: () for k, rows in enumerate(shards) if rows}
+                arguments: Arguments = {k: (None, None, rows.start) for k, rows in enumerate(shards) if rows}
                 if indices is not None:
                     arguments = {
                         k: (
                             indices[mine] - shards[k].start,
                             None if weights is None else weights[mine],
+                            shards[k].start,
                         )
                         for k, mine in _by_shard(indices, shards).items()
                     }

@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import perf_counter
 
-from distcomp.core.arrays import Indices, Vector
+import numpy as np
+
+from distcomp.core.arrays import Indices, Rows, Vector
 from distcomp.core.batch import Batch
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
@@ -67,6 +69,10 @@ class Engine(ABC):
     @abstractmethod
     def gather(self, source: Source, indices: Indices) -> Batch:
         """The given rows on the driver's host, in the given order."""
+
+    def typical_rows(self, source: Source, count: int) -> Rows:
+        count = min(count, source.n_rows)
+        return self.gather(source, np.arange(count) * source.n_rows // count).arrays
 
     def in_place(self, source: Source) -> bool:
         """Whether the driver can take any of these rows at the cost of copying them."""

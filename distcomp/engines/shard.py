@@ -30,9 +30,12 @@ class Shard:
         self._positive = None if weights is None or weights.all() else np.flatnonzero(weights)
 
     def reduce(
-        self, task: Task[Partial], indices: Indices | None = None, weights: Vector | None = None
+        self, task: Task[Partial], indices: Indices | None = None, weights: Vector | None = None, first: int = 0
     ) -> Partial | None:
-        """As `Engine.reduce`, and None where every row has the weight zero."""
+        """As `Engine.reduce`, and None where every row has the weight zero.
+
+        `first` is this shard's place in the whole source.
+        """
         if indices is None and not task.sees_zero_weights:
             indices = self._positive
 
@@ -40,10 +43,11 @@ class Shard:
             block = slice(*bounds)
             if indices is None:
                 own = None if self._weights is None else self._weights[block]
-                return task.compute(Batch(self.source.read(*bounds), own))
-            return task.compute(
-                self._take(indices[block], None if weights is None else weights[block])
-            )
+                places = range(first + block.start, first + block.stop)
+                return task.compute(Batch(self.source.read(*bounds), own, places))
+            batch = self._take(indices[block], None if weights is None else weights[block])
+            batch.places = first + indices[block]
+            return task.compute(batch)
 
         def over_blocks(blocks: list[tuple[int, int]]) -> Partial | None:
             return merged(task, map(over_block, blocks))

@@ -62,6 +62,7 @@ class RiskJob(NamedTuple):
     outer: int
     outer_parameters: Vector
     two_levels: bool
+    mean_weight: float
     mean: float
     spread: float
     mean_gradient: Vector
@@ -209,11 +210,12 @@ def _multiples(job: RiskJob) -> tuple[float, float]:
         now, then = now + share * work[0, 4, row], then + share * work[1, 4, row]
         shaped = work[0, 4, row] * work[0, 2, row] - work[1, 4, row] * work[1, 2, row]
         plain = work[0, 2, row] - work[1, 2, row] if job.two_levels else 0.0
-        multiples[row] += share * (plain + outer_slope * shaped)
-    through_mean = ((0.0 if job.two_levels else 1.0) - outer_slope * now) / job.sizes[JACOBIAN]
+        multiples[row] += share * (job.mean_weight * plain + outer_slope * shaped)
+    direct = 0.0 if job.two_levels else job.mean_weight
+    through_mean = (direct - outer_slope * now) / job.sizes[JACOBIAN]
     for row in range(job.starts[JACOBIAN], job.starts[JACOBIAN] + job.sizes[JACOBIAN]):
         multiples[row] += through_mean * (work[0, 2, row] - work[1, 2, row])
-    return 1 + outer_slope * (then - now), outer_slope
+    return job.mean_weight + outer_slope * (then - now), outer_slope
 
 
 @cached_jit

@@ -28,7 +28,7 @@ class Level(ABC):
     runs_user_code: bool = False
     # For a last level: the Bregman kernel relative to which it is 1-smooth in its input.
     kernel: Kernel | None = None
-    # For a last level that is `u[0] + w sqrt(u[1])`, with a kink at `u[1] = 0`: that `w`.
+    # For a last level that is `c u[0] + w sqrt(u[1])`, with a kink at `u[1] = 0`: that `w`.
     root_weight: float | None = None
 
     @abstractmethod

@@ -3,6 +3,7 @@
 from typing import Any
 
 from distcomp.core.registry import Registry
+from distcomp.methods.band.band import Band
 from distcomp.methods.baselines.agd import AGD
 from distcomp.methods.baselines.asc_pg import ASCPG
 from distcomp.methods.baselines.scgd import SCGD
@@ -30,6 +31,7 @@ __all__ = [
     "SCVRG",
     "VRSCPG",
     "AugmentedLagrangian",
+    "Band",
     "GoCK",
     "Newton",
     "NoCK",
@@ -43,5 +45,5 @@ __all__ = [
 METHODS: Registry[Method[Any]] = Registry(
     "method", None,
     Newton, SCVRG, SoCK, GoCK, NoCK, ProxLinear, AugmentedLagrangian, SoR, RoR, RoSVR,
-    AGD, SCGD, ASCPG, VRSCPG, CSAGA, SCSC, NASA,
+    AGD, SCGD, ASCPG, VRSCPG, CSAGA, SCSC, NASA, Band,
 )  # fmt: skip

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from distcomp.methods.band.band import Band
 from distcomp.methods.method import Method
 from distcomp.methods.newton.newton import Newton
 from distcomp.methods.variance_reduced.scvrg import SCVRG
@@ -21,8 +22,12 @@ class Auto(Newton):
     if the driver has the rows at hand and they are dense and outnumber the columns.
     """
 
+    takes_kinks = True
+
     def for_run(self, run: Run) -> Method[Any]:
         problem = run.problem
+        if Band().objection(problem) is None:
+            return Band()
         if not problem.smooth or type(problem).gram is Problem.gram:
             return Newton()
         (source,) = problem.sources

@@ -25,8 +25,8 @@ def method_named(method: str | Method[Any]) -> Method[Any]:
 
 def method_for(problem: Problem, method: str | Method[Any]) -> Method[Any]:
     chosen = method_named(method)
-    objection = chosen.objection(problem)
+    objection = chosen.refusal(problem)
     if objection is not None:
-        others = [name for name in method_names() if method_named(name).objection(problem) is None]
+        others = [name for name in method_names() if method_named(name).refusal(problem) is None]
         raise InputError(f"{chosen.name} {objection}; these apply: {', '.join(others)}")
     return chosen

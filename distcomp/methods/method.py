@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from distcomp.core.arrays import Vector
 from distcomp.core.snapshot import Snapshot
+from distcomp.objectives.minorant import Minorant
 from distcomp.objectives.problem import Problem
 from distcomp.optimality.model import Model
 from distcomp.sampling.run import Run
@@ -44,6 +45,12 @@ class Method(ABC, Generic[StateT]):
     uses_snapshots: ClassVar[bool] = True
     # False where steps and parameters are defined in the user's own variables, as in the papers.
     presolves: bool = False
+    # Whether it takes a risk that has a kink in each row's loss.
+    takes_kinks: bool = False
+
+    def refusal(self, problem: Problem) -> str | None:
+        """Its objection, or the one that nearly all methods share."""
+        return (None if self.takes_kinks else problem.why_not_smooth()) or self.objection(problem)
 
     def objection(self, problem: Problem) -> str | None:
         """Why this method does not apply to `problem`, worded to follow the method's name."""
@@ -72,6 +79,10 @@ class Method(ABC, Generic[StateT]):
 
     def model(self, state: StateT) -> Model | None:
         """The model behind that verdict."""
+        return None
+
+    def minorant(self, state: StateT) -> Minorant | None:
+        """A plane below a convex objective, from the method's own dual point."""
         return None
 
     def paper_stationarity(self, run: Run, state: StateT, at: Snapshot) -> float | None:

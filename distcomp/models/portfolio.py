@@ -12,9 +12,11 @@ from distcomp.data.weights import decayed
 from distcomp.losses.linear import LinearLoss
 from distcomp.losses.negated import Negated
 from distcomp.models import inputs
-from distcomp.objectives.portfolio import Portfolio
+from distcomp.objectives.portfolio import EnvelopePortfolio, Portfolio
 from distcomp.objectives.problem import Problem
 from distcomp.risks import risk_named
+from distcomp.risks.envelope import DEFAULT_CONFIDENCE
+from distcomp.risks.measure import RiskMeasure
 
 DEFAULT_BOUNDS = (0.0, None)
 
@@ -31,19 +33,23 @@ def portfolio(
     *,
     sample_weight: Any = None,
     half_life: float | None = None,
+    confidence: float = DEFAULT_CONFIDENCE,
+    objective: str = "utility",
 ) -> Problem:
     """The weights `x` with the least risk of the loss `-returns @ x`.
 
-    `risk` is "variance", "deviation", "semivariance", "semideviation" or "entropic". The weights
-    sum to `budget`.
-    `bounds` is `(lower, upper)`, each None, a number, an array or a mapping from asset names, or
+    `risk` is "variance", "deviation", "semivariance", "semideviation", "entropic", "cvar", "evar",
+    "mad" or "worst". "cvar" and "evar" are taken at `confidence`. The `objective` "utility" is the
+    mean loss plus `risk_aversion` times the risk term, and "min-risk" is that term alone.
+
+    The weights sum to `budget`. `bounds` is `(lower, upper)`, each None, a number, an array or a mapping from asset names, or
     a mapping from asset names to such pairs. Assets that a mapping leaves out keep the default,
     `(0, None)`. None drops the budget or the bounds.
 
     `sample_weight` weighs the rows. With `half_life`, a row's weight also halves for every so many
     rows that follow it: the newest row must be the last.
     """
-    measure = risk_named(risk, risk_aversion)
+    measure = risk_named(risk, risk_aversion, confidence, objective)
     source = inputs.weighted(as_source(returns), sample_weight, ["returns"])
     if half_life is not None:
         source = decayed(inputs.fixed(source, "half_life"), checks.positive("half_life", half_life))
@@ -53,7 +59,8 @@ def portfolio(
     if budget is not None:
         penalty += regularizers.budget(budget)
         start += checks.finite("budget", budget) / assets
-    return Portfolio(source, LinearLoss(Negated()), measure, penalty, names, start)
+    kind = Portfolio if isinstance(measure, RiskMeasure) else EnvelopePortfolio
+    return kind(source, LinearLoss(Negated()), measure, penalty, names, start)  # type: ignore[arg-type]
 
 
 def as_source(returns: Any) -> Source:

@@ -133,8 +133,8 @@ class ConstrainedClassifier(Problem):
         vanished = self.rates.linear.loss.never_vanishes and at.objective < VANISHED
         return SEPARABLE if free and vanished and at.violation < FEASIBLE else None
 
-    def report(self, reader: Reader, x: Vector) -> dict[str, Any]:
-        return self.rates.report(reader, self.source, x)
+    def report(self, reader: Reader, at: Snapshot) -> dict[str, Any]:
+        return self.rates.report(reader, self.source, at.x)
 
 
 def _extents(at: Snapshot) -> Extents:

@@ -67,6 +67,7 @@ class RiskEstimator:
             *found[1],
             *found[2],
             risk.has_linear_outer,
+            float(risk.mean_weight),
             float(moments.mean),
             float(moments.spread),
             np.array(moments.mean_gradient),

@@ -1,6 +1,7 @@
 """A risk measure of the losses of a linear model."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from distcomp.core.snapshot import Snapshot
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader, Reducer
 from distcomp.losses.linear import LinearLoss
+from distcomp.objectives.envelope import BandSnapshot, EnvelopeProblem
 from distcomp.objectives.problem import Problem
 from distcomp.objectives.risk import RiskProblem, moments_of, ranges_of
 from distcomp.objectives.targets import CountValues, TargetRange, over_targets, two_classes
@@ -32,27 +34,59 @@ class RiskAverse(RiskProblem):
         return RiskAverse(self.source, linear, self.risk, self.regularizer, self.names)
 
     def why_no_bound(self) -> str | None:
-        loss, risk = self.linear.loss, self.risk
-        if not loss.is_convex:
-            return f"the {loss.name} loss is not known to be convex"
-        if not risk.is_convex(of_linear_losses=False):
-            return (
-                f"{risk.name} risk at risk_aversion={risk.aversion:g} is not convex in x. "
-                "Use entropic risk, semideviation with risk_aversion at most 1, or risk_aversion=0"
-            )
-        penalised = self.regularizer.value(np.ones(self.dimension))
-        return None if penalised else "nothing limits the weights. Add an l2 or l1 penalty"
+        return _why_no_bound(self)
 
     def least_value(self, at: Snapshot) -> float:
-        return self.linear.loss.least_mean(ranges_of(at).targets)
+        return self.risk.mean_weight * self.linear.loss.least_mean(ranges_of(at).targets)
 
     def no_minimum(self, at: Snapshot) -> str | None:
-        loss = self.linear.loss
-        if not loss.never_vanishes or self.regularizer.value(np.ones(self.dimension)):
-            return None
-        # A row on the wrong side would have at least the loss of a score of zero.
-        on_boundary = float(loss.row_function(np.zeros(1), np.ones(1))[0][0])
-        return SEPARABLE if moments_of(at).largest < (1 - MARGIN) * on_boundary else None
+        return _why_no_minimum(self, moments_of(at).largest)
+
+
+class EnvelopeLearning(EnvelopeProblem):
+    array_names = ("X", "y")
+
+    def prepare(self, reader: Reader, presolve: bool) -> Problem:
+        linear = for_targets(reader, self.source, self.linear)
+        linear = linear.presolved(reader, self.source) if presolve else linear
+        return EnvelopeLearning(self.source, linear, self.risk, self.regularizer, self.names)
+
+    def why_no_bound(self) -> str | None:
+        return _why_no_bound(self)
+
+    def least_value(self, at: Snapshot) -> float:
+        return self.risk.multiple_of_mean * self.linear.loss.least_mean(self.ranges(at).targets)
+
+    def no_minimum(self, at: Snapshot) -> str | None:
+        assert isinstance(at, BandSnapshot)
+        return _why_no_minimum(self, at.band.summary.largest)
+
+    def report(self, reader: Reader, at: Snapshot) -> dict[str, Any]:
+        assert isinstance(at, BandSnapshot)
+        return {"expected_loss": at.band.mean} | super().report(reader, at)
+
+
+def _why_no_bound(problem: RiskAverse | EnvelopeLearning) -> str | None:
+    loss, risk = problem.linear.loss, problem.risk
+    if not loss.is_convex:
+        return f"the {loss.name} loss is not known to be convex"
+    if not risk.is_convex(of_linear_losses=False):
+        given = f"at risk_aversion={risk.aversion:g}" if risk.mean_weight else "alone"
+        return (
+            f"{risk.name} risk {given} is not convex in x. Use entropic risk, cvar, "
+            "semideviation with risk_aversion at most 1, or risk_aversion=0"
+        )
+    penalised = problem.regularizer.value(np.ones(problem.dimension))
+    return None if penalised else "nothing limits the weights. Add an l2 or l1 penalty"
+
+
+def _why_no_minimum(problem: RiskAverse | EnvelopeLearning, largest_loss: float) -> str | None:
+    loss = problem.linear.loss
+    if not loss.never_vanishes or problem.regularizer.value(np.ones(problem.dimension)):
+        return None
+    # A row on the wrong side would have at least the loss of a score of zero.
+    on_boundary = float(loss.row_function(np.zeros(1), np.ones(1))[0][0])
+    return SEPARABLE if largest_loss < (1 - MARGIN) * on_boundary else None
 
 
 def for_targets(reader: Reducer | None, source: Source, linear: LinearLoss) -> LinearLoss:

@@ -169,6 +169,14 @@ class Problem:
             u = levels[-1].value
         return self.snapshot(x, levels)
 
+    def exactly(self, reader: Reader, at: Snapshot) -> Snapshot:
+        """The same snapshot, with the exact objective where a method made do with an estimate."""
+        return at
+
+    def why_not_smooth(self) -> str | None:
+        """Why the levels are no smooth means over the rows, worded to follow a method's name."""
+        return None
+
     def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian | None:
         """None has it found by finite differences."""
         return None
@@ -209,7 +217,7 @@ class Problem:
         """Why the minimum is not attained, if this snapshot proves as much."""
         return None
 
-    def report(self, reader: Reader, x: Vector) -> dict[str, Any]:
+    def report(self, reader: Reader, at: Snapshot) -> dict[str, Any]:
         """Figures about the solution that belong in the result."""
         return {}
 

@@ -83,7 +83,7 @@ class RiskGram(GramTask):
             for each in self.risk.shape(terms.losses - self.centre, *self.risk.parameters)
         )
         # The objective's derivative in each row's loss.
-        dual_weights = first + (1 - self.outer_slope * self.mean_slope)
+        dual_weights = first + (self.risk.mean_weight - self.outer_slope * self.mean_slope)
         through_shape = second * slopes * slopes
         return (
             dual_weights * terms.curvatures + through_shape,

@@ -41,20 +41,20 @@ class MeanRisk(Level):
     def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
         losses, _ = self.linear.terms(batch, x)
         shapes = self.risk.shape(losses - u[0], *self.risk.parameters)[0]
-        return np.array([batch.mean(losses + self.risk.aversion * shapes)])
+        return np.array([batch.mean(self.risk.mean_weight * losses + self.risk.aversion * shapes)])
 
     def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
         losses, slopes = self.linear.terms(batch, x)
         factors = self.risk.aversion * self.risk.shape(losses - u[0], *self.risk.parameters)[1]
         jacobian = np.empty((1, x.size + 1))
         jacobian[0, :-1] = self.linear.combine(
-            batch.arrays[0], (1 + factors) * slopes * batch.shares
+            batch.arrays[0], (self.risk.mean_weight + factors) * slopes * batch.shares
         )
         jacobian[0, -1] = -batch.mean(factors)
         return jacobian
 
     def settings(self) -> tuple[Any, ...]:
-        return self.name, *self.risk.parameters
+        return self.risk.settings()
 
 
 class Spread(Level):
@@ -74,7 +74,7 @@ class Spread(Level):
     def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
         losses, slopes = self.linear.terms(batch, x)
         factors = self.risk.shape(losses - u[0], *self.risk.parameters)[1] * batch.shares
-        return _spread_jacobian(
+        return spread_jacobian(
             self.linear.combine(batch.arrays[0], factors * slopes), factors.sum()
         )
 
@@ -86,15 +86,15 @@ class Risk(Level):
         self.risk, self.root_weight = risk, risk.root_weight
 
     def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
-        return np.array([u[0] + self.risk.outer_at(u[1])[0]])
+        return np.array([self.risk.mean_weight * u[0] + self.risk.outer_at(u[1])[0]])
 
     def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
         jacobian = np.zeros((1, x.size + 2))
-        jacobian[0, -2:] = 1.0, self.risk.outer_at(u[1])[1]
+        jacobian[0, -2:] = self.risk.mean_weight, self.risk.outer_at(u[1])[1]
         return jacobian
 
     def settings(self) -> tuple[Any, ...]:
-        return self.risk.name, *self.risk.parameters
+        return self.risk.settings()
 
 
 def risk_chain(linear: LinearLoss, source: Source, risk: RiskMeasure) -> list[Level]:
@@ -110,16 +110,16 @@ def linearized_chain(risk: RiskMeasure, x: Vector, moments: Moments) -> list[Lin
     first = Linearization(x, NO_INPUT, mean, moments.mean_gradient[None])
     if risk.has_linear_outer:
         jacobian = risk.aversion * np.append(moments.gradient, -moments.slope)
-        jacobian[:-1] += moments.mean_gradient
+        jacobian[:-1] += risk.mean_weight * moments.mean_gradient
+        value = risk.mean_weight * mean + risk.aversion * moments.spread
         return [
             first,
-            Linearization(x, mean, mean + risk.aversion * moments.spread, jacobian[None]),
-        ]
-    second = Linearization(x, mean, both, _spread_jacobian(moments.gradient, moments.slope))
+            Linearization(x, mean, value, jacobian[None])]
+    second = Linearization(x, mean, both, spread_jacobian(moments.gradient, moments.slope))
     return [first, second, Risk(risk).linearize(x, both, NO_ROWS)]
 
 
-def _spread_jacobian(gradient: Vector, slope: float) -> Matrix:
+def spread_jacobian(gradient: Vector, slope: float) -> Matrix:
     jacobian = np.zeros((2, gradient.size + 1))
     jacobian[0, -1], jacobian[1, :-1], jacobian[1, -1] = 1.0, gradient, -slope
     return jacobian

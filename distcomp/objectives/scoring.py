@@ -9,13 +9,8 @@ from distcomp.core.batch import Batch
 from distcomp.core.source import Source
 from distcomp.core.tasks import MeanTask, Reducer, Task
 from distcomp.losses.linear import LinearLoss
-
-TAIL_SHARE = 0.05
-TAIL_PRECISION = 1e-10
-# Floats sort as the integers from `_sortable` do, so a bin is a run of leading bits.
-BIN_BITS = 16
-SHIFTS = (48, 32, 16)
-MANTISSA_BITS, SIGN_BIT = 52, np.uint64(1 << 63)
+from distcomp.objectives.losses import Losses
+from distcomp.risks.envelope import DEFAULT_CONFIDENCE
 
 
 def score(reader: Reducer, source: Source, linear: LinearLoss, x: Vector) -> dict[str, float]:
@@ -35,24 +30,8 @@ def score(reader: Reducer, source: Source, linear: LinearLoss, x: Vector) -> dic
 
 
 def tail_loss(reader: Reducer, source: Source, linear: LinearLoss, x: Vector) -> float:
-    """The mean of the worst losses. Each pass splits the one bin in which the tail ends."""
-    size = wanted = total = 0.0
-    prefix = 0
-    for shift in SHIFTS:
-        counts, weights, sums = reader.reduce(source, LossHistogram(linear, x, prefix, shift))
-        from_the_top = np.cumsum(weights[::-1])[::-1]
-        if not from_the_top[0]:
-            # Rounding that differs between passes has carried the bin's rows over its edge.
-            break
-        if not size:
-            size = wanted = TAIL_SHARE * from_the_top[0]
-        last = np.flatnonzero((from_the_top >= min(wanted, from_the_top[0])) & (counts > 0))[-1]
-        wanted, total = wanted - weights[last + 1 :].sum(), total + sums[last + 1 :].sum()
-        prefix, typical = prefix << BIN_BITS | int(last), sums[last] / weights[last]
-        doubt = (counts[last] > 1) * abs(sums[last]) * 2.0 ** (shift - MANTISSA_BITS)
-        if doubt <= TAIL_PRECISION * abs(total):
-            break
-    return float((total + wanted * typical) / size)
+    """The mean of the worst losses."""
+    return Losses(reader, source, linear, x).tail(DEFAULT_CONFIDENCE)[1]
 
 
 def _row_figures(linear: LinearLoss, x: Vector, batch: Batch) -> Batch:
@@ -61,11 +40,6 @@ def _row_figures(linear: LinearLoss, x: Vector, batch: Batch) -> Batch:
     return batch.with_arrays(
         scores, targets, linear.loss.row_function(scores, targets)[0]
     ).on_host()
-
-
-def _sortable(numbers: Vector) -> Array:
-    bits, sign = numbers.view(np.uint64), SIGN_BIT
-    return np.where(bits >= sign, ~bits, bits | sign)
 
 
 @dataclass(frozen=True)
@@ -82,29 +56,3 @@ class MeanErrors(MeanTask):
         positive, negative, chosen = targets > 0, targets < 0, scores > 0
         terms = positive, negative, positive & ~chosen, negative & chosen, negative * losses
         return tuple(map(figures.mean, (losses, *terms)))
-
-
-@dataclass(frozen=True)
-class LossHistogram(Task[Matrix]):
-    """Each bin's count, weight and weighted sum, of the losses whose bits start with `prefix`."""
-
-    linear: LinearLoss
-    x: Vector
-    prefix: int
-    shift: int
-
-    def compute(self, batch: Batch) -> Matrix:
-        figures = _row_figures(self.linear, self.x, batch)
-        losses = figures.arrays[2]
-        weights = np.ones(batch.size) if figures.weights is None else figures.weights
-        prefixes, bins = np.divmod(
-            (_sortable(losses) >> self.shift).astype(np.int64), 1 << BIN_BITS
-        )
-        inside = prefixes == self.prefix
-        summed = None, weights[inside], (weights * losses)[inside]
-        return np.stack(
-            [np.bincount(bins[inside], each, 1 << BIN_BITS) for each in summed], dtype=np.float64
-        )
-
-    def merge(self, earlier: Matrix, later: Matrix) -> Matrix:
-        return earlier + later

@@ -38,14 +38,15 @@ class LowerBound:
         gap = at.objective - self.value + ROUNDING * abs(at.objective)
         return max(gap, 0.0) if np.isfinite(gap) else None
 
-    def improve(self, at: Snapshot, model: Model | None) -> None:
+    def improve(self, at: Snapshot, model: Model | None, own: Minorant | None) -> None:
+        """`own` is a method's own plane."""
         if not self.exists:
             return
         problem = self._run.problem
         penalty = Separable.of(problem.regularizer, problem.dimension)
         if (least := problem.least_value(at)) > -np.inf:
             self.value, self._anchor = max(self.value, least), Minorant.level(at.x, least)
-        for plane in self._planes(at, model):
+        for plane in self._planes(at, model) if own is None else [own]:
             lacking = penalty.infeasibility(plane)
             if lacking > 0 and self._anchor is None and model is not None and model.at is at:
                 self._anchor = self._flatter(model, plane, penalty)

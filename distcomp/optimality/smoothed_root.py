@@ -41,7 +41,7 @@ class SmoothedRoot(Merit):
     def hessian_multipliers(self, at: Snapshot) -> Vector | None:
         if _root(at) >= self.smoothing and not self.everywhere:
             return None
-        return np.array([1.0, self.weight / (2 * self.smoothing)])
+        return np.array([at.outer_slopes()[0], self.weight / (2 * self.smoothing)])
 
     def view(self, at: Snapshot) -> Snapshot:
         slopes = self.hessian_multipliers(at)

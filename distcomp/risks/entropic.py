@@ -23,7 +23,7 @@ class Entropic(RiskMeasure):
 
     name = "entropic"
     is_monotone = True
-    needs_mean = False
+    needs_mean = has_term = False
 
     @staticmethod
     def shape(excess: Array, aversion: float) -> tuple[Array, Array, Array]:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -31,8 +31,12 @@ class RiskMeasure(ABC):
     needs_mean: ClassVar[bool] = True
     # Whether it is a quadratic function of the losses.
     is_quadratic: ClassVar[bool] = False
+    # False where the aversion shapes the measure, so that it has no risk term to minimise alone.
+    has_term: ClassVar[bool] = True
 
     aversion: float = 1.0
+    # 0 leaves the risk term alone. It is no parameter of `shape`.
+    mean_weight: float = field(default=1.0, kw_only=True)
 
     @staticmethod
     @abstractmethod
@@ -70,7 +74,11 @@ class RiskMeasure(ABC):
 
     @cached_property
     def parameters(self) -> tuple[float, ...]:
-        return astuple(self)
+        return tuple(getattr(self, each.name) for each in fields(self) if not each.kw_only)
+
+    def settings(self) -> tuple[Any, ...]:
+        """What tells it from other measures in a checkpoint."""
+        return self.name, *self.parameters, *(() if self.mean_weight else ("min-risk",))
 
     # A pass. Only a measure that does not need the mean overrides these.
 
@@ -97,7 +105,12 @@ class RiskMeasure(ABC):
     def value_and_gradient(self, moments: Moments) -> tuple[float, Vector]:
         value, slope, _ = self.outer_at(moments.spread)
         through_shape = moments.gradient - moments.slope * moments.mean_gradient
-        return float(moments.mean + value), moments.mean_gradient + slope * through_shape
+        mean, gradient = self.of_mean(moments)
+        return float(mean + value), gradient + slope * through_shape
+
+    def of_mean(self, moments: Moments) -> tuple[float, Vector]:
+        """The mean loss's part in the value and in the gradient."""
+        return self.mean_weight * moments.mean, self.mean_weight * moments.mean_gradient
 
     def tangent(self, moments: Moments, slope: float | None) -> tuple[float, Vector, float]:
         """A plane below a convex measure: its value and gradient, and a bound on the mean size of
@@ -131,8 +144,8 @@ class RootOfSpread(RiskMeasure):
         value, gradient, factors = super().tangent(moments, None)
         own = self.outer_at(moments.spread)[1]
         share = slope / own if slope is not None and slope < own else 1.0
-        gradient = moments.mean_gradient + share * (gradient - moments.mean_gradient)
-        return moments.mean + share * (value - moments.mean), gradient, factors
+        mean, slopes = self.of_mean(moments)
+        return mean + share * (value - mean), slopes + share * (gradient - slopes), factors
 
 
 def check_measure(measure: RiskMeasure) -> None:

@@ -8,4 +8,4 @@ class Semideviation(RootOfSpread, Semivariance):
     name = "semideviation"
 
     def is_convex(self, of_linear_losses: bool) -> bool:
-        return of_linear_losses or self.aversion <= 1
+        return of_linear_losses or self.aversion <= self.mean_weight

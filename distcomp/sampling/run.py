@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from copy import copy, deepcopy
 from dataclasses import dataclass
@@ -146,14 +146,19 @@ class Run:
         subset = self._subsets.get(source)
         return self._gathered.get(source, source).n_rows if subset is None else len(subset.indices)
 
-    def snapshot(self, x: Vector) -> Snapshot:
-        """The exact pass at `x`. Asking again for a recent point is free."""
+    def snapshot(
+        self, x: Vector, evaluate: Callable[[Snapshot | None], Snapshot] | None = None
+    ) -> Snapshot:
+        """The exact pass at `x`. Asking again for a recent point is free.
+
+        A method's own `evaluate(near)` always runs, and its snapshot is then the one at `x`.
+        """
         known = [*self._current, *self._recent]
-        for each in known:
+        for each in reversed(known) if evaluate is None else ():
             if np.array_equal(x, each.x):
                 return each
-        before = self.tally.rows
-        self._recent.append(self.problem.evaluate(self, x, known[-1] if known else None))
+        before, near = self.tally.rows, known[-1] if known else None
+        self._recent.append(evaluate(near) if evaluate else self.problem.evaluate(self, x, near))
         self.snapshot_rows = max(self.snapshot_rows, self.tally.rows - before)
         for position, level in enumerate(self.levels):
             self.tally.values[position] += self.size(level.source)

@@ -1,0 +1,1 @@
+"""The method for CVaR, EVaR, MAD and the worst loss."""

@@ -1,0 +1,120 @@
+"""The objective around a snapshot, from its band: a program of hinges on the band's rows.
+
+Rows outside the band keep their dual weights, and so enter as one linear term. If each row of the
+band has its own weight, that gives a relaxation, whose optimum is a lower bound. If it also stands
+for the rows that were left out, as it was taken by chance, that gives SVRG's unbiased estimate.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from distcomp.core.arrays import Array, Indices, Vector, is_sparse
+from distcomp.core.batch import Batch
+from distcomp.objectives.envelope import BandSnapshot, DualSums, EnvelopeProblem
+
+# Rows with more than this share of their entries stored are quicker to treat as dense.
+DENSE = 0.05
+
+
+class KnownDuals(NamedTuple):
+    """The dual weights of some rows over their own, by their sorted places."""
+
+    places: Indices
+    ratios: Vector
+
+
+class BandModel:
+    """The variables are the step, the threshold's step and for EVaR `z`. They are scaled to move a
+    score by about `unit`, and the objective by about `scale`.
+    """
+
+    def __init__(
+        self, problem: EnvelopeProblem, at: BandSnapshot, rows: Batch, known: KnownDuals
+    ) -> None:
+        self.problem, self.at, self.known, self.risk = problem, at, known, problem.risk
+        linear, band = problem.linear, at.band
+        self.features = linear.centring.of_features(rows.arrays[0].astype(np.float64, copy=False))
+        self.linear, self.targets = linear.without_centres(), linear.targets(rows)
+        self.scores = self.linear.scores(self.features, at.x)
+        self.slopes = linear.loss.row_function(self.scores, self.targets)[1]
+        # Each row's own weight, and the one with which it also stands for rows that were left out.
+        self.shares, self.sampled = band.shares, band.shares / band.chances
+        self.excess = band.losses - band.duals.centre
+        # Its dual weight in the pass, over its own.
+        transform = self.risk.transform(at.selection.threshold)
+        self.ratios = transform.function(self.excess, None)[1]
+        self.ratios = self.ratios / (band.duals.mass if transform.rate else 1.0)
+        sets = problem.regularizer.polyhedron()
+        assert sets is not None
+        self.sets, self.ridge = sets, problem.regularizer.split_ridge(at.x.size)[0]
+        self.free = np.flatnonzero(sets.lower < sets.upper)
+        self.has_z = self.risk.entropy_limit is not None
+        self.extra = 1 + self.has_z
+        self.multiple = self.risk.mean_weight + self.risk.aversion
+        self.largest = np.append(problem.ranges(at).column_sizes, 1.0)[: at.x.size]
+        self.sizes = self._sizes()
+        slope = math.sqrt(self.sampled @ self.slopes**2 / self.sampled.sum()) or 1.0
+        self.unit = self._unit(slope)
+        self.loss_unit, self.scale = slope * self.unit, self.multiple * slope * self.unit
+        self.steps: Vector = self.unit / self.sizes[self.free]
+
+    def losses_at(self, x: Vector) -> Vector:
+        scores = self.linear.scores(self.features, x)
+        losses: Vector = np.nan_to_num(self.linear.loss.row_function(scores, self.targets)[0])
+        return losses
+
+    @cached_property
+    def rows(self) -> Array:
+        """The gradients of the rows' excesses over the threshold."""
+        rows = self.linear.scaled_rows(self.features, self.slopes / self.loss_unit, np.float64)
+        rows = rows if len(self.free) == rows.shape[1] else rows[:, self.free]
+        last = np.tile([-1.0, 0.0][: self.extra], (rows.shape[0], 1))
+        if is_sparse(rows) and rows.nnz < DENSE * math.prod(rows.shape):
+            return sparse.hstack([rows @ sparse.diags_array(self.steps), last], format="csr")
+        return np.hstack([(rows.toarray() if is_sparse(rows) else rows) * self.steps, last])
+
+    @cached_property
+    def hessian(self) -> Array:
+        """The Lagrangian's, but for rows that would make it curve down. A vector if diagonal."""
+        ridge = np.append(self.ridge[self.free] * self.steps**2, np.zeros(self.extra)) / self.scale
+        if self.linear.loss.is_linear:
+            return ridge
+        ratios, band = self.ratios.copy(), self.at.band
+        _, here, there = np.intersect1d(band.places, self.known.places, True, return_indices=True)
+        ratios[here] = self.known.ratios[there]
+        mass = self.sampled @ ratios
+        ratios = ratios - mass if self.risk.about_mean else ratios / mass if mass else ratios + 1
+        weights = self.sampled * (self.risk.mean_weight + self.risk.aversion * ratios)
+        weights = np.maximum(weights * self.linear.loss.curvature(self.scores, self.targets), 0.0)
+        gram = self.linear.gram(self.features, weights / self.scale)
+        gram = gram[np.ix_(self.free, self.free)] * np.outer(self.steps, self.steps)
+        return np.pad(gram, (0, self.extra)) + np.diag(ridge)
+
+    def sums(self, weights: Vector, duals: Vector) -> DualSums:
+        """Over the band's rows."""
+        entropy = special.rel_entr(duals, weights).sum() if self.has_z else 0.0
+        gradient = self.linear.combine(self.features, duals * self.slopes)
+        return DualSums(float(duals.sum()), float(duals @ self.excess), float(entropy), gradient)
+
+    def rest(self, weights: Vector) -> DualSums:
+        """What the band's rows, with these weights, leave of the sums over all rows."""
+        if self.at.band.is_complete:
+            return DualSums(0.0, 0.0, 0.0, np.zeros(self.at.x.size))
+        total = self.problem.dual_sums(self.at.band, self.at.selection)
+        return total.plus(self.sums(weights, weights * self.ratios), -1.0)
+
+    def _sizes(self) -> Vector:
+        """The root mean square of each column. One that the band misses has its largest size."""
+        sizes = np.sqrt(self.linear.squares(self.features, self.sampled / self.sampled.sum()))
+        sizes = np.where(sizes > 0, sizes, self.largest)
+        return np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
+
+    def _unit(self, slope: float) -> float:
+        if self.linear.loss.is_linear:
+            return float(np.median(self.sizes)) * (float(np.abs(self.at.x).sum()) or 1.0)
+        size = np.average(np.abs(self.at.band.losses), weights=self.sampled)
+        return float(size) / slope or 1.0

@@ -1,0 +1,194 @@
+"""A band's model as a program of hinges, and its solution in the problem's own terms."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from distcomp.core.arrays import LONG_ROUNDING, TINY, Array, Matrix, Vector
+from distcomp.methods.band.model import BandModel
+from distcomp.objectives.band import Threshold
+from distcomp.subproblems import hinges
+from distcomp.subproblems.hinges import Entries, Linearised, Program
+
+# The interior-point method's start, by trial: its gap, the dual of a bound, the sum of the duals of
+# hard rows, and EVaR's least z. And a bound's weight in the barrier, where a row's is 1.
+FIRST_GAP, BOUND_DUAL, ROWS_DUAL, FIRST_Z, BOUND_BARRIER = 3.0, 0.3, 3.0, 0.3, 5.0
+# For each row, z's weight in the barrier where other rows are to get the same kind of dual weights.
+# Those of the central path are then exponentials too.
+Z_BARRIER = 10.0
+# A warm start that needs more steps than this is given up.
+WARM_STEPS = 25
+# A lighter row is given this weight, so that nothing overflows.
+LEAST_WEIGHT = 1e-100
+# The threshold may move this many times the trust radius.
+THRESHOLD_RADIUS = 1e3
+# What the trust region holds back is extrapolated to this many times its radius, or times the unit.
+FAR = 1e3
+# In the program's units: a variable this near a bound or a kink is put on it; and the least z.
+ON_BOUND, LEAST_Z = 1e-9, 1e-15
+# Above this z, in those units, EVaR is smooth enough that no rows tie.
+SMOOTH_Z = 1e-3
+# Beside an l1 penalty, dual weights must leave this many times their rounding error to spare.
+SPARE = 4.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    model: BandModel
+    weights: Vector
+    # The objective is this plus the model's scale times the program's.
+    constant: float
+    # For each of the last hinges, how far it would be moved out if it is the trust region's.
+    reach: Vector
+    state: Linearised
+
+    @property
+    def value(self) -> float:
+        return self.constant + self.model.scale * self.state.value
+
+    @property
+    def error(self) -> float:
+        return self.model.scale * self.state.error
+
+    @property
+    def least(self) -> float:
+        """What the model does not fall below, also outside the trust region."""
+        count, point = len(self.reach), self.state.point
+        duals = (self.state.program.weights * point.shares)[-count:]
+        # The barrier gives every hinge some dual weight.
+        binding = point.below[-count:] < -self.state.program.offsets[-count:] / 2
+        return self.value - self.error - self.model.scale * float(duals @ (binding * self.reach))
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.model.has_z and self.state.point.y[-1] > SMOOTH_Z
+
+    @cached_property
+    def ratios(self) -> Vector:
+        """Each row's dual weight over its own."""
+        model, count = self.model, len(self.weights)
+        duals = self.state.program.weights[:count] * self.state.point.shares[:count]
+        ratios = duals * model.multiple / model.risk.aversion / np.maximum(self.weights, LEAST_WEIGHT)
+        return np.minimum(ratios, model.risk.cap)
+
+    def centred(self) -> "Solution":
+        return replace(self, state=hinges.centred(self.state))
+
+    def point(self, polished: bool) -> Vector:
+        model, sets = self.model, self.model.sets
+        x, loose = model.at.x.copy(), sets.lower < sets.upper
+        x[model.free] += model.steps * self.state.point.y[: len(model.free)]
+        x = np.clip(x, sets.lower, sets.upper)
+        kink = np.where((sets.l1 > 0) & (sets.lower <= 0) & (sets.upper >= 0), 0.0, np.inf)
+        for limit in (sets.lower, sets.upper, kink) if polished else ():
+            near = np.abs(x - limit) * np.maximum(model.sizes, np.median(model.sizes)) < ON_BOUND * model.unit
+            x, loose = np.where(near, limit, x), loose & ~near
+        if sets.budget is not None and loose.any():
+            room = loose * np.minimum(np.minimum(x - sets.lower, sets.upper - x), abs(x) + TINY)
+            x += (sets.budget - x.sum()) * (room / (room.sum() or 1.0))
+        return model.problem.regularizer.project(x)
+
+    def threshold(self, polished: bool) -> Threshold:
+        model, state, y = self.model, self.state, self.state.point.y
+        loss = model.at.band.duals.centre + model.loss_unit * float(y[len(model.free)])
+        if model.has_z:
+            return Threshold(loss, model.loss_unit * max(float(y[-1]), LEAST_Z))
+        if polished or math.isinf(model.risk.cap):
+            return Threshold(loss)
+        # The smoothing of the rows that stand for most of the dual weight that is free to move.
+        say = self.weights * np.minimum(self.ratios, model.risk.cap - self.ratios)
+        typical = np.quantile(state.program.smoothings[: len(say)], 0.5, weights=say + TINY, method="inverted_cdf")
+        return Threshold(loss, model.loss_unit * typical * state.gap / state.program.barrier_weight)
+
+
+def solve_model(
+    model: BandModel,
+    weights: Vector,
+    radius: float,
+    enough: Callable[[Solution], bool],
+    start: Solution | None = None,
+    extends: bool = True,
+) -> Solution:
+    """With these weights of the rows. No variable moves a score by more than about `radius`.
+
+    It `extends` where the dual weights are to be carried over to other rows.
+    """
+    l1 = _milder_l1(model)
+    entries, columns, reach = _entries(model, l1, radius, extends)
+    linear, constant = _linear_part(model, weights, l1)
+    part, count, hard = model.risk.aversion / model.multiple, len(weights), math.isinf(model.risk.cap)
+    own = np.full(count, ROWS_DUAL / count) if hard else model.risk.cap * weights
+    # A relaxation keeps the estimate's smoothing of each row, and so can go on from its point.
+    barriers = np.ones(count) if hard else weights / model.sampled
+    rows = model.excess / model.loss_unit, np.maximum(part * own, LEAST_WEIGHT), np.full(count, hard), barriers
+    logs = np.log(np.maximum(part * weights, LEAST_WEIGHT)) if model.has_z else None
+    program = Program(linear, model.hessian, *_equations(model), model.rows, entries, *map(np.append, rows, columns), logs)
+    y = np.zeros(len(linear))
+    if model.has_z:
+        y[-1] = max(model.at.selection.threshold.smoothing / model.loss_unit, FIRST_Z)
+
+    def solution(state: Linearised) -> Solution:
+        return Solution(model, weights, constant, reach, state)
+
+    point = hinges.starting_point(program, y, FIRST_GAP)
+    if start is not None:
+        found = solution(hinges.solved(program, start.state.point, lambda each: enough(solution(each)), WARM_STEPS))
+        if found.state.error < hinges.NEAR:
+            return found
+    return solution(hinges.solved(program, point, lambda each: enough(solution(each))))
+
+
+def _linear_part(model: BandModel, weights: Vector, l1: Vector) -> tuple[Vector, float]:
+    """With the constant. An l1 term is a hinge less a linear one."""
+    risk, band, x, rest = model.risk, model.at.band, model.at.x, model.rest(weights)
+    gradient = risk.mean_weight * band.mean_gradient + risk.aversion * rest.gradient
+    gradient = (gradient + model.ridge * x - l1)[model.free] * model.steps / model.scale
+    of_threshold = (not risk.about_mean) - rest.mass
+    of_z = (risk.entropy_limit or 0.0) - 1 + rest.mass - rest.entropy
+    last = risk.aversion / model.multiple * np.array([of_threshold, of_z][: model.extra])
+    constant = risk.mean_weight * band.mean + model.problem.regularizer.value(x)
+    constant += risk.aversion * (rest.excess + (not risk.about_mean) * band.duals.centre)
+    return np.append(gradient, last), constant - float((l1 * (abs(x) + x))[model.free].sum())
+
+
+def _milder_l1(model: BandModel) -> Vector:
+    factors = (model.multiple + model.risk.aversion) * model.at.band.extents.steepest
+    l1: Vector = np.maximum(model.sets.l1 - SPARE * LONG_ROUNDING * factors * model.largest, model.sets.l1 / 2)
+    return l1
+
+
+def _entries(
+    model: BandModel, l1: Vector, radius: float, extends: bool
+) -> tuple[Entries, list[Array], Vector]:
+    """The hinges of l1, of z's sign and of the bounds, which the trust region tightens."""
+    free, steps, count = model.free, model.steps, len(model.free)
+    x, penalised = model.at.x[free], np.flatnonzero(l1[free])
+    weights = np.maximum(2 * l1[free] * steps / model.scale, LEAST_WEIGHT)
+    # Each has variables, signs, offsets, weights, hardness and weights in the barrier.
+    groups = [(penalised, 1.0, (x / steps)[penalised], weights[penalised], False, BOUND_BARRIER)]
+    if model.has_z:
+        barrier = Z_BARRIER * len(model.shares) if extends else BOUND_BARRIER
+        groups.append((np.array([count + 1]), -1.0, 0.0, model.risk.aversion / model.multiple, True, barrier))
+    most = np.append(np.full(count, radius / model.unit), THRESHOLD_RADIUS * max(radius / model.unit, 1.0))
+    reach = []
+    for sign, bound in ((-1.0, model.sets.lower), (1.0, model.sets.upper)):
+        room = np.append(sign * (bound[free] - x) / steps, np.inf)
+        groups.append((np.arange(count + 1), sign, -np.minimum(room, most), BOUND_DUAL, True, BOUND_BARRIER))
+        reach.append(np.maximum(np.minimum(room, FAR * np.maximum(most, 1.0)) - most, 0.0))
+    variables, signs, *columns = map(np.concatenate, zip(*(np.broadcast_arrays(*each) for each in groups), strict=True))
+    return Entries(variables, signs), columns, np.concatenate(reach)
+
+
+def _equations(model: BandModel) -> tuple[Matrix, Vector]:
+    """The budget, and that the threshold is the mean."""
+    rows, targets, band, steps = [], [], model.at.band, model.steps
+    if model.sets.budget is not None and len(steps):
+        rows.append(np.append(steps / steps.max(), np.zeros(model.extra)))
+        targets.append((model.sets.budget - model.at.x.sum()) / steps.max())
+    if model.risk.about_mean:
+        rows.append(np.append(-band.mean_gradient[model.free] * steps / model.loss_unit, 1.0))
+        targets.append((band.mean - band.duals.centre) / model.loss_unit)
+    return np.reshape(rows, (len(rows), len(steps) + model.extra)), np.array(targets)

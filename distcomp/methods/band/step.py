@@ -1,0 +1,119 @@
+"""The next point from a band's model, and what the model says of the optimum."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from distcomp.core.arrays import Vector
+from distcomp.methods.band.model import BandModel, KnownDuals
+from distcomp.methods.band.program import Solution, solve_model
+from distcomp.methods.band.selection import next_selection, rows_to_keep
+from distcomp.objectives.band import Selection
+from distcomp.objectives.minorant import Minorant
+
+# In the program's units: the error at which rounding is all that is left, and the least error at
+# which rounding leaves the losses of tied rows apart.
+EXACT, APART = 1e-13, 1e-9
+# An estimate is solved to this share of its predicted reduction, as its sampling error is larger.
+ROUGH = 3e-3
+# The relaxation is worth solving where the dual weight that the estimate moves among the rows left
+# out is at most this share of what the band's own rows could take up.
+WITHIN_REACH = 0.5
+# The next step is expected to be at most this share of this one, and less where many rows changed
+# their dual weights, as its length is this one's sampling error.
+CONTRACTION = 0.3
+
+
+@dataclass(frozen=True)
+class Step:
+    x: Vector
+    # For the pass at `x`.
+    selection: Selection
+    known: KnownDuals
+    # Whether `x` is on its bounds. If not it is on the central path, where distinct rows never tie.
+    polished: bool
+    # An estimate of the optimum, and by how much `x` may miss the model's.
+    predicted: float
+    error: float
+    # The relaxation's optimum, or minus infinity where it was not solved.
+    floor: float
+    plane: Minorant
+    # The longest move of a variable, in the scores' units.
+    length: float
+    # The size of the objective's terms.
+    scale: float
+
+
+def step_from(
+    model: BandModel, radius: float, tol: float, size: int, seed: int, is_sample: bool
+) -> Step:
+    """A sample's optimum is only a start, so its step stays rough."""
+    objective, scale = model.at.objective, model.scale
+    is_whole = model.at.band.is_complete and not is_sample
+    allowed = tol * abs(objective) + EXACT * scale
+
+    def is_exact(solution: Solution) -> bool:
+        return solution.error <= EXACT * scale
+
+    def is_rough(solution: Solution) -> bool:
+        least = EXACT if solution.is_smooth else APART
+        return solution.error <= max(least * scale, ROUGH * abs(objective - solution.value))
+
+    solve = partial(solve_model, model, radius=radius, extends=not is_whole)
+    # 1. Solve the unbiased estimate.
+    chosen = proof = estimate = solve(model.sampled, enough=is_exact if is_whole else is_rough)
+    changes = (model.sampled - model.shares) * np.abs(estimate.ratios - model.ratios)
+    room = model.shares * np.minimum(estimate.ratios, model.risk.cap - estimate.ratios)
+    is_near = objective - estimate.value <= allowed + estimate.error
+    polished = is_whole
+    # 2. If the rows left out hardly matter, solve the relaxation. It may have the same optimum.
+    if not (is_whole or is_sample) and (is_near or changes.sum() <= WITHIN_REACH * room.sum()):
+        proof = solve(model.shares, enough=is_exact, start=estimate)
+        if proof.least >= estimate.least - estimate.error - EXACT * scale:
+            chosen, polished = proof, True
+        elif is_near and not model.linear.loss.is_linear:
+            chosen, polished = solve(model.sampled, enough=is_exact, start=estimate), True
+        else:
+            polished = estimate.is_smooth and estimate.error <= ROUGH * allowed + EXACT * scale
+    # 3. Short of the end, ties are best seen from the central path.
+    if not polished:
+        chosen = chosen.centred()
+    x, threshold = chosen.point(polished), chosen.threshold(polished)
+    move = max(_next_move(model, x, threshold.loss, changes, is_sample), EXACT * model.loss_unit)
+    if math.isfinite(model.risk.cap):
+        move = max(move, threshold.smoothing * model.risk.cap)
+    kept = np.zeros(0, np.int64) if is_sample else rows_to_keep(model, chosen.ratios)
+    certain = model.sampled == model.shares
+    sums = model.rest(model.shares).plus(model.sums(model.shares, model.shares * proof.ratios))
+    return Step(
+        x,
+        next_selection(model, x, threshold, move, size, seed, kept),
+        KnownDuals(model.at.band.places[certain], chosen.ratios[certain]),
+        polished,
+        chosen.least if polished else estimate.least,
+        chosen.error,
+        proof.least if is_whole or proof is not estimate else -np.inf,
+        model.problem.plane(model.at, sums),
+        float((np.abs(x - model.at.x) * model.sizes).max()),
+        scale,
+    )
+
+
+def _next_move(
+    model: BandModel, x: Vector, threshold: float, changes: Vector, is_sample: bool
+) -> float:
+    """By how much the losses are likely to change in the step after this one."""
+    variables, cap = len(model.free) + 1, model.risk.cap
+    moves = model.losses_at(x) - threshold
+    if is_sample:
+        witnesses = len(moves) / (cap if math.isfinite(cap) else len(moves))
+    else:
+        moves = moves - model.excess
+        distinct = np.unique(model.excess, return_inverse=True)[1]
+        changes = np.bincount(distinct, changes)
+        witnesses = changes.sum() ** 2 / (changes @ changes) if changes.any() else 0.0
+    shares = model.sampled / model.sampled.sum()
+    spread = math.sqrt(shares @ (moves - shares @ moves) ** 2)
+    return spread * CONTRACTION * math.sqrt(variables / max(witnesses, variables))

@@ -1,0 +1,271 @@
+"""An envelope risk of a linear loss. It has a kink wherever a row's loss meets the threshold."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distcomp.core.arrays import TINY, Matrix, Vector
+from distcomp.core.batch import NO_ROWS, Batch
+from distcomp.core.snapshot import NO_INPUT, Linearization, Snapshot
+from distcomp.core.source import Source
+from distcomp.core.tasks import Reader
+from distcomp.levels.level import Level
+from distcomp.losses.extents import DataRanges
+from distcomp.losses.linear import LinearLoss, worth_fusing
+from distcomp.objectives.band import Band, BandPass, Selection
+from distcomp.objectives.losses import Losses
+from distcomp.objectives.minorant import Minorant, of_linear_loss
+from distcomp.objectives.problem import Problem
+from distcomp.objectives.risk_levels import MeanLoss, Spread, spread_jacobian
+from distcomp.penalties.regularizer import Regularizer
+from distcomp.risks.distribution import Distribution, InMemory
+from distcomp.risks.entropic import Entropic
+from distcomp.risks.envelope import EnvelopeRisk, Threshold
+
+# A band has this many rows for each variable, or ROOT times the root of rows times variables.
+LEAST_ROWS, ROWS_PER_VARIABLE, ROOT = 1000, 12, 0.8
+# With less than this many times as many rows, all are taken, which saves the later passes.
+TAKE_ALL = 1.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class BandSnapshot(Snapshot):
+    band: Band
+    selection: Selection
+    # The risk term, and the threshold that attains it. None where the term is an estimate.
+    term: float
+    exact: Threshold | None
+
+
+class Term(Level):
+    """Passes the mean loss on, with the risk term of a batch. That is no mean over its rows."""
+
+    def __init__(self, linear: LinearLoss, source: Source, risk: EnvelopeRisk) -> None:
+        self.linear, self.source, self.risk, self.name = linear, source, risk, risk.name
+
+    def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
+        losses = InMemory(self.linear.terms(batch, x)[0], batch.weights)
+        return np.array([u[0], self.risk.term(losses, None)[0]])
+
+    def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
+        losses, slopes = self.linear.terms(batch, x)
+        threshold = self.risk.term(InMemory(losses, batch.weights), None)[1]
+        duals = self.risk.dual_weights(losses, batch.shares, threshold)
+        return spread_jacobian(self.linear.combine(batch.arrays[0], duals * slopes), 0.0)
+
+    def settings(self) -> tuple[Any, ...]:
+        return self.risk.settings()
+
+
+class WeightedSum(Level):
+    name = "risk"
+
+    def __init__(self, risk: EnvelopeRisk) -> None:
+        self.weights = np.array([risk.mean_weight, risk.aversion])
+
+    def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
+        return np.array([self.weights @ u])
+
+    def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
+        return np.append(np.zeros(x.size), self.weights)[None]
+
+
+class EntropicSum(Level):
+    """EVaR's objective at a fixed `z`, from the mean loss and the mean exponential around it."""
+
+    name = "risk"
+
+    def __init__(self, risk: EnvelopeRisk, entropic: Entropic) -> None:
+        self.risk, self.entropic = risk, entropic
+
+    def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
+        limit = (self.risk.entropy_limit or 0.0) / self.entropic.aversion
+        excess = self.entropic.outer_at(u[1])[0] + limit
+        return np.array([self.risk.multiple_of_mean * u[0] + self.risk.aversion * excess])
+
+    def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
+        slopes = self.risk.multiple_of_mean, self.risk.aversion * self.entropic.outer_at(u[1])[1]
+        return np.append(np.zeros(x.size), slopes)[None]
+
+
+class EnvelopeProblem(Problem):
+    def __init__(
+        self,
+        source: Source,
+        linear: LinearLoss,
+        risk: EnvelopeRisk,
+        regularizer: Regularizer,
+        names: Sequence[str] | None,
+        x0: Vector | None = None,
+    ) -> None:
+        self.source, self.linear, self.risk, self.centring = source, linear, risk, linear.centring
+        levels = [MeanLoss(linear, source), Term(linear, source, risk), WeightedSum(risk)]
+        dimension = source.shapes[0][0] + linear.intercept
+        super().__init__(levels, dimension, regularizer, x0=x0, names=names)
+
+    def why_not_smooth(self) -> str | None:
+        if self.risk.entropy_limit is not None:
+            return None
+        return (
+            f"needs a smooth mean over the rows, but {self.risk.name} risk has a kink in each "
+            'row\'s loss. The risk "evar" is smooth'
+        )
+
+    def band_size(self) -> int:
+        rows, dimension = self.source.n_rows, self.dimension
+        size = max(LEAST_ROWS, ROWS_PER_VARIABLE * dimension, ROOT * math.sqrt(rows * dimension))
+        return rows if rows <= TAKE_ALL * size else int(size)
+
+    def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> Snapshot:
+        losses = self.losses(reader, x)
+        sample = InMemory(losses.sample())
+        move = float(sample.losses.std()) or 1.0
+        selection = Selection(self.risk.term(sample, None)[1], self.band_size(), move)
+        return self.exactly(reader, self.selecting(reader, x, near, selection))
+
+    def selecting(
+        self, reader: Reader, x: Vector, near: Snapshot | None, selection: Selection
+    ) -> BandSnapshot:
+        """In one pass. The objective is an estimate, unless the band shows its exact value."""
+        fused = worth_fusing(self.source)
+        task = BandPass(self.linear, self.risk, x, selection, fused, finds_ranges=near is None)
+        band = reader.reduce(self.source, task)
+        if near is not None:
+            band = replace(band, extents=replace(band.extents, data=self.ranges(near)))
+        term, exact = self.risk.estimate(band.duals, selection.threshold, band.summary), None
+        if band.is_complete and math.isfinite(band.mean):
+            term, exact = self.risk.term(band.distribution(), selection.threshold)
+        return self._snapshot(x, band, selection, term, exact)
+
+    def exactly(self, reader: Reader, at: Snapshot) -> BandSnapshot:
+        assert isinstance(at, BandSnapshot)
+        if at.exact is not None or not at.finite:
+            return at
+        term, exact = self.risk.term(self.distribution(reader, at), at.selection.threshold)
+        return self._snapshot(at.x, at.band, at.selection, term, exact)
+
+    def check_ray(self, reader: Reader, at: BandSnapshot, move: Vector) -> None:
+        """Raise `Stop` if the objective falls without limit in about this direction."""
+
+    def report(self, reader: Reader, at: Snapshot) -> dict[str, Any]:
+        assert isinstance(at, BandSnapshot)
+        quantile, tail = self.distribution(reader, at).tail(self.risk.confidence)
+        return {"risk": at.term, "var": quantile, "cvar": tail, "confidence": self.risk.confidence}
+
+    def losses(self, reader: Reader, x: Vector) -> Losses:
+        return Losses(reader, self.source, self.linear, x)
+
+    def distribution(self, reader: Reader, at: BandSnapshot) -> Distribution:
+        if at.band.is_complete:
+            return at.band.distribution()
+        return KnownLosses(reader, self.source, self.linear, at.x, at, self.risk)
+
+    def smooth_part(self, at: Snapshot) -> Problem:
+        """For EVaR: a smooth problem that lies above it, and touches it here."""
+        assert isinstance(at, BandSnapshot) and at.exact is not None
+        entropic = Entropic(1 / max(at.exact.smoothing, math.sqrt(TINY)))
+        spread = Spread(self.linear, self.source, entropic)
+        levels = [self.levels[0], spread, EntropicSum(self.risk, entropic)]
+        return Problem(levels, self.dimension, self.regularizer, x0=at.x)
+
+    def ranges(self, at: Snapshot) -> DataRanges:
+        assert isinstance(at, BandSnapshot) and at.band.extents.data is not None
+        return at.band.extents.data
+
+    def plane(self, at: BandSnapshot, sums: "DualSums") -> Minorant:
+        """Below the objective if it is convex, from any dual weights within their cap."""
+        risk, band = self.risk, at.band
+        of_duals, of_mean = risk.feasible(sums.mass, sums.entropy)
+        of_duals, of_mean = risk.aversion * of_duals, risk.aversion * of_mean + risk.mean_weight
+        loss = sums.excess + sums.mass * band.duals.centre
+        tangent = (
+            of_duals * loss + of_mean * band.mean,
+            of_duals * sums.gradient + of_mean * band.mean_gradient,
+            of_duals * sums.mass + abs(of_mean),
+        )
+        most = at.objective / risk.multiple_of_mean if risk.multiple_of_mean else np.inf
+        reached = self.linear.loss.scores_reached(self.ranges(at).targets, most)
+        return of_linear_loss(self.linear, at.x, tangent, band.extents, reached)
+
+    def minorant(self, at: Snapshot, multipliers: Vector | None) -> Minorant:
+        assert isinstance(at, BandSnapshot)
+        return self.plane(at, self.dual_sums(at.band, at.selection))
+
+    def dual_sums(self, band: Band, selection: Selection) -> "DualSums":
+        """Exponential dual weights are scaled to sum to 1."""
+        duals, rate = band.duals, self.risk.transform(selection.threshold).rate
+        if not rate:
+            return DualSums(duals.mass, duals.excess, 0.0, duals.gradient)
+        excess = duals.excess / duals.mass
+        return DualSums(1.0, excess, rate * excess - np.log(duals.mass), duals.gradient / duals.mass)
+
+    def _snapshot(
+        self, x: Vector, band: Band, selection: Selection, term: float, exact: Threshold | None
+    ) -> BandSnapshot:
+        sums, both = self.dual_sums(band, selection), np.array([band.mean, term])
+        of_duals, of_mean = self.risk.feasible(sums.mass, sums.entropy)
+        gradient = of_duals * sums.gradient + of_mean * band.mean_gradient
+        levels = [
+            Linearization(x, NO_INPUT, both[:1], band.mean_gradient[None]),
+            Linearization(x, both[:1], both, spread_jacobian(gradient, 0.0)),
+            self.levels[-1].linearize(x, both, NO_ROWS),
+        ]
+        plain = self.snapshot(x, levels)
+        return BandSnapshot(**vars(plain), band=band, selection=selection, term=term, exact=exact)
+
+
+@dataclass(frozen=True)
+class DualSums:
+    """Of dual weights `q`, and of `q` times: the loss less the band's centre, the logarithm of `q`
+    over the row's own weight, and the loss's gradient.
+    """
+
+    mass: float
+    excess: float
+    entropy: float
+    gradient: Vector
+
+    def plus(self, other: "DualSums", sign: float = 1.0) -> "DualSums":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return DualSums(*(mine + sign * theirs for mine, theirs in pairs))
+
+
+@dataclass(frozen=True)
+class KnownLosses(Losses):
+    """It reads no rows for what a snapshot's band tells already."""
+
+    at: BandSnapshot
+    risk: EnvelopeRisk
+
+    def mean(self) -> float:
+        return self.at.band.mean
+
+    def largest(self) -> float:
+        return self.at.band.summary.largest
+
+    def mean_excess(self, threshold: float) -> float:
+        near = self._near()
+        return near.mean_excess(threshold) if near and self._holds(threshold) else super().mean_excess(threshold)
+
+    def tail(self, confidence: float) -> tuple[float, float]:
+        found = near.tail(confidence) if (near := self._near()) else None
+        return found if found and self._holds(found[0]) else super().tail(confidence)
+
+    def _holds(self, loss: float) -> bool:
+        return abs(loss - self.at.selection.threshold.loss) < self.at.band.clearance
+
+    def _near(self) -> InMemory | None:
+        """The band, and the rows left out on each side of it as one. Smoothing would blur that."""
+        band, threshold, cap = self.at.band, self.at.selection.threshold, self.risk.cap
+        if threshold.smoothing or math.isinf(cap):
+            return None
+        excess = band.losses - threshold.loss
+        above = band.shares * (1 + np.sign(excess)) / 2
+        upper, beyond = band.duals.mass / cap - above.sum(), band.duals.excess / cap - above @ excess
+        lower = 1 - band.shares.sum() - upper
+        weights = np.maximum([lower, upper], 0.0)
+        ends = [-band.clearance, max(beyond / upper, band.clearance) if upper > 0 else band.clearance]
+        return InMemory(np.append(band.losses, np.add(ends, threshold.loss)), np.append(band.shares, weights))

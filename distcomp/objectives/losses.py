@@ -1,0 +1,44 @@
+"""The distribution of a linear model's losses, found where the rows are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distcomp.core.arrays import Vector
+from distcomp.core.batch import Batch
+from distcomp.core.source import Source
+from distcomp.core.tasks import Partial, Reducer, Task
+from distcomp.losses.linear import LinearLoss
+from distcomp.risks.distribution import Distribution
+
+# A guess comes from this many rows, spread over the source.
+SAMPLE_ROWS = 512
+
+
+@dataclass(frozen=True)
+class OfLosses(Task[Partial]):
+    linear: LinearLoss
+    x: Vector
+    task: Task[Partial]
+
+    def compute(self, batch: Batch) -> Partial:
+        return self.task.compute(batch.with_arrays(self.linear.terms(batch, self.x)[0]).on_host())
+
+    def merge(self, earlier: Partial, later: Partial) -> Partial:
+        return self.task.merge(earlier, later)
+
+
+@dataclass(frozen=True)
+class Losses(Distribution):
+    reader: Reducer
+    source: Source
+    linear: LinearLoss
+    x: Vector
+
+    def reduce(self, task: Task[Partial]) -> Partial:
+        return self.reader.reduce(self.source, OfLosses(self.linear, self.x, task))
+
+    def sample(self) -> Vector:
+        rows = Batch(self.reader.typical_rows(self.source, SAMPLE_ROWS))
+        losses: Vector = np.nan_to_num(self.linear.terms(rows, self.x)[0], posinf=0.0, neginf=0.0)
+        return losses

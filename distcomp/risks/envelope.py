@@ -1,0 +1,138 @@
+"""Risk terms that are the largest mean of the losses under a set of reweightings, the envelope.
+
+The rows' new weights are the dual weights. Each depends on its loss and on a `Threshold` alone.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import astuple, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from distcomp.core.arrays import TINY, Array, Vector
+from distcomp.kernels.sums import RowFunction, Transform
+from distcomp.risks.distribution import Distribution
+
+DEFAULT_CONFIDENCE = 0.95
+# A barrier leaves every row some dual weight. Within this share of the usual one from a limit, a
+# row is put on the limit, so that rows far from the threshold have their exact weights.
+NEGLIGIBLE = 0.01
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """The loss near which dual weights change, and over what range of losses they do."""
+
+    loss: float
+    smoothing: float = 0.0
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Of some rows' losses."""
+
+    mean: float
+    largest: float
+    # The mean of what they have above the threshold.
+    above: float
+
+
+@dataclass(frozen=True)
+class Duals:
+    """Means over some rows of `p`, their dual weights over their own, and of `p` times others."""
+
+    mass: float
+    # `loss - centre`.
+    excess: float
+    centre: float
+    # The losses' gradients.
+    gradient: Vector
+
+    def around(self, centre: float, rate: float) -> "Duals":
+        """With a `rate`, `p` is `exp(rate * (loss - centre))`."""
+        factor = math.exp(rate * (self.centre - centre))
+        excess = self.excess + (self.centre - centre) * self.mass
+        return Duals(factor * self.mass, factor * excess, centre, factor * self.gradient)
+
+
+@dataclass(frozen=True)
+class EnvelopeRisk(ABC):
+    """`mean_weight * mean(l) + aversion * term`. The default envelope is all distributions."""
+
+    name: ClassVar[str]
+    # Whether the term is one of `l - mean(l)`, with dual weights that may have any sum.
+    about_mean: ClassVar[bool] = False
+    has_term: ClassVar[bool] = True
+
+    aversion: float = 1.0
+    confidence: float = DEFAULT_CONFIDENCE
+    mean_weight: float = 1.0
+
+    @property
+    def cap(self) -> float:
+        """No row's dual weight is more than this many times its own."""
+        return math.inf
+
+    @property
+    def entropy_limit(self) -> float | None:
+        """The most that the dual weights' relative entropy may be."""
+        return None
+
+    @abstractmethod
+    def term(self, losses: Distribution, near: Threshold | None) -> tuple[float, Threshold]:
+        """The exact term, and the threshold of the dual weights that attain it."""
+
+    @abstractmethod
+    def transform(self, threshold: Threshold) -> Transform:
+        """Its function gives a row's `p` times its excess, and `p`."""
+
+    @abstractmethod
+    def estimate(self, duals: Duals, threshold: Threshold, losses: Summary) -> float:
+        """The term from one pass, with an error of second order in that of the threshold."""
+
+    @abstractmethod
+    def feasible(self, mass: float, entropy: float) -> tuple[float, float]:
+        """Multiples of any dual weights and of the rows' own, whose sum is in the envelope.
+
+        `mass` and `entropy` are the means of `p` and `p log p`. No `p` exceeds the cap.
+        """
+
+    def importance(self, excess: Vector, weights: Any, smoothing: float, move: float) -> Vector:
+        """The logarithm of how much a row may matter, if losses change by about `move`."""
+        importance: Vector = np.log(weights) - np.log1p((excess / move) ** 2)
+        return importance
+
+    def dual_weights(self, losses: Vector, shares: Any, threshold: Threshold) -> Vector:
+        """Those that attain the term, from its exact threshold."""
+        excess = losses - threshold.loss
+        duals: Vector = shares * self.transform(threshold).function(excess, None)[1]
+        if self.about_mean:
+            return duals - shares * duals.sum()
+        duals[np.argmin(np.abs(excess))] += 1 - duals.sum()
+        return duals
+
+    def is_convex(self, of_linear_losses: bool) -> bool:
+        rises = not self.about_mean or self.cap * self.aversion <= self.mean_weight
+        return of_linear_losses or rises
+
+    @property
+    def multiple_of_mean(self) -> float:
+        """The objective is at least this many times the mean loss."""
+        return self.mean_weight + self.aversion * (not self.about_mean)
+
+    def settings(self) -> tuple[Any, ...]:
+        return self.name, *astuple(self)
+
+
+def hinge(excess: Array, cap: float, smoothing: float, least: float) -> tuple[Array, Array]:
+    """`cap` above the threshold and 0 below, or with smoothing, as on a barrier's central path."""
+    root = np.sqrt(excess * excess + 4 * smoothing * smoothing)
+    share = 0.5 + excess / (2 * (2 * smoothing + root) + TINY)
+    dual = cap * np.maximum(share * (share > least), 1.0 * (share > 1 - least))
+    return dual * excess, dual
+
+
+def hinge_transform(cap: float, threshold: Threshold) -> Transform:
+    parameters = cap, threshold.smoothing, NEGLIGIBLE / max(cap, 1.0)
+    return Transform(RowFunction(hinge, parameters, inputs=1), threshold.loss)

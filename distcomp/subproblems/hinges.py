@@ -1,0 +1,291 @@
+"""A primal-dual interior-point method for a quadratic plus many hinges of few variables.
+
+    minimise  c.y + y.Hy / 2 + sum_k w_k max(e_k(y), 0)    subject to  E y = b
+
+Each `e_k` is affine. A hard hinge is the constraint `e_k <= 0`. With the hinges' slacks eliminated,
+a step is one system in `y`, as in Portnoy and Koenker's "The Gaussian Hare and the Laplacian
+Tortoise". The steps are Mehrotra's.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from distcomp.core.arrays import EPSILON, TINY, Array, Indices, Matrix, Vector, is_sparse
+
+MOST_STEPS = 150
+# A step goes this share of the way to the boundary.
+TO_BOUNDARY = 0.995
+# Mehrotra's power for the centring parameter.
+CENTRING_POWER = 3
+# A factorisation that fails is tried again with a ridge, this many times larger each time.
+RIDGE_GROWTH = 100.0
+# Once the error is below NEAR, this many steps without a lower one show that rounding is left.
+NEAR, IDLE_STEPS = 1e-9, 3
+# A central point's products are within this share of their mean, after at most so many steps.
+CENTRAL, CENTRING_STEPS = 0.05, 8
+
+
+class Entries(NamedTuple):
+    """Hinges of one variable each."""
+
+    variables: Indices
+    signs: Vector
+
+
+@dataclass(frozen=True)
+class Program:
+    """The hinges of `rows` come first, and then those of `entries`."""
+
+    linear: Vector
+    # A vector for a diagonal one.
+    hessian: Array
+    equations: Matrix
+    targets: Vector
+    rows: Array
+    entries: Entries
+    offsets: Vector
+    # A hard hinge's weight only scales its dual.
+    weights: Vector
+    hard: NDArray[np.bool_]
+    # Each hinge's weight in the barrier. Equal ones take the fewest steps.
+    barriers: Vector
+    # With these, the rows' terms are `z exp(e / z + log_weights)`, where `z` is the last variable.
+    log_weights: Vector | None = None
+
+    @cached_property
+    def count(self) -> int:
+        return int(self.rows.shape[0])
+
+    @cached_property
+    def soft(self) -> Vector:
+        return 1.0 - self.hard
+
+    @cached_property
+    def barrier_weight(self) -> float:
+        return float(self.barriers @ (1 + self.soft))
+
+    @cached_property
+    def smoothings(self) -> Vector:
+        """Over what range of its excess each hinge is smoothed, for a barrier parameter of 1."""
+        return self.barriers / self.weights
+
+    def times(self, y: Vector) -> Vector:
+        return np.concatenate([self.rows @ y, self.entries.signs * y[self.entries.variables]])
+
+    def transposed(self, multiples: Vector) -> Vector:
+        own = self.entries.signs * multiples[self.count :]
+        total: Vector = self.rows.T @ multiples[: self.count]
+        return total + np.bincount(self.entries.variables, own, len(self.linear))
+
+    def curved(self, y: Vector) -> Vector:
+        product: Vector = self.hessian * y if self.hessian.ndim == 1 else self.hessian @ y
+        return product
+
+    def gram(self, weights: Vector) -> Matrix:
+        roots = np.sqrt(weights[: self.count])[:, None]
+        scaled = self.rows.multiply(roots).tocsr() if is_sparse(self.rows) else self.rows * roots
+        gram = scaled.T @ scaled
+        matrix: Matrix = gram.toarray() if is_sparse(gram) else gram
+        diagonal = np.bincount(self.entries.variables, weights[self.count :], len(matrix))
+        if self.hessian.ndim == 1:
+            diagonal += self.hessian
+        else:
+            matrix += self.hessian
+        matrix[np.diag_indices_from(matrix)] += diagonal
+        return matrix
+
+
+class Point(NamedTuple):
+    y: Vector
+    # Each excess is `above - below`.
+    below: Vector
+    above: Vector
+    multipliers: Vector
+    # Each hinge's dual weight over its own, and 1 less that. A hard hinge's rest stays 1.
+    shares: Vector
+    rests: Vector
+
+    def moved(self, step: "Point", primal: float, dual: float) -> "Point":
+        lengths = primal, primal, primal, dual, dual, dual
+        return Point(*(a + length * b for a, b, length in zip(self, step, lengths, strict=True)))
+
+    def gap(self, program: Program) -> float:
+        return float(program.weights @ (self.shares * self.below + self.rests * self.above))
+
+
+def starting_point(program: Program, y: Vector, gap: float) -> Point:
+    """Soft hinges are on the central path for this `y`, and hard ones have ample slack."""
+    excess, hard = program.times(y) + program.offsets, program.hard
+    barrier = gap / program.barrier_weight * program.smoothings
+    root = np.hypot(excess, 2 * barrier)
+    near, far = barrier + 2 * barrier**2 / (root + abs(excess)), barrier + (root + abs(excess)) / 2
+    below = np.where(hard, np.maximum(-excess, 0.0) + barrier, np.where(excess > 0, near, far))
+    above = np.where(excess > 0, far, near)
+    rests, multipliers = np.where(hard, 1.0, barrier / above), np.zeros(len(program.targets))
+    return Point(y, below, above * program.soft, multipliers, barrier / below, rests)
+
+
+class Linearised:
+    """The conditions of optimality around a point."""
+
+    def __init__(self, program: Program, point: Point) -> None:
+        self.program, self.point, count = program, point, program.count
+        duals, self.gap = program.weights * point.shares, point.gap(program)
+        self.dual = program.linear + program.curved(point.y) + program.transposed(duals)
+        self.dual += point.multipliers @ program.equations
+        self.primal = program.times(point.y) + program.offsets + point.below - point.above
+        self.equations = program.equations @ point.y - program.targets
+        self.resistance = point.below / point.shares + point.above / point.rests
+        # The exponential terms' conditions have a column for `z`.
+        self.column: Vector | None = None
+        if program.log_weights is not None:
+            logs, z = np.log(duals[:count]) - program.log_weights, max(point.y[-1], 0.0)
+            self.column = np.append(-logs, np.zeros(len(duals) - count))
+            self.primal += z * self.column
+            self.dual[-1] += duals[:count] @ (1 - logs)
+            self.resistance[:count] += z / point.shares[:count]
+
+    @cached_property
+    def infeasibility(self) -> float:
+        """In the objective's units, for variables of about the size 1."""
+        duals = self.program.weights * self.point.shares
+        primal = np.maximum(duals, self.program.weights) @ abs(self.primal)
+        return float(primal + abs(self.equations).sum() + abs(self.dual).max())
+
+    @cached_property
+    def value(self) -> float:
+        """The Lagrangian's, which lies below the optimum by about the gap."""
+        program, (y, below, above, multipliers, shares, _) = self.program, self.point
+        duals = program.weights * shares
+        value = (program.linear + program.curved(y) / 2) @ y + multipliers @ self.equations
+        if self.column is not None:
+            value += y[-1] * duals[: program.count].sum()
+        return float(value + duals @ (self.primal - below + above))
+
+    @property
+    def error(self) -> float:
+        return self.gap + self.infeasibility
+
+    def step(self, barrier: float, predictor: Point | None = None) -> Point:
+        """Newton's step to the central path's point for this barrier parameter."""
+        program, point = self.program, self.point
+        barriers = barrier * program.smoothings
+        lower = barriers / point.shares - point.below
+        upper = barriers * program.soft / point.rests - point.above
+        if predictor is not None:
+            lower -= predictor.shares * predictor.below / point.shares
+            upper -= predictor.rests * predictor.above / point.rests
+        free = (self.primal + lower - upper) / self.resistance
+        right = -self.dual - program.transposed(program.weights * free)
+        if self.column is not None:
+            right[-1] -= self.column @ (program.weights * free)
+        y, multipliers = self._solve(right)
+        change = program.times(y) + (0.0 if self.column is None else self.column * y[-1])
+        shares = free + change / self.resistance
+        below = lower - point.below / point.shares * shares
+        above = upper + point.above / point.rests * shares
+        return Point(y, below, above, multipliers, shares, -shares * program.soft)
+
+    def lengths(self, step: Point, share: float) -> tuple[float, float]:
+        point, program = self.point, self.program
+
+        def length(*pairs: tuple[Vector, Vector]) -> float:
+            return share / max(share, *(-float(np.min(b / (a + TINY))) for a, b in pairs))
+
+        primal = length((point.below, step.below), (point.above, step.above))
+        dual = length((point.shares, step.shares), (point.rests, step.rests))
+        # Only a linear program's two sides can move apart.
+        coupled = self.column is not None or program.hessian.any()
+        return (min(primal, dual),) * 2 if coupled else (primal, dual)
+
+    @cached_property
+    def _solve(self) -> Callable[[Vector], tuple[Vector, Vector]]:
+        program, equations = self.program, self.program.equations
+        weights = program.weights / self.resistance
+        matrix = program.gram(weights)
+        if self.column is not None:
+            border = program.transposed(weights * self.column)
+            matrix[-1] += border
+            matrix[:, -1] += border
+            matrix[-1, -1] += weights @ self.column**2
+        # Where only the equations hold the variables, they must be in the matrix too.
+        pull = 1 / (equations**2 @ (1 / matrix.diagonal()))
+        matrix += (equations.T * pull) @ equations
+        inverse = _inverse(matrix)
+        across = inverse(equations.T)
+
+        def solve(right: Vector) -> tuple[Vector, Vector]:
+            y = inverse(right - (pull * self.equations) @ equations)
+            multipliers = np.linalg.lstsq(equations @ across, equations @ y + self.equations)[0]
+            return y - across @ multipliers, multipliers
+
+        return solve
+
+
+def _inverse(matrix: Matrix) -> Callable[[Array], Array]:
+    if not np.isfinite(matrix).all():
+        raise np.linalg.LinAlgError
+    diagonal, ridge = matrix.diagonal().copy(), EPSILON
+    while ridge < 1:
+        np.fill_diagonal(matrix, (1 + ridge) * diagonal)
+        try:
+            factor = linalg.cho_factor(matrix.T, lower=True, check_finite=False)
+            return lambda right: linalg.cho_solve(factor, right, check_finite=False)
+        except np.linalg.LinAlgError:
+            ridge *= RIDGE_GROWTH
+    raise np.linalg.LinAlgError
+
+
+def iterates(program: Program, point: Point) -> Iterator[Linearised]:
+    while True:
+        here = Linearised(program, point)
+        yield here
+        try:
+            predictor = here.step(0.0)
+        except np.linalg.LinAlgError:
+            return
+        reached = point.moved(predictor, *here.lengths(predictor, 1.0)).gap(program)
+        centring = min(max(reached / here.gap, 0.0), 1.0) ** CENTRING_POWER
+        step = here.step(centring * here.gap / program.barrier_weight, predictor)
+        point = point.moved(step, *here.lengths(step, TO_BOUNDARY))
+
+
+def solved(program: Program, point: Point, enough: Callable[[Linearised], bool], most: int = MOST_STEPS) -> Linearised:
+    """The first point that is `enough`, or else the best."""
+    best, idle = None, 0
+    for here in islice(iterates(program, point), most):
+        if best is None or here.error < best.error:
+            best, idle = here, 0
+        else:
+            idle += best.error < NEAR
+        if enough(here):
+            return here
+        if idle == IDLE_STEPS:
+            break
+    assert best is not None
+    return best
+
+
+def centred(here: Linearised) -> Linearised:
+    """The central path's point with the same gap."""
+    program, barrier = here.program, here.gap / here.program.barrier_weight
+    barriers = barrier * program.smoothings
+    for _ in range(CENTRING_STEPS):
+        point = here.point
+        off = abs(point.shares * point.below / barriers - 1)
+        off += program.soft * abs(point.rests * point.above / barriers - 1)
+        if off.max() < CENTRAL:
+            break
+        try:
+            step = here.step(barrier)
+        except np.linalg.LinAlgError:
+            break
+        here = Linearised(program, point.moved(step, *here.lengths(step, TO_BOUNDARY)))
+    return here
