@@ -14,6 +14,7 @@ from distcomp.driver.solve import solve
 from distcomp.losses import LOSSES
 from distcomp.models import inputs
 from distcomp.objectives.problem import Problem
+from distcomp.risks.envelope import DEFAULT_CONFIDENCE
 
 try:
     from sklearn import exceptions
@@ -44,6 +45,7 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
     # An estimator that was pickled before it had these parameters reads them here.
     loss = "logistic"
     huber_delta: float | None = None
+    confidence, objective = DEFAULT_CONFIDENCE, "utility"
 
     def __init__(
         self, l2: float, fit_intercept: bool, tol: float, max_passes: float | None, workers: int
@@ -128,8 +130,11 @@ class RiskAverseClassifier(_Classifier):
         max_passes: float | None = None,
         workers: int = 0,
         loss: str = "logistic",
+        confidence: float = DEFAULT_CONFIDENCE,
+        objective: str = "utility",
     ) -> None:
         super().__init__(l2, fit_intercept, tol, max_passes, workers)
+        self.confidence, self.objective = confidence, objective
         self.loss, self.risk, self.risk_aversion, self.l1 = loss, risk, risk_aversion, l1
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -154,9 +159,11 @@ class RiskAverseRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
         max_passes: float | None = None,
         workers: int = 0,
         huber_delta: float | None = None,
+        confidence: float = DEFAULT_CONFIDENCE,
+        objective: str = "utility",
     ) -> None:
         super().__init__(l2, fit_intercept, tol, max_passes, workers)
-        self.huber_delta = huber_delta
+        self.huber_delta, self.confidence, self.objective = huber_delta, confidence, objective
         self.loss, self.risk, self.risk_aversion, self.l1 = loss, risk, risk_aversion, l1
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -255,5 +262,11 @@ def _risk_averse(
 ) -> Problem:
     options = model.loss, model.risk, model.risk_aversion, model.l1, model.l2, model.fit_intercept
     return models.risk_averse(
-        X, y, *options, sample_weight=sample_weight, huber_delta=model.huber_delta
+        X,
+        y,
+        *options,
+        sample_weight=sample_weight,
+        huber_delta=model.huber_delta,
+        confidence=model.confidence,
+        objective=model.objective,
     )

@@ -11,7 +11,8 @@ from distcomp.data import factor_returns
 EXAMPLES = """\
 examples:
   distcomp demo
-  distcomp demo --workers 2 --rows 4000000 --risk semideviation"""
+  distcomp demo --workers 2 --rows 4000000 --risk semideviation
+  distcomp demo --risk cvar --objective min-risk --plot cvar.png"""
 
 
 def add_parser(commands: Any) -> None:

@@ -36,7 +36,7 @@ examples:
   distcomp fit loans.csv --target -1 --groups sex --max-disparity 0.02
   distcomp fit 'shards/*.parquet' --target clicked --workers 8 --address auto --json"""
 FILE_HELP = "a table or LIBSVM file; - for stdin; or a glob, folder or URI of shards"
-RISK_OPTIONS = ("risk", "risk_aversion", "l1")
+RISK_OPTIONS = ("risk", "risk_aversion", "l1", "confidence", "objective")
 WEIGHTS_SHOWN = 20
 
 
@@ -89,7 +89,7 @@ def run(args: argparse.Namespace) -> int:
         fields = showing.result_fields(result) | {"classes": classes} | scores | result.report
         print(showing.json_text(fields), end="")
     else:
-        _show(result, classes, scores)
+        _show(result, classes, scores, args.risk)
     return 0 if result.converged else 1
 
 
@@ -158,7 +158,7 @@ def _classes(engine: Engine, source: Source) -> list[Label]:
     return [int(each) if isinstance(each, float) and each.is_integer() else each for each in found]
 
 
-def _show(result: Result, classes: list[Label] | None, scores: dict[str, float]) -> None:
+def _show(result: Result, classes: list[Label] | None, scores: dict[str, float], risk: str) -> None:
     used = [item for item in result.weights.items() if item[1]]
     used.sort(key=lambda item: abs(item[1]), reverse=True)
     largest = [(name, f"{weight:.6g}") for name, weight in used[:WEIGHTS_SHOWN]]
@@ -167,7 +167,7 @@ def _show(result: Result, classes: list[Label] | None, scores: dict[str, float])
     showing.say(f"{len(used):,} of {result.x.size:,} weights are not zero{hidden}\n")
     rows = [(name.replace("_", " "), f"{value:.6g}") for name, value in scores.items()]
     showing.print_table(("on the fitted rows", "score"), rows)
-    if result.report:
+    if "disparity" in result.report:
         means, rates = result.report["mean_probabilities"], result.report["positive_rates"]
         groups = [(name, means[name], rates[name]) for name in means]
         groups.append(("(disparity)", result.report["disparity"], result.report["rate_disparity"]))
@@ -177,6 +177,8 @@ def _show(result: Result, classes: list[Label] | None, scores: dict[str, float])
             [(name, f"{mean:.6f}", f"{rate:.6f}") for name, mean, rate in groups],
         )
     showing.say()
+    if "var" in result.report:
+        showing.print_risks(result.report, risk)
     if classes is not None:
         showing.say(terminal_safe(f"positive class: {classes[1]}, negative class: {classes[0]}"))
     showing.print_outcome(result)

@@ -15,7 +15,6 @@ from distcomp.core import checks
 from distcomp.core.source import Source
 from distcomp.engines.cluster import Cluster, open_engine
 from distcomp.io import write_atomically
-from distcomp.objectives.portfolio import Portfolio
 from distcomp.risks import RISKS
 
 EXAMPLES = """\
@@ -75,13 +74,12 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _risk_name(args: argparse.Namespace) -> str:
-    return RISKS[args.risk].plotted_as
+    return RISKS[args.risk].plotted_as if args.risk in RISKS else str(args.risk)
 
 
 def _trace(args: argparse.Namespace, returns: Source) -> Iterator[dict[str, Any]]:
     """From the most cautious portfolio on, each starting from the one before."""
     template, start = portfolio_from(args, returns, 1.0), None
-    assert isinstance(template, Portfolio)
     with (
         Cluster(args.workers, args.address, args.device) as cluster,
         open_engine(cluster=cluster) as engine,
@@ -94,8 +92,8 @@ def _trace(args: argparse.Namespace, returns: Source) -> Iterator[dict[str, Any]
                 return
             print(f"risk aversion {aversion:.4g}: {result.status}", file=sys.stderr, flush=True)
             start = result.x if result.converged else start
-            mean, deviation = template.return_and_risk(engine, result.x, RISKS[_risk_name(args)]())
-            point = {"risk_aversion": aversion, "mean_return": mean, _risk_name(args): deviation}
+            mean, risk = template.return_and_risk(engine, result.x)
+            point = {"risk_aversion": aversion, "mean_return": mean, _risk_name(args): risk}
             yield point | showing.result_fields(result)
 
 

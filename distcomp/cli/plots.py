@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from distcomp.core.arrays import Vector
 from distcomp.io import atomic_path, plot_safe
 from distcomp.result import Result
 
@@ -15,9 +16,11 @@ MOST_BANDS = 10
 LONGEST_LABEL = 30
 
 
-def plot_solve(result: Result, tol: float, path: str) -> None:
-    figure = Figure(figsize=(11, 4.5), layout="constrained")
-    convergence, holdings = figure.subplots(1, 2)
+def plot_solve(
+    result: Result, tol: float, histogram: tuple[Vector, Vector], report: dict[str, Any], path: str
+) -> None:
+    figure = Figure(figsize=(15, 4.5), layout="constrained")
+    convergence, holdings, losses = figure.subplots(1, 3)
     gaps = [max(record.stationarity, 1e-16) for record in result.history]
     convergence.semilogy([record.passes for record in result.history], gaps, marker="o")
     convergence.axhline(max(tol, 1e-16), color="grey", linestyle="--", label="tolerance")
@@ -32,6 +35,14 @@ def plot_solve(result: Result, tol: float, path: str) -> None:
     holdings.invert_yaxis()
     largest = f" (the largest {len(shown)})" if len(shown) < len(held) else ""
     holdings.set(xlabel="weight", title=f"{len(held)} of {result.x.size} assets held{largest}")
+
+    losses.stairs(histogram[1], histogram[0], fill=True, color="silver")
+    for key, name, colour in (("var", "VaR", "C1"), ("cvar", "CVaR", "C3")):
+        label = f"{name} {100 * report['confidence']:.10g}%: {report[key]:.4g}"
+        losses.axvline(report[key], color=colour, label=label)
+    losses.set(xlabel="loss (the end bars hold all beyond)", ylabel="probability", title="losses")
+    losses.xaxis.set_major_locator(MaxNLocator(6))
+    losses.legend()
     _save(figure, path)
 
 

@@ -11,15 +11,19 @@ from distcomp.cli.sources import source_from
 from distcomp.core import checks
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
+from distcomp.engines.cluster import Cluster, open_engine
 from distcomp.io import write_atomically
 from distcomp.models import inputs
 from distcomp.models.portfolio import as_source
-from distcomp.objectives.problem import Problem
-from distcomp.risks import RISKS
+from distcomp.objectives.losses import Losses, tail_figures
+from distcomp.objectives.portfolio import EnvelopePortfolio, Portfolio
+from distcomp.risks import OBJECTIVES, risk_names
+from distcomp.risks.envelope import DEFAULT_CONFIDENCE
 
 EXAMPLES = """\
 examples:
   distcomp portfolio returns.csv
+  distcomp portfolio returns.csv --risk cvar --confidence 0.99 --objective min-risk
   distcomp portfolio prices.xlsx --prices --risk semideviation --max-weight 0.2 --plot out.png
   distcomp portfolio 'shards/*.parquet' --workers 8 --address auto --json"""
 FILE_HELP = "a table with a column for each asset; - for stdin; or a glob, folder or URI of shards"
@@ -40,9 +44,22 @@ def add_parser(commands: Any) -> None:
 
 def add_risk_options(group: Any, *, aversion: bool = True) -> None:
     add = group.add_argument
-    add("--risk", choices=RISKS, default="variance", help="(default: variance)")
+    add("--risk", choices=risk_names(), default="variance", help="(default: variance)")
+    add(
+        "--confidence",
+        type=float,
+        default=DEFAULT_CONFIDENCE,
+        metavar="C",
+        help="of cvar and evar, and of the VaR and CVaR shown (default: 0.95)",
+    )
     if aversion:
         add("--risk-aversion", type=float, default=1.0, metavar="A", help="(default: 1)")
+        add(
+            "--objective",
+            choices=OBJECTIVES,
+            default="utility",
+            help="the mean loss plus A times the risk term, or that term alone (default: utility)",
+        )
     add("--l1", type=float, default=0.0, help="the weight of |x|_1 (default: 0)")
     add("--l2", type=float, default=0.0, help="the weight of |x|^2 / 2 (default: 0)")
 
@@ -67,7 +84,7 @@ def add_holdings_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object in place of the table")
     add("--output", metavar="FILE", help="write the weights as CSV, or as JSON if FILE is *.json")
-    add("--plot", metavar="FILE", help="draw the convergence and the holdings")
+    add("--plot", metavar="FILE", help="draw the convergence, the holdings and the losses")
 
 
 def number_or_none(text: str) -> float | None:
@@ -88,7 +105,9 @@ def returns_from(args: argparse.Namespace) -> Source:
     return inputs.weighted(as_source(returns), weights, ["returns"])
 
 
-def portfolio_from(args: argparse.Namespace, returns: Source, risk_aversion: float) -> Problem:
+def portfolio_from(
+    args: argparse.Namespace, returns: Source, risk_aversion: float
+) -> Portfolio | EnvelopePortfolio:
     given = {name: getattr(args, name) for name in CONSTRAINTS if hasattr(args, name)}
     if args.unconstrained and given:
         flag = next(iter(given)).replace("_", "-")
@@ -98,7 +117,7 @@ def portfolio_from(args: argparse.Namespace, returns: Source, risk_aversion: flo
         )
     limits = dict.fromkeys(CONSTRAINTS) if args.unconstrained else CONSTRAINTS | given
     budget, lower, upper = limits.values()
-    return models.portfolio(
+    problem = models.portfolio(
         returns,
         args.risk,
         risk_aversion,
@@ -107,7 +126,11 @@ def portfolio_from(args: argparse.Namespace, returns: Source, risk_aversion: flo
         budget,
         (lower, upper),
         half_life=args.half_life,
+        confidence=args.confidence,
+        objective=getattr(args, "objective", "utility"),
     )
+    assert isinstance(problem, Portfolio | EnvelopePortfolio)
+    return problem
 
 
 def run(args: argparse.Namespace) -> int:
@@ -116,8 +139,15 @@ def run(args: argparse.Namespace) -> int:
 
 
 def solve_and_show(args: argparse.Namespace, returns: Source) -> int:
-    result = solve_from(args, portfolio_from(args, returns, args.risk_aversion))
-    fields = showing.result_fields(result)
+    problem = portfolio_from(args, returns, args.risk_aversion)
+    with Cluster(args.workers, args.address, args.device) as cluster:
+        result = solve_from(args, problem, cluster)
+        with open_engine(cluster=cluster) as engine:
+            losses, report = Losses(engine, problem.source, problem.linear, result.x), result.report
+            if "var" not in report:
+                report = report | tail_figures(losses, args.confidence)
+            histogram = None if args.plot is None else losses.outline()
+    fields = showing.result_fields(result) | report
     if args.json:
         print(showing.json_text(fields), end="")
     else:
@@ -125,13 +155,14 @@ def solve_and_show(args: argparse.Namespace, returns: Source) -> int:
         held.sort(key=lambda item: -abs(item[1]))
         showing.print_table(("asset", "weight"), [(name, f"{each:.6f}") for name, each in held])
         showing.say(f"\n{len(held)} of {result.x.size} assets held")
+        showing.print_risks(report, args.risk)
         showing.print_outcome(result)
     if args.output is not None:
         table = showing.csv_text(("asset", "weight"), result.weights.items())
         as_json = args.output.lower().endswith(".json")
         write_atomically(args.output, showing.json_text(fields) if as_json else table)
-    if args.plot is not None:
+    if histogram is not None:
         from distcomp.cli.plots import plot_solve
 
-        plot_solve(result, args.tol, args.plot)
+        plot_solve(result, args.tol, histogram, report, args.plot)
     return 0 if result.converged else 1

@@ -94,6 +94,19 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         say("  ".join([line[0] + gaps[0], *cells]).rstrip())
 
 
+def print_risks(report: dict[str, Any], risk: str) -> None:
+    """Over one row's period, and in the rows' units."""
+    level = f"{100 * report['confidence']:.10g}%"
+    names = {
+        "expected_return": "expected return",
+        "expected_loss": "expected loss",
+        "risk": f"risk term ({risk})",
+        "var": f"VaR {level}",
+        "cvar": f"CVaR {level}",
+    }
+    say(", ".join(f"{name} {report[key]:.6g}" for key, name in names.items() if key in report))
+
+
 def print_outcome(result: Result) -> None:
     bound = "" if result.gap_bound is None else f", gap bound {_rounded_up(result.gap_bound)}"
     say(

@@ -9,6 +9,7 @@ import numpy as np
 
 from distcomp.core.arrays import Vector
 from distcomp.core.snapshot import Snapshot
+from distcomp.methods.band.alternating import running
 from distcomp.methods.method import Method, State, Verdict
 from distcomp.objectives.problem import Problem
 from distcomp.sampling.run import Run
@@ -29,20 +30,22 @@ class Metered(Method[Any]):
     """`gap(objective, violation)` takes the place of the stationarity test, and reads no rows."""
 
     name: ClassVar[str] = "metered"
+    # That is for the method inside to say.
+    takes_kinks = True
 
     def __init__(
         self, method: Method[Any], x0: Vector | None, gap: Callable[[float, float], float]
     ) -> None:
         self._method, self._x0, self._gap = method, x0, gap
-        self.presolves, self.takes_kinks = method.presolves, method.takes_kinks
+        self.presolves = method.presolves
         self._seconds = 0.0
         self.readings: list[Reading] = []
 
     def objection(self, problem: Problem) -> str | None:
-        return self._method.objection(problem)
+        return self._method.refusal(problem)
 
     def for_run(self, run: Run) -> Method[Any]:
-        self._method = self._method.for_run(run)
+        self._method = running(self._method, run)
         return self
 
     def start(self, run: Run) -> Vector:

@@ -20,6 +20,7 @@ from distcomp.driver.stale_code import check_workers_code
 from distcomp.driver.stopping import Stopping
 from distcomp.engines.cluster import Cluster, open_engine
 from distcomp.engines.threads import single_threaded_blas
+from distcomp.methods.band.alternating import running
 from distcomp.methods.choice import method_for
 from distcomp.methods.method import Method, State, Verdict
 from distcomp.objectives.problem import Problem
@@ -108,7 +109,7 @@ class Driver:
             given = self.run.problem
             problem = given.prepare(self.run, self.method.presolves)
             self.run.adopt(problem)
-            asked, self.method = self.method, self.method.for_run(self.run)
+            asked, self.method = self.method, running(self.method, self.run)
             start = None if start is None else problem.centring.scale(start)
             progress = self._resume(given, asked, start) or self._begin(start)
             try:

@@ -47,7 +47,9 @@ class RayEngine(Engine):
         def one_round() -> Partial | None:
             key, shards = self._load(source), self._shards(source)
             with self.usage.timing("reduce"):
-                arguments: Arguments = {k: (None, None, rows.start) for k, rows in enumerate(shards) if rows}
+                arguments: Arguments = {
+                    k: (None, None, rows.start) for k, rows in enumerate(shards) if rows
+                }
                 if indices is not None:
                     arguments = {
                         k: (

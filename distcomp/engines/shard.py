@@ -30,7 +30,11 @@ class Shard:
         self._positive = None if weights is None or weights.all() else np.flatnonzero(weights)
 
     def reduce(
-        self, task: Task[Partial], indices: Indices | None = None, weights: Vector | None = None, first: int = 0
+        self,
+        task: Task[Partial],
+        indices: Indices | None = None,
+        weights: Vector | None = None,
+        first: int = 0,
     ) -> Partial | None:
         """As `Engine.reduce`, and None where every row has the weight zero.
 

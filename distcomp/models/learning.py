@@ -33,17 +33,17 @@ def risk_averse(
 
     For two labels, of which the larger is positive, `loss` is "logistic" or "squared-hinge". For
     numbers it is "squared", "huber" (quadratic up to a residual of `huber_delta`, by default 1) or
-    "poisson". The risks, `confidence` and `objective` are the portfolio's. The intercept is the last entry of `x` and is not
-    penalised. `sample_weight` weighs the rows.
+    "poisson". The risks, `confidence` and `objective` are the portfolio's. The intercept is the
+    last entry of `x` and is not penalised. `sample_weight` weighs the rows.
     """
     chosen = loss_named(loss, huber_delta=huber_delta)
     measure = risk_named(risk, risk_aversion, confidence, objective)
     source = labels.labelled_source(X, chosen.is_classification, sample_weight, y=y)
-    kind = RiskAverse if isinstance(measure, RiskMeasure) else EnvelopeLearning
-    return kind(
-        source,
-        for_targets(None, source, LinearLoss(chosen, bool(intercept))),
-        measure,  # type: ignore[arg-type]
+    linear = for_targets(None, source, LinearLoss(chosen, bool(intercept)))
+    penalty, names = (
         labels.feature_penalty(source, l1, l2, intercept),
         labels.variable_names(source, intercept),
     )
+    if isinstance(measure, RiskMeasure):
+        return RiskAverse(source, linear, measure, penalty, names)
+    return EnvelopeLearning(source, linear, measure, penalty, names)

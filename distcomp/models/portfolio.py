@@ -14,7 +14,7 @@ from distcomp.losses.negated import Negated
 from distcomp.models import inputs
 from distcomp.objectives.portfolio import EnvelopePortfolio, Portfolio
 from distcomp.objectives.problem import Problem
-from distcomp.risks import risk_named
+from distcomp.risks import ENVELOPE_RISKS, risk_named
 from distcomp.risks.envelope import DEFAULT_CONFIDENCE
 from distcomp.risks.measure import RiskMeasure
 
@@ -42,9 +42,9 @@ def portfolio(
     "mad" or "worst". "cvar" and "evar" are taken at `confidence`. The `objective` "utility" is the
     mean loss plus `risk_aversion` times the risk term, and "min-risk" is that term alone.
 
-    The weights sum to `budget`. `bounds` is `(lower, upper)`, each None, a number, an array or a mapping from asset names, or
-    a mapping from asset names to such pairs. Assets that a mapping leaves out keep the default,
-    `(0, None)`. None drops the budget or the bounds.
+    The weights sum to `budget`. `bounds` is `(lower, upper)`, each None, a number, an array or a
+    mapping from asset names, or a mapping from asset names to such pairs. Assets that a mapping
+    leaves out keep the default, `(0, None)`. None drops the budget or the bounds.
 
     `sample_weight` weighs the rows. With `half_life`, a row's weight also halves for every so many
     rows that follow it: the newest row must be the last.
@@ -59,8 +59,13 @@ def portfolio(
     if budget is not None:
         penalty += regularizers.budget(budget)
         start += checks.finite("budget", budget) / assets
-    kind = Portfolio if isinstance(measure, RiskMeasure) else EnvelopePortfolio
-    return kind(source, LinearLoss(Negated()), measure, penalty, names, start)  # type: ignore[arg-type]
+    linear = LinearLoss(Negated())
+    if not isinstance(measure, RiskMeasure):
+        return EnvelopePortfolio(source, linear, measure, penalty, names, start)
+    problem = Portfolio(source, linear, measure, penalty, names, start)
+    if risk in ENVELOPE_RISKS or confidence != DEFAULT_CONFIDENCE:
+        problem.confidence = float(confidence)
+    return problem
 
 
 def as_source(returns: Any) -> Source:

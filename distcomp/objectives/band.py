@@ -64,7 +64,7 @@ class Band:
 
     @property
     def places(self) -> Indices:
-        return self.rows[PLACE].astype(np.int64)
+        return np.array(self.rows[PLACE], np.int64)
 
     @property
     def losses(self) -> Vector:
@@ -123,8 +123,11 @@ class BandPass(Task[Band]):
             # The compiled pass moves its centre as it goes, which holds for the slopes' sums only.
             excess = rows.mean(transform.function(losses - sums.centre, None)[0])
         duals = Duals(float(sums.slopes[0]), excess, sums.centre, sums.gradients[1])
-        above = rows.mean(np.maximum(losses - self.selection.threshold.loss, 0.0))
-        means = batch.total, Summary(rows.mean(losses), float(losses.max()), above), sums.gradients[0]
+        above = np.maximum(losses - self.selection.threshold.loss, 0.0)
+        summary = Summary(
+            rows.mean(losses), float(losses.max()), *map(rows.mean, (above > 0, above))
+        )
+        means = batch.total, summary, sums.gradients[0]
         extents, table = self.linear.extents(sums, batch), self._table(rows, batch.places)
         return Band(*means, duals, extents, table, -np.inf, np.inf).thinned(self.selection)
 
@@ -142,6 +145,7 @@ class BandPass(Task[Band]):
             Summary(
                 float(mean(earlier.mean, later.mean)),
                 max(earlier.summary.largest, later.summary.largest),
+                float(mean(earlier.summary.exceeding, later.summary.exceeding)),
                 float(mean(earlier.summary.above, later.summary.above)),
             ),
             mean(earlier.mean_gradient, later.mean_gradient),
@@ -160,8 +164,8 @@ class BandPass(Task[Band]):
         weights = 1.0 if rows.weights is None else to_host(rows.weights)
         table = np.empty((WEIGHT + 1, rows.size))
         table[PLACE], table[LOSS], table[WEIGHT] = places, losses, weights
-        excess, smoothing = losses - selection.threshold.loss, selection.threshold.smoothing
-        importance = self.risk.importance(excess, weights, smoothing, selection.move)
+        excess = losses - selection.threshold.loss
+        importance = self.risk.importance(excess, weights, selection.threshold, selection.move)
         np.maximum(importance, selection.floor + np.log(weights), out=table[IMPORTANCE])
         for least, greatest, tied in selection.ties:
             inside = (least <= losses) & (losses <= greatest)

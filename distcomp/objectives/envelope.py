@@ -11,12 +11,12 @@ from distcomp.core.arrays import TINY, Matrix, Vector
 from distcomp.core.batch import NO_ROWS, Batch
 from distcomp.core.snapshot import NO_INPUT, Linearization, Snapshot
 from distcomp.core.source import Source
-from distcomp.core.tasks import Reader
+from distcomp.core.tasks import Reader, Reducer
 from distcomp.levels.level import Level
 from distcomp.losses.extents import DataRanges
 from distcomp.losses.linear import LinearLoss, worth_fusing
 from distcomp.objectives.band import Band, BandPass, Selection
-from distcomp.objectives.losses import Losses
+from distcomp.objectives.losses import Losses, tail_figures
 from distcomp.objectives.minorant import Minorant, of_linear_loss
 from distcomp.objectives.problem import Problem
 from distcomp.objectives.risk_levels import MeanLoss, Spread, spread_jacobian
@@ -35,7 +35,7 @@ TAKE_ALL = 1.5
 class BandSnapshot(Snapshot):
     band: Band
     selection: Selection
-    # The risk term, and the threshold that attains it. None where the term is an estimate.
+    # The risk term, and the threshold that attains it. None where the term is an upper bound.
     term: float
     exact: Threshold | None
 
@@ -114,22 +114,23 @@ class EnvelopeProblem(Problem):
             'row\'s loss. The risk "evar" is smooth'
         )
 
-    def band_size(self) -> int:
-        rows, dimension = self.source.n_rows, self.dimension
-        size = max(LEAST_ROWS, ROWS_PER_VARIABLE * dimension, ROOT * math.sqrt(rows * dimension))
+    def band_size(self, variables: int | None = None) -> int:
+        """For so many variables that move. A sparse row tells less, and costs less."""
+        rows, variables = self.source.n_rows, variables or self.dimension
+        variables = variables * self.dimension // math.ceil(self.source.nonzeros or self.dimension)
+        size = max(LEAST_ROWS, ROWS_PER_VARIABLE * variables, ROOT * math.sqrt(rows * variables))
         return rows if rows <= TAKE_ALL * size else int(size)
 
     def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> Snapshot:
-        losses = self.losses(reader, x)
-        sample = InMemory(losses.sample())
-        move = float(sample.losses.std()) or 1.0
-        selection = Selection(self.risk.term(sample, None)[1], self.band_size(), move)
+        sample = InMemory(self.losses(reader, x).sample())
+        guess = self.risk.term(sample, None)[1]
+        selection = Selection(guess, self.band_size(), float(sample.losses.std()) or 1.0)
         return self.exactly(reader, self.selecting(reader, x, near, selection))
 
     def selecting(
         self, reader: Reader, x: Vector, near: Snapshot | None, selection: Selection
     ) -> BandSnapshot:
-        """In one pass. The objective is an estimate, unless the band shows its exact value."""
+        """In one pass. Unless the band holds all rows, the objective is an upper bound."""
         fused = worth_fusing(self.source)
         task = BandPass(self.linear, self.risk, x, selection, fused, finds_ranges=near is None)
         band = reader.reduce(self.source, task)
@@ -152,16 +153,15 @@ class EnvelopeProblem(Problem):
 
     def report(self, reader: Reader, at: Snapshot) -> dict[str, Any]:
         assert isinstance(at, BandSnapshot)
-        quantile, tail = self.distribution(reader, at).tail(self.risk.confidence)
-        return {"risk": at.term, "var": quantile, "cvar": tail, "confidence": self.risk.confidence}
+        return {"risk": at.term} | tail_figures(self.distribution(reader, at), self.risk.confidence)
 
-    def losses(self, reader: Reader, x: Vector) -> Losses:
+    def losses(self, reader: Reducer, x: Vector) -> Losses:
         return Losses(reader, self.source, self.linear, x)
 
     def distribution(self, reader: Reader, at: BandSnapshot) -> Distribution:
         if at.band.is_complete:
             return at.band.distribution()
-        return KnownLosses(reader, self.source, self.linear, at.x, at, self.risk)
+        return KnownLosses(reader, self.source, self.linear, at.x, at)
 
     def smooth_part(self, at: Snapshot) -> Problem:
         """For EVaR: a smooth problem that lies above it, and touches it here."""
@@ -200,7 +200,9 @@ class EnvelopeProblem(Problem):
         if not rate:
             return DualSums(duals.mass, duals.excess, 0.0, duals.gradient)
         excess = duals.excess / duals.mass
-        return DualSums(1.0, excess, rate * excess - np.log(duals.mass), duals.gradient / duals.mass)
+        return DualSums(
+            1.0, excess, rate * excess - np.log(duals.mass), duals.gradient / duals.mass
+        )
 
     def _snapshot(
         self, x: Vector, band: Band, selection: Selection, term: float, exact: Threshold | None
@@ -238,7 +240,6 @@ class KnownLosses(Losses):
     """It reads no rows for what a snapshot's band tells already."""
 
     at: BandSnapshot
-    risk: EnvelopeRisk
 
     def mean(self) -> float:
         return self.at.band.mean
@@ -247,25 +248,22 @@ class KnownLosses(Losses):
         return self.at.band.summary.largest
 
     def mean_excess(self, threshold: float) -> float:
-        near = self._near()
-        return near.mean_excess(threshold) if near and self._holds(threshold) else super().mean_excess(threshold)
+        near = self._near() if self._holds(threshold) else None
+        return super().mean_excess(threshold) if near is None else near.mean_excess(threshold)
 
     def tail(self, confidence: float) -> tuple[float, float]:
-        found = near.tail(confidence) if (near := self._near()) else None
-        return found if found and self._holds(found[0]) else super().tail(confidence)
+        found = self._near().tail(confidence)
+        return found if self._holds(found[0]) else super().tail(confidence)
 
     def _holds(self, loss: float) -> bool:
-        return abs(loss - self.at.selection.threshold.loss) < self.at.band.clearance
+        return abs(loss - self.at.selection.threshold.loss) < self.at.band.clearance / 2
 
-    def _near(self) -> InMemory | None:
-        """The band, and the rows left out on each side of it as one. Smoothing would blur that."""
-        band, threshold, cap = self.at.band, self.at.selection.threshold, self.risk.cap
-        if threshold.smoothing or math.isinf(cap):
-            return None
-        excess = band.losses - threshold.loss
-        above = band.shares * (1 + np.sign(excess)) / 2
-        upper, beyond = band.duals.mass / cap - above.sum(), band.duals.excess / cap - above @ excess
-        lower = 1 - band.shares.sum() - upper
-        weights = np.maximum([lower, upper], 0.0)
-        ends = [-band.clearance, max(beyond / upper, band.clearance) if upper > 0 else band.clearance]
-        return InMemory(np.append(band.losses, np.add(ends, threshold.loss)), np.append(band.shares, weights))
+    def _near(self) -> InMemory:
+        """The band, and the rows left out on each side of it as one."""
+        band, threshold = self.at.band, self.at.selection.threshold.loss
+        above = np.maximum(band.losses - threshold, 0.0)
+        upper = band.summary.exceeding - band.shares @ (above > 0)
+        beyond = (band.summary.above - band.shares @ above) / upper if upper > 0 else 0.0
+        ends = threshold + np.array([-band.clearance, max(beyond, band.clearance)])
+        weights = np.maximum([1 - band.shares.sum() - upper, upper], 0.0)
+        return InMemory(np.append(band.losses, ends), np.append(band.shares, weights))

@@ -42,3 +42,8 @@ class Losses(Distribution):
         rows = Batch(self.reader.typical_rows(self.source, SAMPLE_ROWS))
         losses: Vector = np.nan_to_num(self.linear.terms(rows, self.x)[0], posinf=0.0, neginf=0.0)
         return losses
+
+
+def tail_figures(losses: Distribution, confidence: float) -> dict[str, float]:
+    quantile, tail = losses.tail(confidence)
+    return {"var": quantile, "cvar": tail, "confidence": confidence}

@@ -10,11 +10,11 @@ from distcomp.core.errors import Stop
 from distcomp.core.snapshot import Snapshot
 from distcomp.core.tasks import Reader, Reducer
 from distcomp.objectives.envelope import BandSnapshot, EnvelopeProblem
-from distcomp.objectives.problem import Problem
+from distcomp.objectives.losses import Losses, tail_figures
 from distcomp.objectives.risk import RiskProblem, moments_of
 from distcomp.penalties.polyhedral import Polyhedral
-from distcomp.risks import MEAN
-from distcomp.risks.measure import RiskMeasure
+from distcomp.risks import MEAN, RISKS
+from distcomp.risks.moments import Moments
 
 RISKLESS = (
     "These weights gain in every row, so the objective falls without limit as they grow. Add "
@@ -34,11 +34,18 @@ FRONTIER_AVERSIONS = (10.0, 0.02)
 
 class Portfolio(RiskProblem):
     array_names = ("returns",)
+    # Where given, the report has the VaR and CVaR, which take passes of their own.
+    confidence: float | None = None
 
     def why_no_bound(self) -> str | None:
         if not self.risk.is_convex(of_linear_losses=True):
             return f"{self.risk.name} risk is not known to be convex"
-        return _why_unlimited(self)
+        sets = self.regularizer.polyhedron()
+        assert sets is not None
+        penalised = self.regularizer.value(np.ones(self.dimension))
+        if penalised or np.isfinite(sets.implied_bounds()).all():
+            return None
+        return "nothing limits the weights. Add bounds, or an l2 or l1 penalty"
 
     def least_value(self, at: Snapshot) -> float:
         return -np.inf if self.risk.mean_weight else self.risk.outer_at(0.0)[0]
@@ -54,25 +61,34 @@ class Portfolio(RiskProblem):
         )
         return RISKLESS if riskless and scalable else None
 
-    def return_and_risk(self, reader: Reducer, x: Vector, risk: RiskMeasure) -> tuple[float, float]:
-        """The mean return, and the risk term of a measure with an aversion of 1."""
+    def report(self, reader: Reader, at: Snapshot) -> dict[str, Any]:
+        moments, risk = moments_of(at), self.risk
+        report = {"expected_return": -moments.mean}
+        if risk.has_term and risk.aversion:
+            report["risk"] = risk.outer_at(moments.spread)[0] / risk.aversion
+        if self.confidence is None or not at.finite:
+            return report
+        return report | tail_figures(
+            Losses(reader, self.source, self.linear, at.x), self.confidence
+        )
+
+    def return_and_risk(self, reader: Reducer, x: Vector) -> tuple[float, float]:
+        """The mean return, and the risk term that a frontier shows."""
+        risk = RISKS[self.risk.plotted_as]()
         moments = self.moments(reader, risk, x)
         return -moments.mean, risk.outer_at(moments.spread)[0]
 
     def fitting_aversions(self, reader: Reducer, count: int) -> list[float]:
-        """Risk aversions that reach from about the least risk to about the highest return."""
         equal = self.moments(reader, MEAN, np.full(self.dimension, 1 / self.dimension))
-        reward = np.ptp(equal.mean_gradient) or abs(equal.mean)
         risk = equal.spread if self.risk.root_weight is None else math.sqrt(equal.spread)
-        unit = reward / risk if reward > 0 and risk > 0 else 1.0
-        return [float(f"{each:.3g}") for each in unit * np.geomspace(*FRONTIER_AVERSIONS, count)]
+        return _aversions(equal, risk, count)
 
 
 class EnvelopePortfolio(EnvelopeProblem):
     array_names = ("returns",)
 
     def why_no_bound(self) -> str | None:
-        return _why_unlimited(self)
+        return None
 
     def check_ray(self, reader: Reader, at: BandSnapshot, move: Vector) -> None:
         """These risks scale with the weights, so one evaluation tells a whole ray's slope."""
@@ -94,11 +110,21 @@ class EnvelopePortfolio(EnvelopeProblem):
         assert isinstance(at, BandSnapshot)
         return {"expected_return": -at.band.mean} | super().report(reader, at)
 
+    def return_and_risk(self, reader: Reducer, x: Vector) -> tuple[float, float]:
+        losses = self.losses(reader, x)
+        return -losses.mean(), self.risk.term(losses, None)[0]
 
-def _why_unlimited(problem: Problem) -> str | None:
-    sets = problem.regularizer.polyhedron()
-    assert sets is not None
-    penalised = problem.regularizer.value(np.ones(problem.dimension))
-    if penalised or np.isfinite(sets.implied_bounds()).all():
-        return None
-    return "nothing limits the weights. Add bounds, or an l2 or l1 penalty"
+    def fitting_aversions(self, reader: Reducer, count: int) -> list[float]:
+        x = np.full(self.dimension, 1 / self.dimension)
+        equal = RiskProblem(self.source, self.linear, MEAN, self.regularizer, None).moments(
+            reader, MEAN, x
+        )
+        term = self.risk.term(self.losses(reader, x), None)[0]
+        return _aversions(equal, term - (not self.risk.about_mean) * equal.mean, count)
+
+
+def _aversions(equal: Moments, risk: float, count: int) -> list[float]:
+    """Risk aversions that reach from about the least risk to about the highest return."""
+    reward = np.ptp(equal.mean_gradient) or abs(equal.mean)
+    unit = reward / risk if reward > 0 and risk > 0 else 1.0
+    return [float(f"{each:.3g}") for each in unit * np.geomspace(*FRONTIER_AVERSIONS, count)]

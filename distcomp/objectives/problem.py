@@ -170,7 +170,7 @@ class Problem:
         return self.snapshot(x, levels)
 
     def exactly(self, reader: Reader, at: Snapshot) -> Snapshot:
-        """The same snapshot, with the exact objective where a method made do with an estimate."""
+        """The same snapshot, with the exact objective where a method made do with a bound."""
         return at
 
     def why_not_smooth(self) -> str | None:

@@ -112,9 +112,7 @@ def linearized_chain(risk: RiskMeasure, x: Vector, moments: Moments) -> list[Lin
         jacobian = risk.aversion * np.append(moments.gradient, -moments.slope)
         jacobian[:-1] += risk.mean_weight * moments.mean_gradient
         value = risk.mean_weight * mean + risk.aversion * moments.spread
-        return [
-            first,
-            Linearization(x, mean, value, jacobian[None])]
+        return [first, Linearization(x, mean, value, jacobian[None])]
     second = Linearization(x, mean, both, spread_jacobian(moments.gradient, moments.slope))
     return [first, second, Risk(risk).linearize(x, both, NO_ROWS)]
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Matrix, Vector
+from distcomp.core.arrays import Vector
 from distcomp.core.batch import Batch
 from distcomp.core.source import Source
-from distcomp.core.tasks import MeanTask, Reducer, Task
+from distcomp.core.tasks import MeanTask, Reducer
 from distcomp.losses.linear import LinearLoss
 from distcomp.objectives.losses import Losses
 from distcomp.risks.envelope import DEFAULT_CONFIDENCE

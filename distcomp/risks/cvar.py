@@ -1,8 +1,7 @@
 """The least `t + mean(max(l - t, 0)) / (1 - c)`: the mean of the worst `1 - c` of the losses."""
 
-from distcomp.kernels.sums import Transform
 from distcomp.risks.distribution import Distribution
-from distcomp.risks.envelope import Duals, EnvelopeRisk, Summary, Threshold, hinge_transform
+from distcomp.risks.envelope import Duals, EnvelopeRisk, Summary, Threshold
 
 
 class CVaR(EnvelopeRisk):
@@ -15,9 +14,6 @@ class CVaR(EnvelopeRisk):
     def term(self, losses: Distribution, near: Threshold | None) -> tuple[float, Threshold]:
         quantile, mean = losses.tail(self.confidence)
         return mean, Threshold(quantile)
-
-    def transform(self, threshold: Threshold) -> Transform:
-        return hinge_transform(self.cap, threshold)
 
     def estimate(self, duals: Duals, threshold: Threshold, losses: Summary) -> float:
         return min(threshold.loss + self.cap * losses.above, losses.largest)

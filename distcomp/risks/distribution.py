@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,8 @@ from distcomp.core.batch import Batch
 from distcomp.core.tasks import Partial, Task
 
 BINS = 4096
+# A picture has so many bins, over twice the range between these quantiles.
+OUTLINE_BINS, OUTLINE_TAIL = 80, 0.005
 # A sample's quantile is taken to be within this many standard errors of the true one.
 STANDARD_ERRORS = 4.0
 
@@ -63,7 +64,7 @@ class Tilted:
         if not (factor := math.exp(shift)):
             return 0 * self.sums
         moved = zeroth, first + shift * zeroth, second + shift * (2 * first + shift * zeroth)
-        return factor * np.array(moved)
+        return np.multiply(factor, moved, dtype=np.float64)
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,19 @@ class Distribution(ABC):
 
     def histogram(self, low: float, high: float, bins: int = BINS) -> Bins:
         return Bins(*self.reduce(Histogram(low, high, bins)))
+
+    def outline(self) -> tuple[Vector, Vector]:
+        """The edges of a histogram of the bulk and the near tails, and each bin's probability.
+
+        The first and the last bin hold all that lies further out.
+        """
+        low, high = np.quantile(self.sample(), [OUTLINE_TAIL, 1 - OUTLINE_TAIL])
+        margin = (high - low) / 2 or abs(high) or 1.0
+        weights = self.histogram(low - margin, high + margin, OUTLINE_BINS).weights
+        weights[[1, -2]] += weights[[0, -1]]
+        return np.linspace(low - margin, high + margin, OUTLINE_BINS + 1), weights[1:-1] / weights[
+            1:-1
+        ].sum()
 
     def mean(self) -> float:
         bins = self.histogram(0.0, 0.0, 1)

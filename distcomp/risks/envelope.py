@@ -18,6 +18,8 @@ DEFAULT_CONFIDENCE = 0.95
 # A barrier leaves every row some dual weight. Within this share of the usual one from a limit, a
 # row is put on the limit, so that rows far from the threshold have their exact weights.
 NEGLIGIBLE = 0.01
+# Importance that rises this much over one expected move simply takes the largest losses.
+STEEP = 1e3
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Threshold:
 
     loss: float
     smoothing: float = 0.0
+    # Whether so few rows lie above it that a band takes them all, and no other has a dual weight.
+    is_extreme: bool = False
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,8 @@ class Summary:
 
     mean: float
     largest: float
-    # The mean of what they have above the threshold.
+    # The share of them above the threshold, and the mean of what they have above it.
+    exceeding: float
     above: float
 
 
@@ -83,13 +88,15 @@ class EnvelopeRisk(ABC):
     def term(self, losses: Distribution, near: Threshold | None) -> tuple[float, Threshold]:
         """The exact term, and the threshold of the dual weights that attain it."""
 
-    @abstractmethod
     def transform(self, threshold: Threshold) -> Transform:
         """Its function gives a row's `p` times its excess, and `p`."""
+        cap = 0.0 if threshold.is_extreme else self.cap
+        parameters = cap, threshold.smoothing, NEGLIGIBLE / self.cap
+        return Transform(RowFunction(hinge, parameters, inputs=1), threshold.loss)
 
     @abstractmethod
     def estimate(self, duals: Duals, threshold: Threshold, losses: Summary) -> float:
-        """The term from one pass, with an error of second order in that of the threshold."""
+        """At least the term, from one pass, and the term itself at the right threshold."""
 
     @abstractmethod
     def feasible(self, mass: float, entropy: float) -> tuple[float, float]:
@@ -98,8 +105,10 @@ class EnvelopeRisk(ABC):
         `mass` and `entropy` are the means of `p` and `p log p`. No `p` exceeds the cap.
         """
 
-    def importance(self, excess: Vector, weights: Any, smoothing: float, move: float) -> Vector:
+    def importance(self, excess: Vector, weights: Any, threshold: Threshold, move: float) -> Vector:
         """The logarithm of how much a row may matter, if losses change by about `move`."""
+        if threshold.is_extreme:
+            return STEEP / move * excess
         importance: Vector = np.log(weights) - np.log1p((excess / move) ** 2)
         return importance
 
@@ -108,8 +117,9 @@ class EnvelopeRisk(ABC):
         excess = losses - threshold.loss
         duals: Vector = shares * self.transform(threshold).function(excess, None)[1]
         if self.about_mean:
-            return duals - shares * duals.sum()
-        duals[np.argmin(np.abs(excess))] += 1 - duals.sum()
+            duals -= shares * duals.sum()
+        else:
+            duals[np.argmin(np.abs(excess))] += 1 - duals.sum()
         return duals
 
     def is_convex(self, of_linear_losses: bool) -> bool:
@@ -131,8 +141,3 @@ def hinge(excess: Array, cap: float, smoothing: float, least: float) -> tuple[Ar
     share = 0.5 + excess / (2 * (2 * smoothing + root) + TINY)
     dual = cap * np.maximum(share * (share > least), 1.0 * (share > 1 - least))
     return dual * excess, dual
-
-
-def hinge_transform(cap: float, threshold: Threshold) -> Transform:
-    parameters = cap, threshold.smoothing, NEGLIGIBLE / max(cap, 1.0)
-    return Transform(RowFunction(hinge, parameters, inputs=1), threshold.loss)

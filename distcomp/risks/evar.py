@@ -64,7 +64,7 @@ class EVaR(EnvelopeRisk):
         share = self.entropy_limit / max(entropy / mass - math.log(mass), self.entropy_limit)
         return share / mass, 1 - share
 
-    def importance(self, excess: Vector, weights: Any, smoothing: float, move: float) -> Vector:
+    def importance(self, excess: Vector, weights: Any, threshold: Threshold, move: float) -> Vector:
         """The dual weight itself."""
-        importance: Vector = np.log(weights) + excess / smoothing
+        importance: Vector = np.log(weights) + excess / threshold.smoothing
         return importance

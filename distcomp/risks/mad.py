@@ -1,8 +1,7 @@
 """`mean(abs(l - mean(l)))`, which is twice the mean excess over the mean."""
 
-from distcomp.kernels.sums import Transform
 from distcomp.risks.distribution import Distribution
-from distcomp.risks.envelope import Duals, EnvelopeRisk, Summary, Threshold, hinge_transform
+from distcomp.risks.envelope import Duals, EnvelopeRisk, Summary, Threshold
 
 
 class MAD(EnvelopeRisk):
@@ -17,11 +16,8 @@ class MAD(EnvelopeRisk):
         mean = losses.mean()
         return self.cap * losses.mean_excess(mean), Threshold(mean)
 
-    def transform(self, threshold: Threshold) -> Transform:
-        return hinge_transform(self.cap, threshold)
-
     def estimate(self, duals: Duals, threshold: Threshold, losses: Summary) -> float:
-        return self.cap * losses.above + duals.mass * (threshold.loss - losses.mean)
+        return self.cap * (losses.above + max(threshold.loss - losses.mean, 0.0))
 
     def feasible(self, mass: float, entropy: float) -> tuple[float, float]:
         return 1.0, -mass

@@ -24,10 +24,14 @@ MOST_STEPS = 150
 TO_BOUNDARY = 0.995
 # Mehrotra's power for the centring parameter.
 CENTRING_POWER = 3
+# A predictor is short if less than this share of it can be taken.
+SHORT = 0.05
 # A factorisation that fails is tried again with a ridge, this many times larger each time.
 RIDGE_GROWTH = 100.0
 # Once the error is below NEAR, this many steps without a lower one show that rounding is left.
 NEAR, IDLE_STEPS = 1e-9, 3
+# Steps are refined below this gap.
+REFINED = 1e-7
 # A central point's products are within this share of their mean, after at most so many steps.
 CENTRAL, CENTRING_STEPS = 0.05, 8
 
@@ -65,7 +69,7 @@ class Program:
 
     @cached_property
     def soft(self) -> Vector:
-        return 1.0 - self.hard
+        return np.where(self.hard, 0.0, 1.0)
 
     @cached_property
     def barrier_weight(self) -> float:
@@ -157,7 +161,12 @@ class Linearised:
         """In the objective's units, for variables of about the size 1."""
         duals = self.program.weights * self.point.shares
         primal = np.maximum(duals, self.program.weights) @ abs(self.primal)
-        return float(primal + abs(self.equations).sum() + abs(self.dual).max())
+        dual = abs(self.dual)
+        if self.column is not None:
+            # Near z = 0, the dual of its sign takes up what is left of its condition.
+            spare = duals[self.program.count :][self.program.entries.variables == len(dual) - 1]
+            dual[-1] = max(dual[-1] - spare.sum(), dual[-1] * min(abs(self.point.y[-1]), 1.0))
+        return float(primal + abs(self.equations).sum() + dual.max())
 
     @cached_property
     def value(self) -> float:
@@ -173,22 +182,26 @@ class Linearised:
     def error(self) -> float:
         return self.gap + self.infeasibility
 
-    def step(self, barrier: float, predictor: Point | None = None) -> Point:
+    def step(self, barrier: float, predictor: Point | None = None, share: float = 1.0) -> Point:
         """Newton's step to the central path's point for this barrier parameter."""
         program, point = self.program, self.point
         barriers = barrier * program.smoothings
         lower = barriers / point.shares - point.below
         upper = barriers * program.soft / point.rests - point.above
         if predictor is not None:
-            lower -= predictor.shares * predictor.below / point.shares
-            upper -= predictor.rests * predictor.above / point.rests
-        free = (self.primal + lower - upper) / self.resistance
-        right = -self.dual - program.transposed(program.weights * free)
-        if self.column is not None:
-            right[-1] -= self.column @ (program.weights * free)
-        y, multipliers = self._solve(right)
-        change = program.times(y) + (0.0 if self.column is None else self.column * y[-1])
-        shares = free + change / self.resistance
+            lower -= share * predictor.shares * predictor.below / point.shares
+            upper -= share * predictor.rests * predictor.above / point.rests
+        shares = (self.primal + lower - upper) / self.resistance
+        y, multipliers = np.zeros_like(point.y), np.zeros_like(point.multipliers)
+        # Near the end the matrix is ill-conditioned, and a step is refined.
+        for _ in range(1 if predictor is None or self.gap > REFINED else 2):
+            right = -self.dual - program.transposed(program.weights * shares)
+            right -= program.curved(y) + multipliers @ program.equations
+            if self.column is not None:
+                right[-1] -= self.column @ (program.weights * shares)
+            move, more = self._solve(right, self.equations + program.equations @ y)
+            change = program.times(move) + (0.0 if self.column is None else self.column * move[-1])
+            y, multipliers, shares = y + move, multipliers + more, shares + change / self.resistance
         below = lower - point.below / point.shares * shares
         above = upper + point.above / point.rests * shares
         return Point(y, below, above, multipliers, shares, -shares * program.soft)
@@ -206,7 +219,7 @@ class Linearised:
         return (min(primal, dual),) * 2 if coupled else (primal, dual)
 
     @cached_property
-    def _solve(self) -> Callable[[Vector], tuple[Vector, Vector]]:
+    def _solve(self) -> Callable[[Vector, Vector], tuple[Vector, Vector]]:
         program, equations = self.program, self.program.equations
         weights = program.weights / self.resistance
         matrix = program.gram(weights)
@@ -220,10 +233,11 @@ class Linearised:
         matrix += (equations.T * pull) @ equations
         inverse = _inverse(matrix)
         across = inverse(equations.T)
+        schur = np.linalg.inv(equations @ across)
 
-        def solve(right: Vector) -> tuple[Vector, Vector]:
-            y = inverse(right - (pull * self.equations) @ equations)
-            multipliers = np.linalg.lstsq(equations @ across, equations @ y + self.equations)[0]
+        def solve(right: Vector, off: Vector) -> tuple[Vector, Vector]:
+            y = inverse(right - (pull * off) @ equations)
+            multipliers = schur @ (equations @ y + off)
             return y - across @ multipliers, multipliers
 
         return solve
@@ -251,13 +265,18 @@ def iterates(program: Program, point: Point) -> Iterator[Linearised]:
             predictor = here.step(0.0)
         except np.linalg.LinAlgError:
             return
-        reached = point.moved(predictor, *here.lengths(predictor, 1.0)).gap(program)
+        lengths = here.lengths(predictor, 1.0)
+        reached = point.moved(predictor, *lengths).gap(program)
+        # The second-order term of a step that is cut very short would mislead.
+        trusted = min(1.0, min(lengths) / SHORT)
         centring = min(max(reached / here.gap, 0.0), 1.0) ** CENTRING_POWER
-        step = here.step(centring * here.gap / program.barrier_weight, predictor)
+        step = here.step(centring * here.gap / program.barrier_weight, predictor, trusted)
         point = point.moved(step, *here.lengths(step, TO_BOUNDARY))
 
 
-def solved(program: Program, point: Point, enough: Callable[[Linearised], bool], most: int = MOST_STEPS) -> Linearised:
+def solved(
+    program: Program, point: Point, enough: Callable[[Linearised], bool], most: int = MOST_STEPS
+) -> Linearised:
     """The first point that is `enough`, or else the best."""
     best, idle = None, 0
     for here in islice(iterates(program, point), most):

@@ -14,7 +14,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 import distcomp as dc
+from distcomp.risks import ENVELOPE_RISKS
 from tests.core import peers
+from tests.tail import peers as tail_peers
 
 FLAWS = ("outliers", "codes", "offsets", "units", "collinear", "duplicates", "sorted")
 CVXPY_LOSSES = {
@@ -36,8 +38,10 @@ class Drawn:
     has_bound: bool
 
 
-def draw(seed):
+def draw(seed, tail):
     rng = np.random.default_rng(seed)
+    if tail:
+        return (learning, portfolio)[seed % 2](rng, str(rng.choice(list(ENVELOPE_RISKS))))
     return (learning, learning, learning, portfolio, portfolio, policy)[seed % 6](rng)
 
 
@@ -66,7 +70,18 @@ def some_flaws(rng, flaws=FLAWS):
     return sorted(rng.choice(flaws, rng.integers(1, 4), replace=False).tolist())
 
 
+def conic_risk(risk, losses, mean, aversion):
+    """What the risk adds to the mean, and the constraints for that."""
+    shares = np.full(losses.shape[0], 1 / losses.shape[0])
+    if risk not in ENVELOPE_RISKS:
+        return aversion and peers.CVXPY_FORMULAS[risk](losses - mean, aversion, shares), []
+    term, limits = tail_peers.conic_term(risk, losses, 0.95, shares)
+    return aversion * term, limits
+
+
 def long_risk(losses, risk, aversion):
+    if risk in ENVELOPE_RISKS:
+        return losses.mean() + aversion * tail_peers.term(risk, losses.astype(float))
     if risk != "entropic" or not aversion:
         return peers.risk_of(losses, risk, aversion, np.ones(len(losses), LONG))
     top = losses.max()
@@ -92,9 +107,10 @@ def whitening(design, ridge):
     return (vectors[kept].T / values[kept]) / lengths[:, None]
 
 
-def learning(rng):
+def learning(rng, tail=None):
     loss, flaws = str(rng.choice(list(CVXPY_LOSSES))), some_flaws(rng)
     risk, aversion = [("variance", 0.0), ("entropic", 0.2), ("semideviation", 0.7)][rng.integers(3)]
+    risk, aversion = (tail, 0.1) if tail else (risk, aversion)
     l1, l2 = [(0, 1e-4), (0, 1e-2), (1e-3, 0), (1e-3, 1e-4), (0, 0)][rng.integers(5)]
     plain, labels, measured = peers.labelled(rng.integers(80, 300), rng.integers(4, 9), rng)
     targets = peers.targets_for(loss, 2.0 * labels - 1, measured)
@@ -118,10 +134,9 @@ def learning(rng):
         white = (design[rows].astype(LONG) @ change).astype(float)
         z, losses = cp.Variable(change.shape[1]), cp.Variable(len(white))
         mean, weights = cp.sum(losses) / len(white), change[:-1] @ z
-        shares = np.full(len(white), 1 / len(white))
-        value = mean + (aversion and peers.CVXPY_FORMULAS[risk](losses - mean, aversion, shares))
-        value += l1 * cp.norm1(weights) + l2 / 2 * cp.sum_squares(weights)
-        found = by_cvxpy(z, value, [losses >= CVXPY_LOSSES[loss](white @ z, targets[rows])])
+        value, limits = conic_risk(risk, losses, mean, aversion)
+        value += mean + l1 * cp.norm1(weights) + l2 / 2 * cp.sum_squares(weights)
+        found = by_cvxpy(z, value, [losses >= CVXPY_LOSSES[loss](white @ z, targets[rows]), *limits])
         return None if found is None else change @ found
 
     points = [peer(rows) for rows in [clean, clean | True][: 2 - clean.all()]]
@@ -130,8 +145,9 @@ def learning(rng):
     return Drawn(f"{loss} {risk} l1={l1} l2={l2} {flaws}", problem, score, points, bool(l1 or l2))
 
 
-def portfolio(rng):
+def portfolio(rng, tail=None):
     risk, flaws = str(rng.choice(list(peers.CVXPY_FORMULAS))), some_flaws(rng)
+    risk = tail or risk
     options = [
         {},
         {"bounds": (-0.5, 0.6)},
@@ -149,10 +165,14 @@ def portfolio(rng):
 
     def peer(lengths):
         z, means = cp.Variable(len(lengths)), table.mean(axis=0)
-        x, shares = z / lengths, np.full(len(table), 1 / len(table))
-        value = peers.CVXPY_FORMULAS[risk]((means - table) / lengths @ z, 1.0, shares) - means @ x
+        x = z / lengths
+        if tail:
+            value, limits = conic_risk(risk, -table / lengths @ z, None, 1.0)
+        else:
+            value, limits = conic_risk(risk, (means - table) / lengths @ z, 0.0, 1.0)
+        value -= means @ x
         bounds = options.get("bounds", (0, 1))
-        limits = [] if bounds is None else [x >= bounds[0], x <= bounds[1]]
+        limits += [] if bounds is None else [x >= bounds[0], x <= bounds[1]]
         limits += [] if "budget" in options else [cp.sum(x) == 1]
         found = by_cvxpy(z, value + l1 * cp.norm1(x) + l2 / 2 * cp.sum_squares(x), limits)
         return None if found is None else problem.point(found / lengths)
@@ -192,11 +212,11 @@ def policy(rng):
     return Drawn(f"policy {norm} l1={l1} l2={l2} {flaws}", problem, score, points, True)
 
 
-def faults(seed):
+def faults(seed, tail=False):
     """The solve's status, and whatever was wrong with it."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        drawn = draw(seed)
+        drawn = draw(seed, tail)
         result, early = dc.solve(drawn.problem), dc.solve(drawn.problem, max_passes=2 + seed % 7)
         points = [result.x, *(each for each in drawn.points if each is not None)]
         scores = np.array(list(map(drawn.score, points)))

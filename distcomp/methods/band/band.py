@@ -4,7 +4,9 @@ This is Portnoy and Koenker's preprocessing, with a band that is sampled by impo
 loss it is sequential quadratic programming in a trust region.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -23,32 +25,44 @@ from distcomp.sampling.run import Run
 
 # The first trust radius in the model's units, and what a step that reaches it or fails makes of it.
 FIRST_RADIUS, WIDER, NARROWER = 100.0, 10.0, 0.25
+# Below the first share of its predicted reduction a step fails. With the second it is good.
+ENOUGH, GOOD = 1e-2, 0.25
+# A failed step turns damping on. A good one divides it by RELIEF, until it is too little to matter.
+RELIEF, LEAST_DAMPING = 10.0, 5e-3
 # A step may rise to the highest of this many last objectives, as full steps along curved kinks do.
 MEMORY = 3
 # A sample is solved to this relative gap, below which its own error is larger, in so many steps.
 SAMPLE_SOLVED, SAMPLE_STEPS = 1e-3, 20
+# A first, small sample has this share of a band's rows, if that is so many. One of a band's size
+# follows where the data is DATA_RATIO times as large.
+FIRST_SAMPLE, LEAST_SAMPLE, DATA_RATIO = 0.1, 200, 8
 # Without the estimated gap halving, the band grows by GROWTH every PATIENCE epochs. Once it holds
 # all rows, the solve ends after STALLED such epochs.
 PATIENCE, GROWTH, STALLED = 3, 2, 30
+# With fewer variables, a second thread costs the steps more than it gains.
+PARALLEL_VARIABLES = 600
 # A gap below this share of the objective's terms is rounding error.
 ROUNDING = 20 * EXACT
-DEBUG = False
+# An estimate that is below rounding error is at most this, and so within any tolerance in use.
+UNSEEN = 1e-15
 
 
 @dataclass
 class BandState(State):
     step: Step
-    # The best bounds so far: a proven one, and for a linear loss the relaxations'.
+    # The highest optimum of a relaxation that still holds here, and the proof that goes with it.
     plane: Minorant
     floor: float
     radius: float
-    size: int
     objectives: list[float]
     stationarity: float = 1.0
     # The least estimated gap, the epochs since it last halved, and whether the last step failed.
     least: float = np.inf
     idle: int = 0
     failed: bool = False
+    damping: float = 0.0
+    # The bands' size, over the usual one.
+    growth: int = 1
 
 
 @dataclass(frozen=True)
@@ -65,25 +79,22 @@ class Band(Method[BandState]):
 
     def start(self, run: Run) -> Vector:
         problem = _problem(run)
-        if problem.band_size() == problem.source.n_rows:
-            return problem.x0
-        sample = run.on_sample(problem.band_size(), gathered=True)
-        at = sample.snapshot(problem.x0)
-        if not at.finite:
-            return problem.x0
-        state = first_state(sample, at, is_sample=True)
-        for _ in range(0 if problem.linear.loss.is_linear else SAMPLE_STEPS):
-            if state.least < SAMPLE_SOLVED:
-                break
-            state = _next_state(sample, state, at, is_sample=True)
-            at = sample.snapshot(state.x)
-        return state.step.x if _trial(run, state.step).finite else problem.x0
+        # Where many variables end on a bound, a small sample tells which.
+        size, step = problem.band_size(), None
+        if _may_rest_on_bounds(problem) and FIRST_SAMPLE * size >= LEAST_SAMPLE:
+            step = _from_sample(run, problem.x0, int(FIRST_SAMPLE * size))
+            size = step.selection.size if step else size
+        if DATA_RATIO * size <= problem.source.n_rows or (
+            step is None and size < problem.source.n_rows
+        ):
+            step = _from_sample(run, step.x if step else problem.x0, size)
+        return step.x if step and _trial(run, step).finite else problem.x0
 
     def init(self, run: Run, at: Snapshot) -> BandState:
         return first_state(run, at)
 
     def epoch(self, run: Run, state: BandState, at: Snapshot) -> BandState:
-        if state.idle >= STALLED and _problem(run).source.n_rows <= state.size:
+        if state.idle >= STALLED and _problem(run).source.n_rows <= state.step.selection.size:
             raise Stop(
                 "stalled",
                 f"Steps gain no more at an estimated relative gap of {state.stationarity:.2g}. "
@@ -98,11 +109,30 @@ class Band(Method[BandState]):
         return state.plane
 
 
+def _may_rest_on_bounds(problem: EnvelopeProblem) -> bool:
+    return problem.linear.loss.is_linear and not problem.regularizer.is_ridge()
+
+
+def _from_sample(run: Run, x: Vector, size: int) -> Step | None:
+    sample = run.on_sample(size, gathered=True)
+    at = sample.snapshot(x)
+    if not at.finite:
+        return None
+    state = first_state(sample, at, is_sample=True)
+    for _ in range(0 if _problem(run).linear.loss.is_linear else SAMPLE_STEPS):
+        if state.least < SAMPLE_SOLVED:
+            break
+        state = _next_state(sample, state, at, is_sample=True)
+        at = sample.snapshot(state.x)
+    return state.step
+
+
 def first_state(run: Run, at: Snapshot, is_sample: bool = False) -> BandState:
-    model = _model(run, at, KnownDuals(np.zeros(0, np.int64), np.zeros(0)))
-    radius, size = FIRST_RADIUS * model.unit, _problem(run).band_size()
-    step = _step(run, model, radius, size, is_sample)
-    state = BandState(at.x, step, step.plane, -np.inf, radius, size, [at.objective])
+    model = _model(run, at, KnownDuals(np.zeros(0, np.int64), np.zeros(0)), 0.0)
+    radius = FIRST_RADIUS * model.unit
+    step = _step(run, model, radius, 1, is_sample)
+    state = BandState(at.x, step, step.plane, -np.inf, radius, [at.objective])
+    # Only a start that was found from a sample has a seed, and it is on the central path.
     return _judged(run, state, model.at, polished=not model.at.selection.seed)
 
 
@@ -110,47 +140,65 @@ def _next_state(run: Run, state: BandState, at: Snapshot, is_sample: bool = Fals
     problem, step, radius = _problem(run), state.step, state.radius
     assert isinstance(at, BandSnapshot)
     # 1. Take the step, or narrow the trust region. A band that fails twice is replaced anyway.
-    trial = _trial(run, step)
-    failed = not trial.objective <= max(state.objectives) + 2 * step.error + ROUNDING * step.scale
+    whole = replace(step.selection, size=problem.source.n_rows)
+    trial = _trial(run, replace(step, selection=whole) if is_sample else step)
+    predicted, noise = at.objective - step.value, 2 * step.error + ROUNDING * step.scale
+    failed = not trial.objective <= max(state.objectives) - ENOUGH * predicted + noise
+    damping = state.damping
     if failed:
         radius = NARROWER * max(step.length, EXACT * radius)
-    elif step.length > radius / 2:
-        problem.check_ray(run, trial, trial.x - at.x)
-        radius *= WIDER
+        damping = float(not problem.linear.loss.is_linear)
+    elif at.objective - trial.objective + noise >= GOOD * predicted:
+        damping = damping / RELIEF if damping / RELIEF > LEAST_DAMPING else 0.0
+        if step.length > radius / 2:
+            problem.check_ray(run, trial, trial.x - at.x)
+            radius *= WIDER
     moves = trial.finite and (not failed or (state.failed and not at.band.is_complete))
     if moves:
         at, objectives = trial, [*state.objectives, trial.objective][-MEMORY:]
         state = replace(state, x=at.x, objectives=objectives)
-    if DEBUG and failed: print("  failed", trial.objective)
     run.stand_at(at)
-    # 2. An earlier relaxation may show this point to be optimal.
+    # 2. An earlier relaxation may show this point to be optimal. A curved loss's holds only if so.
     gap = _relative(at.objective - state.floor, at, step)
-    if moves and step.polished and gap <= run.tol:
-        return replace(state, stationarity=gap)
+    is_optimal = moves and gap <= run.tol and at.objective >= state.floor - noise
+    if not (problem.linear.loss.is_linear or is_optimal):
+        state = replace(state, floor=-np.inf)
+    elif problem.linear.loss.is_linear and is_optimal and step.polished:
+        # Rounding weakens a proof from far away, and one from here may be better.
+        proven = _relative(at.objective - _proven(run, state.plane), at, step)
+        if proven <= run.tol:
+            return replace(state, stationarity=gap)
     # 3. Find the next step, which also estimates the gap here.
-    size = state.size
-    if state.idle and not state.idle % PATIENCE:
-        size = min(GROWTH * size, problem.source.n_rows)
-    following = _step(run, _model(run, at, step.known), radius, size, is_sample)
-    state = replace(state, step=following, radius=radius, size=size, failed=not moves)
+    grows = state.idle and not state.idle % PATIENCE
+    growth = min(GROWTH * state.growth, problem.source.n_rows) if grows else state.growth
+    following = _step(run, _model(run, at, step.known, damping), radius, growth, is_sample)
+    state = replace(
+        state, step=following, radius=radius, growth=growth, failed=not moves, damping=damping
+    )
     return _judged(run, state, at, polished=step.polished or not moves)
 
 
 def _judged(run: Run, state: BandState, at: BandSnapshot, polished: bool) -> BandState:
-    problem, step = _problem(run), state.step
-    plane = max(step.plane, state.plane, key=Separable.of(problem.regularizer, at.x.size).least)
-    stationarity = estimate = _relative(at.objective - step.predicted, at, step)
-    floor, unproven = -np.inf, not polished
-    if problem.linear.loss.is_linear:
-        floor = max(state.floor, step.floor)
-        gap = _relative(at.objective - floor, at, step)
-        stationarity, unproven = min(gap, stationarity), unproven or gap > run.tol
-        estimate = gap if estimate <= run.tol else estimate
-    # Only a point on its bounds may end the solve, and for a linear loss only with a relaxation.
-    stationarity = max(stationarity, 2 * run.tol + TINY) if unproven else stationarity
+    step, earlier = state.step, state.floor
+    floor = earlier if state.damping else max(earlier, step.floor)
+    plane = step.plane if step.floor >= earlier else state.plane
+    if _relative(at.objective - earlier, at, step) <= run.tol:
+        plane = max(step.plane, state.plane, key=partial(_proven, run))
+    gap, estimate = (_relative(at.objective - each, at, step) for each in (floor, step.least))
+    # Below rounding error, the step's curvature still shows that the proof can get better.
+    remaining = min(step.curvature / step.scale, UNSEEN)
+    stationarity = max(min(gap, estimate), remaining)
+    if not (polished and gap <= run.tol):
+        # Only a point on its bounds may end the solve, and only on the word of a relaxation.
+        stationarity = max(stationarity, 2 * run.tol + TINY)
+    estimate = gap if estimate <= run.tol else estimate
     if estimate < state.least / 2:
         state = replace(state, least=estimate, idle=-1)
     return replace(state, plane=plane, floor=floor, stationarity=stationarity, idle=state.idle + 1)
+
+
+def _proven(run: Run, plane: Minorant) -> float:
+    return Separable.of(run.problem.regularizer, plane.x.size).least(plane)
 
 
 def _relative(gap: float, at: Snapshot, step: Step) -> float:
@@ -164,21 +212,20 @@ def _problem(run: Run) -> EnvelopeProblem:
 
 
 def _trial(run: Run, step: Step) -> BandSnapshot:
-    at = run.snapshot(step.x, lambda near: _problem(run).selecting(run, step.x, near, step.selection))
+    at = run.snapshot(
+        step.x, lambda near: _problem(run).selecting(run, step.x, near, step.selection)
+    )
     assert isinstance(at, BandSnapshot)
     return at
 
 
-def _model(run: Run, at: Snapshot, known: KnownDuals) -> BandModel:
+def _model(run: Run, at: Snapshot, known: KnownDuals, damping: float) -> BandModel:
     problem = _problem(run)
     assert isinstance(at, BandSnapshot)
-    return BandModel(problem, at, run.gather(problem.source, at.band.places), known)
+    return BandModel(problem, at, run.gather(problem.source, at.band.places), known, damping)
 
 
-def _step(run: Run, model: BandModel, radius: float, size: int, is_sample: bool) -> Step:
+def _step(run: Run, model: BandModel, radius: float, growth: int, is_sample: bool) -> Step:
     seed = int(run.rng.integers(1, np.iinfo(np.int64).max))
-    step = step_from(model, radius, run.tol, size, seed, is_sample)
-    if DEBUG:
-        b = model.at.band
-        print(f"  rows {len(b.losses)} certain {(b.chances==1).sum()} obj {model.at.objective:.12g} pred {model.at.objective-step.predicted:.2e} floor {model.at.objective-step.floor:.2e} err {step.error:.1e} pol {step.polished} len {step.length:.1e}/{radius:.1e} move {step.selection.move:.1e} sm {step.selection.threshold.smoothing:.1e} ties {len(step.selection.ties)}")
-    return step
+    with run.on_all_cores() if model.at.x.size >= PARALLEL_VARIABLES else nullcontext():
+        return step_from(model, radius, run.tol, growth, seed, is_sample)

@@ -6,21 +6,28 @@ for the rows that were left out, as it was taken by chance, that gives SVRG's un
 """
 
 import math
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
 from distcomp.core.arrays import Array, Indices, Vector, is_sparse
 from distcomp.core.batch import Batch
+from distcomp.core.errors import InputError
 from distcomp.objectives.envelope import BandSnapshot, DualSums, EnvelopeProblem
 
 # Rows with more than this share of their entries stored are quicker to treat as dense.
-DENSE = 0.05
+DENSE = 0.03
+# A mean return is often this share of the returns' size, and it is what an l2 penalty resists.
+RIDGE_SHARE = 1e-2
+# Each step factors a matrix of this size at most, which takes half a gigabyte.
+MOST_VARIABLES = 8000
 
 
-class KnownDuals(NamedTuple):
+@dataclass(frozen=True)
+class KnownDuals:
     """The dual weights of some rows over their own, by their sorted places."""
 
     places: Indices
@@ -33,8 +40,15 @@ class BandModel:
     """
 
     def __init__(
-        self, problem: EnvelopeProblem, at: BandSnapshot, rows: Batch, known: KnownDuals
+        self,
+        problem: EnvelopeProblem,
+        at: BandSnapshot,
+        rows: Batch,
+        known: KnownDuals,
+        damping: float,
     ) -> None:
+        """`damping` moves the losses' curvature this share of the way to its bound."""
+        self.damping = damping
         self.problem, self.at, self.known, self.risk = problem, at, known, problem.risk
         linear, band = problem.linear, at.band
         self.features = linear.centring.of_features(rows.arrays[0].astype(np.float64, copy=False))
@@ -43,6 +57,9 @@ class BandModel:
         self.slopes = linear.loss.row_function(self.scores, self.targets)[1]
         # Each row's own weight, and the one with which it also stands for rows that were left out.
         self.shares, self.sampled = band.shares, band.shares / band.chances
+        # How many rows each stands for. A complete band may be a sample's.
+        whole = problem.source.n_rows / len(self.shares) if band.is_complete else 1.0
+        self.counts: Vector = whole / band.chances
         self.excess = band.losses - band.duals.centre
         # Its dual weight in the pass, over its own.
         transform = self.risk.transform(at.selection.threshold)
@@ -51,7 +68,6 @@ class BandModel:
         sets = problem.regularizer.polyhedron()
         assert sets is not None
         self.sets, self.ridge = sets, problem.regularizer.split_ridge(at.x.size)[0]
-        self.free = np.flatnonzero(sets.lower < sets.upper)
         self.has_z = self.risk.entropy_limit is not None
         self.extra = 1 + self.has_z
         self.multiple = self.risk.mean_weight + self.risk.aversion
@@ -60,7 +76,34 @@ class BandModel:
         slope = math.sqrt(self.sampled @ self.slopes**2 / self.sampled.sum()) or 1.0
         self.unit = self._unit(slope)
         self.loss_unit, self.scale = slope * self.unit, self.multiple * slope * self.unit
-        self.steps: Vector = self.unit / self.sizes[self.free]
+        self.free = np.flatnonzero(sets.lower < sets.upper)
+
+    def on(self, free: Indices) -> "BandModel":
+        """The model in which only these variables move. Call it before any other use."""
+        if len(free) > MOST_VARIABLES:
+            raise InputError(
+                f"{self.risk.name} risk takes at most {MOST_VARIABLES:,} variables that are not "
+                f"zero or on a bound, and this needs {len(free):,}. Add an l1 penalty, or use "
+                "entropic risk or semideviation, which take any number"
+            )
+        other = copy(self)
+        other.free = free
+        return other
+
+    @cached_property
+    def steps(self) -> Vector:
+        """What a unit of each variable that moves is in `x`."""
+        return self.unit / self.sizes[self.free]
+
+    def scaled_rows(self, multiples: Vector) -> Array:
+        """Multiples of the rows, in the variables that move."""
+        width = self.features.shape[1]
+        columns = self.free[self.free < width]
+        features = self.features if len(columns) == width else self.features[:, columns]
+        rows = self.linear.scaled_rows(features, multiples, np.float64)
+        if is_sparse(rows) and rows.nnz < DENSE * math.prod(rows.shape):
+            return rows @ sparse.diags_array(self.steps)
+        return (rows.toarray() if is_sparse(rows) else rows) * self.steps
 
     def losses_at(self, x: Vector) -> Vector:
         scores = self.linear.scores(self.features, x)
@@ -70,29 +113,37 @@ class BandModel:
     @cached_property
     def rows(self) -> Array:
         """The gradients of the rows' excesses over the threshold."""
-        rows = self.linear.scaled_rows(self.features, self.slopes / self.loss_unit, np.float64)
-        rows = rows if len(self.free) == rows.shape[1] else rows[:, self.free]
+        rows = self.scaled_rows(self.slopes / self.loss_unit)
         last = np.tile([-1.0, 0.0][: self.extra], (rows.shape[0], 1))
-        if is_sparse(rows) and rows.nnz < DENSE * math.prod(rows.shape):
-            return sparse.hstack([rows @ sparse.diags_array(self.steps), last], format="csr")
-        return np.hstack([(rows.toarray() if is_sparse(rows) else rows) * self.steps, last])
+        return (
+            sparse.hstack([rows, last], format="csr")
+            if is_sparse(rows)
+            else np.hstack([rows, last])
+        )
 
     @cached_property
     def hessian(self) -> Array:
-        """The Lagrangian's, but for rows that would make it curve down. A vector if diagonal."""
+        """A vector where it is diagonal."""
         ridge = np.append(self.ridge[self.free] * self.steps**2, np.zeros(self.extra)) / self.scale
         if self.linear.loss.is_linear:
             return ridge
+        root = self.scaled_rows(np.sqrt(self.curvatures / self.scale))
+        gram = root.T @ root
+        return np.pad(gram.toarray() if is_sparse(gram) else gram, (0, self.extra)) + np.diag(ridge)
+
+    @cached_property
+    def curvatures(self) -> Vector:
+        """Each row's part in the Lagrangian's Hessian, unless that would make it curve down."""
         ratios, band = self.ratios.copy(), self.at.band
         _, here, there = np.intersect1d(band.places, self.known.places, True, return_indices=True)
         ratios[here] = self.known.ratios[there]
         mass = self.sampled @ ratios
         ratios = ratios - mass if self.risk.about_mean else ratios / mass if mass else ratios + 1
         weights = self.sampled * (self.risk.mean_weight + self.risk.aversion * ratios)
-        weights = np.maximum(weights * self.linear.loss.curvature(self.scores, self.targets), 0.0)
-        gram = self.linear.gram(self.features, weights / self.scale)
-        gram = gram[np.ix_(self.free, self.free)] * np.outer(self.steps, self.steps)
-        return np.pad(gram, (0, self.extra)) + np.diag(ridge)
+        curvatures = self.linear.loss.curvature(self.scores, self.targets)
+        bounds = self.linear.loss.curvature_bound(self.scores, self.targets)
+        parts: Vector = weights * (curvatures + self.damping * (bounds - curvatures))
+        return np.maximum(parts, 0.0)
 
     def sums(self, weights: Vector, duals: Vector) -> DualSums:
         """Over the band's rows."""
@@ -115,6 +166,17 @@ class BandModel:
 
     def _unit(self, slope: float) -> float:
         if self.linear.loss.is_linear:
-            return float(np.median(self.sizes)) * (float(np.abs(self.at.x).sum()) or 1.0)
+            return float(np.median(self.sizes)) * max(
+                np.abs(self.at.x).sum(), self._least_holding()
+            )
         size = np.average(np.abs(self.at.band.losses), weights=self.sampled)
         return float(size) / slope or 1.0
+
+    def _least_holding(self) -> float:
+        """A size for a portfolio's weights, also where they are 0."""
+        sets, ridge = self.sets, self.ridge.max()
+        ends = np.abs([sets.lower, sets.upper])
+        size = abs(sets.budget or 0.0) or ends.max(where=np.isfinite(ends), initial=0.0) or math.inf
+        if ridge and not sets.budget:
+            size = min(size, RIDGE_SHARE * self.multiple * np.median(self.sizes) / ridge)
+        return float(size) if size < math.inf else 1.0

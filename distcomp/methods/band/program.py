@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,6 +21,12 @@ FIRST_GAP, BOUND_DUAL, ROWS_DUAL, FIRST_Z, BOUND_BARRIER = 3.0, 0.3, 3.0, 0.3, 5
 Z_BARRIER = 10.0
 # A warm start that needs more steps than this is given up.
 WARM_STEPS = 25
+# A tail of less than this share of a band is taken whole.
+EXTREME = 0.2
+# Rows tie where this share of the dual weight is free to move, among so many for each variable.
+TIED, TIED_ROWS = 0.2, 4
+# A variable is nearly on a bound once its distance is this share of its dual.
+NEARLY_ON = 0.1
 # A lighter row is given this weight, so that nothing overflows.
 LEAST_WEIGHT = 1e-100
 # The threshold may move this many times the trust radius.
@@ -31,8 +37,9 @@ FAR = 1e3
 ON_BOUND, LEAST_Z = 1e-9, 1e-15
 # Above this z, in those units, EVaR is smooth enough that no rows tie.
 SMOOTH_Z = 1e-3
-# Beside an l1 penalty, dual weights must leave this many times their rounding error to spare.
-SPARE = 4.0
+# Beside an l1 penalty, dual weights must leave this many times their rounding error to spare,
+# and the interior-point method's own error.
+SPARE, DUAL_ERROR = 4.0, 1e-11
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,12 @@ class Solution:
         return self.value - self.error - self.model.scale * float(duals @ (binding * self.reach))
 
     @property
+    def curvature(self) -> float:
+        """What the losses' curvature adds to the value."""
+        y, is_linear = self.state.point.y, self.model.linear.loss.is_linear
+        return 0.0 if is_linear else self.model.scale * float(y @ self.state.program.curved(y)) / 2
+
+    @property
     def is_smooth(self) -> bool:
         return self.model.has_z and self.state.point.y[-1] > SMOOTH_Z
 
@@ -71,36 +84,75 @@ class Solution:
         """Each row's dual weight over its own."""
         model, count = self.model, len(self.weights)
         duals = self.state.program.weights[:count] * self.state.point.shares[:count]
-        ratios = duals * model.multiple / model.risk.aversion / np.maximum(self.weights, LEAST_WEIGHT)
+        ratios = (
+            duals * model.multiple / model.risk.aversion / np.maximum(self.weights, LEAST_WEIGHT)
+        )
         return np.minimum(ratios, model.risk.cap)
+
+    def reduced_gradient(self) -> Vector:
+        """The Lagrangian's in all variables, without l1 and the bounds."""
+        model, risk, x = self.model, self.model.risk, self.point(polished=False)
+        sums = model.rest(self.weights).plus(model.sums(self.weights, self.weights * self.ratios))
+        of_mean = risk.mean_weight - risk.aversion * risk.about_mean * sums.mass
+        gradient = of_mean * model.at.band.mean_gradient + risk.aversion * sums.gradient
+        if not model.linear.loss.is_linear:
+            moves = model.linear.scores(model.features, x) - model.scores
+            gradient += model.linear.combine(model.features, model.curvatures * moves)
+        if model.sets.budget is not None and len(model.free):
+            gradient += self.state.point.multipliers[0] * model.scale / model.steps.max()
+        return gradient + model.ridge * x
+
+    @property
+    def has_ties(self) -> bool:
+        """Whether much of the dual weight lies on rows that are at neither of its limits."""
+        if self.model.has_z:
+            return not self.is_smooth
+        counts, duals = self.model.counts, self.weights * self.ratios
+        loose = duals * (1 - self.ratios / self.model.risk.cap)
+        # Without ties, about one row for each variable is at the threshold.
+        rows = loose.sum() ** 2 / ((loose**2 / counts).sum() + TINY)
+        return bool(loose.sum() > TIED * duals.sum() and rows > TIED_ROWS * len(self.state.point.y))
 
     def centred(self) -> "Solution":
         return replace(self, state=hinges.centred(self.state))
 
-    def point(self, polished: bool) -> Vector:
+    def point(self, polished: bool, sparse: bool = False) -> Vector:
+        """If `sparse`, variables that are heading for a bound or a kink are put there."""
         model, sets = self.model, self.model.sets
-        x, loose = model.at.x.copy(), sets.lower < sets.upper
+        x, loose = model.at.x.copy(), np.zeros(len(model.at.x), bool)
+        loose[model.free] = True
         x[model.free] += model.steps * self.state.point.y[: len(model.free)]
         x = np.clip(x, sets.lower, sets.upper)
         kink = np.where((sets.l1 > 0) & (sets.lower <= 0) & (sets.upper >= 0), 0.0, np.inf)
-        for limit in (sets.lower, sets.upper, kink) if polished else ():
-            near = np.abs(x - limit) * np.maximum(model.sizes, np.median(model.sizes)) < ON_BOUND * model.unit
-            x, loose = np.where(near, limit, x), loose & ~near
+        # On the central path, distance times dual is the barrier parameter.
+        barrier = BOUND_BARRIER * self.state.gap / self.state.program.barrier_weight
+        within = (
+            max(ON_BOUND, math.sqrt(NEARLY_ON * barrier)) if sparse and not polished else ON_BOUND
+        )
+        for limit in (sets.lower, sets.upper, kink) if polished or sparse else ():
+            near = (
+                np.abs(x - limit) * np.maximum(model.sizes, np.median(model.sizes))
+                < within * model.unit
+            )
+            x, loose = np.where(near & loose, limit, x), loose & ~near
         if sets.budget is not None and loose.any():
             room = loose * np.minimum(np.minimum(x - sets.lower, sets.upper - x), abs(x) + TINY)
             x += (sets.budget - x.sum()) * (room / (room.sum() or 1.0))
         return model.problem.regularizer.project(x)
 
-    def threshold(self, polished: bool) -> Threshold:
+    def threshold(self, polished: bool, size: int) -> Threshold:
         model, state, y = self.model, self.state, self.state.point.y
         loss = model.at.band.duals.centre + model.loss_unit * float(y[len(model.free)])
         if model.has_z:
             return Threshold(loss, model.loss_unit * max(float(y[-1]), LEAST_Z))
-        if polished or math.isinf(model.risk.cap):
-            return Threshold(loss)
+        is_extreme = model.counts @ self.ratios / model.risk.cap < EXTREME * size
+        if polished or is_extreme:
+            return Threshold(loss, is_extreme=bool(is_extreme and not model.risk.about_mean))
         # The smoothing of the rows that stand for most of the dual weight that is free to move.
         say = self.weights * np.minimum(self.ratios, model.risk.cap - self.ratios)
-        typical = np.quantile(state.program.smoothings[: len(say)], 0.5, weights=say + TINY, method="inverted_cdf")
+        typical = np.quantile(
+            state.program.smoothings[: len(say)], 0.5, weights=say + TINY, method="inverted_cdf"
+        )
         return Threshold(loss, model.loss_unit * typical * state.gap / state.program.barrier_weight)
 
 
@@ -116,29 +168,50 @@ def solve_model(
 
     It `extends` where the dual weights are to be carried over to other rows.
     """
-    l1 = _milder_l1(model)
-    entries, columns, reach = _entries(model, l1, radius, extends)
-    linear, constant = _linear_part(model, weights, l1)
-    part, count, hard = model.risk.aversion / model.multiple, len(weights), math.isinf(model.risk.cap)
-    own = np.full(count, ROWS_DUAL / count) if hard else model.risk.cap * weights
-    # A relaxation keeps the estimate's smoothing of each row, and so can go on from its point.
-    barriers = np.ones(count) if hard else weights / model.sampled
-    rows = model.excess / model.loss_unit, np.maximum(part * own, LEAST_WEIGHT), np.full(count, hard), barriers
-    logs = np.log(np.maximum(part * weights, LEAST_WEIGHT)) if model.has_z else None
-    program = Program(linear, model.hessian, *_equations(model), model.rows, entries, *map(np.append, rows, columns), logs)
-    y = np.zeros(len(linear))
+    program, constant, reach = _program(model, weights, radius, extends)
+    solution = partial(Solution, model, weights, constant, reach)
+
+    def is_enough(state: Linearised) -> bool:
+        return enough(solution(state))
+
+    if start is not None:
+        found = hinges.solved(program, start.state.point, is_enough, WARM_STEPS)
+        if found.error < hinges.NEAR:
+            return solution(found)
+    y = np.zeros(len(program.linear))
     if model.has_z:
         y[-1] = max(model.at.selection.threshold.smoothing / model.loss_unit, FIRST_Z)
+    return solution(hinges.solved(program, hinges.starting_point(program, y, FIRST_GAP), is_enough))
 
-    def solution(state: Linearised) -> Solution:
-        return Solution(model, weights, constant, reach, state)
 
-    point = hinges.starting_point(program, y, FIRST_GAP)
-    if start is not None:
-        found = solution(hinges.solved(program, start.state.point, lambda each: enough(solution(each)), WARM_STEPS))
-        if found.state.error < hinges.NEAR:
-            return found
-    return solution(hinges.solved(program, point, lambda each: enough(solution(each))))
+def _program(
+    model: BandModel, weights: Vector, radius: float, extends: bool
+) -> tuple[Program, float, Vector]:
+    """With a solution's constant and reach."""
+    risk, count, l1 = model.risk, len(weights), _milder_l1(model)
+    part, hard = risk.aversion / model.multiple, math.isinf(risk.cap)
+    caps = np.full(count, ROWS_DUAL / count) if hard else risk.cap * weights
+    if not (hard or risk.about_mean):
+        # No row can have more than all the dual weight, and a far higher cap only slows the steps.
+        caps = np.minimum(caps, 2 * (1 + abs(model.rest(weights).mass)))
+    entries, others, reach = _entries(model, l1, radius, extends)
+    linear, constant = _linear_part(model, weights, l1)
+    equations, targets = _equations(model)
+    program = Program(
+        linear,
+        model.hessian,
+        equations,
+        targets,
+        model.rows,
+        entries,
+        offsets=np.append(model.excess / model.loss_unit, others[0]),
+        weights=np.append(np.maximum(part * caps, LEAST_WEIGHT), others[1]),
+        hard=np.append(np.full(count, hard), others[2]),
+        # A relaxation keeps the estimate's smoothing of each row, and so can go on from its point.
+        barriers=np.append(np.ones(count) if hard else weights / model.sampled, others[-1]),
+        log_weights=np.log(np.maximum(part * weights, LEAST_WEIGHT)) if model.has_z else None,
+    )
+    return program, constant, reach
 
 
 def _linear_part(model: BandModel, weights: Vector, l1: Vector) -> tuple[Vector, float]:
@@ -156,7 +229,8 @@ def _linear_part(model: BandModel, weights: Vector, l1: Vector) -> tuple[Vector,
 
 def _milder_l1(model: BandModel) -> Vector:
     factors = (model.multiple + model.risk.aversion) * model.at.band.extents.steepest
-    l1: Vector = np.maximum(model.sets.l1 - SPARE * LONG_ROUNDING * factors * model.largest, model.sets.l1 / 2)
+    spare = factors * (SPARE * LONG_ROUNDING * model.largest + DUAL_ERROR * model.sizes)
+    l1: Vector = np.maximum(model.sets.l1 - spare, model.sets.l1 / 2)
     return l1
 
 
@@ -168,17 +242,27 @@ def _entries(
     x, penalised = model.at.x[free], np.flatnonzero(l1[free])
     weights = np.maximum(2 * l1[free] * steps / model.scale, LEAST_WEIGHT)
     # Each has variables, signs, offsets, weights, hardness and weights in the barrier.
-    groups = [(penalised, 1.0, (x / steps)[penalised], weights[penalised], False, BOUND_BARRIER)]
+    groups: list[tuple[Array, ...]] = [
+        (penalised, 1.0, (x / steps)[penalised], weights[penalised], False, BOUND_BARRIER)
+    ]
     if model.has_z:
         barrier = Z_BARRIER * len(model.shares) if extends else BOUND_BARRIER
-        groups.append((np.array([count + 1]), -1.0, 0.0, model.risk.aversion / model.multiple, True, barrier))
-    most = np.append(np.full(count, radius / model.unit), THRESHOLD_RADIUS * max(radius / model.unit, 1.0))
+        groups.append(
+            (np.array([count + 1]), -1.0, 0.0, model.risk.aversion / model.multiple, True, barrier)
+        )
+    most = np.append(
+        np.full(count, radius / model.unit), THRESHOLD_RADIUS * max(radius / model.unit, 1.0)
+    )
     reach = []
     for sign, bound in ((-1.0, model.sets.lower), (1.0, model.sets.upper)):
         room = np.append(sign * (bound[free] - x) / steps, np.inf)
-        groups.append((np.arange(count + 1), sign, -np.minimum(room, most), BOUND_DUAL, True, BOUND_BARRIER))
+        groups.append(
+            (np.arange(count + 1), sign, -np.minimum(room, most), BOUND_DUAL, True, BOUND_BARRIER)
+        )
         reach.append(np.maximum(np.minimum(room, FAR * np.maximum(most, 1.0)) - most, 0.0))
-    variables, signs, *columns = map(np.concatenate, zip(*(np.broadcast_arrays(*each) for each in groups), strict=True))
+    variables, signs, *columns = map(
+        np.concatenate, zip(*(np.broadcast_arrays(*each) for each in groups), strict=True)
+    )
     return Entries(variables, signs), columns, np.concatenate(reach)
 
 

@@ -22,14 +22,19 @@ CROWDING, WITNESSES, TIES_SHARE = 0.1, 8, 0.4
 
 
 def next_selection(
-    model: BandModel, x: Vector, threshold: Threshold, move: float, size: int, seed: int, kept: Indices
+    model: BandModel,
+    x: Vector,
+    threshold: Threshold,
+    move: float,
+    size: int,
+    seed: int,
+    kept: Indices,
 ) -> Selection:
     risk, band, losses = model.risk, model.at.band, model.losses_at(x)
     # Importance is for each unit of weight, in the rows' own units.
     excess, weights = losses - threshold.loss, band.shares * band.weight
-    counts = model.problem.source.n_rows / len(losses) if band.is_complete else 1 / band.chances
-    counts = np.broadcast_to(counts, losses.shape)
-    importance = risk.importance(excess, weights, threshold.smoothing, move)
+    counts = model.counts
+    importance = risk.importance(excess, weights, threshold, move)
     smoothed = threshold.smoothing * risk.cap if math.isfinite(risk.cap) else 0.0
     width = max(TIED * move, TIED_IF_SMOOTHED * smoothed)
     cells, members = np.unique(np.round(excess / width), return_inverse=True)
@@ -62,7 +67,7 @@ def rows_to_keep(model: BandModel, ratios: Vector) -> Indices:
 
 
 def _cutoff(importance: Vector, counts: Vector, wanted: float) -> float:
-    """The importance from which rows are certain, if `wanted` are taken. Each stands for `counts`."""
+    """The importance from which rows are certain, if about `wanted` are to be taken."""
     ordered = np.sort(importance)
     low, high = -1, len(ordered)
 
@@ -76,4 +81,6 @@ def _cutoff(importance: Vector, counts: Vector, wanted: float) -> float:
         return float(ordered[0])
     # Up to the next row's importance, the chances of those below fall in proportion.
     certain = float(counts[importance > ordered[low]].sum())
-    return float(ordered[low] + math.log((taken(ordered[low]) - certain) / max(wanted - certain, 1.0)))
+    return float(
+        ordered[low] + math.log((taken(ordered[low]) - certain) / max(wanted - certain, 1.0))
+    )

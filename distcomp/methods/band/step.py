@@ -1,15 +1,17 @@
 """The next point from a band's model, and what the model says of the optimum."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from distcomp.core.arrays import Vector
+from distcomp.methods.band.levelling import levelled
 from distcomp.methods.band.model import BandModel, KnownDuals
 from distcomp.methods.band.program import Solution, solve_model
 from distcomp.methods.band.selection import next_selection, rows_to_keep
+from distcomp.methods.band.working_set import LEAST_ADDED, first_working_set, held, next_working_set
 from distcomp.objectives.band import Selection
 from distcomp.objectives.minorant import Minorant
 
@@ -17,13 +19,17 @@ from distcomp.objectives.minorant import Minorant
 # which rounding leaves the losses of tied rows apart.
 EXACT, APART = 1e-13, 1e-9
 # An estimate is solved to this share of its predicted reduction, as its sampling error is larger.
-ROUGH = 3e-3
+ROUGH = 1e-2
 # The relaxation is worth solving where the dual weight that the estimate moves among the rows left
 # out is at most this share of what the band's own rows could take up.
 WITHIN_REACH = 0.5
 # The next step is expected to be at most this share of this one, and less where many rows changed
 # their dual weights, as its length is this one's sampling error.
 CONTRACTION = 0.3
+# A floor still holds if the losses curve about this many times less than the model has it.
+DOUBT = 4.0
+# A band is sized for this many times the variables that are off their bounds.
+ROOM = 2
 
 
 @dataclass(frozen=True)
@@ -34,9 +40,12 @@ class Step:
     known: KnownDuals
     # Whether `x` is on its bounds. If not it is on the central path, where distinct rows never tie.
     polished: bool
-    # An estimate of the optimum, and by how much `x` may miss the model's.
-    predicted: float
+    # The model's value at `x`, its least value anywhere, and the error in solving it.
+    value: float
+    least: float
     error: float
+    # What the losses' curvature adds to that value.
+    curvature: float
     # The relaxation's optimum, or minus infinity where it was not solved.
     floor: float
     plane: Minorant
@@ -47,7 +56,7 @@ class Step:
 
 
 def step_from(
-    model: BandModel, radius: float, tol: float, size: int, seed: int, is_sample: bool
+    model: BandModel, radius: float, tol: float, growth: int, seed: int, is_sample: bool
 ) -> Step:
     """A sample's optimum is only a start, so its step stays rough."""
     objective, scale = model.at.objective, model.scale
@@ -61,7 +70,16 @@ def step_from(
         least = EXACT if solution.is_smooth else APART
         return solution.error <= max(least * scale, ROUGH * abs(objective - solution.value))
 
-    solve = partial(solve_model, model, radius=radius, extends=not is_whole)
+    def solve(
+        weights: Vector, enough: Callable[[Solution], bool], start: Solution | None = None
+    ) -> Solution:
+        working = model.on(first_working_set(model)) if start is None else start.model
+        while True:
+            solution = solve_model(working, weights, radius, enough, start, not is_whole)
+            if (wider := next_working_set(solution)) is None:
+                return solution
+            working, start = model.on(wider), None
+
     # 1. Solve the unbiased estimate.
     chosen = proof = estimate = solve(model.sampled, enough=is_exact if is_whole else is_rough)
     changes = (model.sampled - model.shares) * np.abs(estimate.ratios - model.ratios)
@@ -73,29 +91,36 @@ def step_from(
         proof = solve(model.shares, enough=is_exact, start=estimate)
         if proof.least >= estimate.least - estimate.error - EXACT * scale:
             chosen, polished = proof, True
-        elif is_near and not model.linear.loss.is_linear:
-            chosen, polished = solve(model.sampled, enough=is_exact, start=estimate), True
         else:
             polished = estimate.is_smooth and estimate.error <= ROUGH * allowed + EXACT * scale
     # 3. Short of the end, ties are best seen from the central path.
     if not polished:
         chosen = chosen.centred()
-    x, threshold = chosen.point(polished), chosen.threshold(polished)
-    move = max(_next_move(model, x, threshold.loss, changes, is_sample), EXACT * model.loss_unit)
+    # A band that has had to grow may have ties that do not show.
+    x = chosen.point(polished, sparse=growth == 1 and not chosen.has_ties)
+    variables = min(x.size, ROOM * int(held(model, x).sum()) + LEAST_ADDED)
+    size = min(growth * model.problem.band_size(variables), model.problem.source.n_rows)
+    threshold = chosen.threshold(polished, size)
+    move = max(
+        _next_move(chosen.model, x, threshold.loss, changes, is_sample), EXACT * model.loss_unit
+    )
     if math.isfinite(model.risk.cap):
         move = max(move, threshold.smoothing * model.risk.cap)
-    kept = np.zeros(0, np.int64) if is_sample else rows_to_keep(model, chosen.ratios)
+    kept = np.zeros(0, np.int64) if is_sample else rows_to_keep(chosen.model, chosen.ratios)
     certain = model.sampled == model.shares
     sums = model.rest(model.shares).plus(model.sums(model.shares, model.shares * proof.ratios))
+    plane, proves = model.problem.plane(model.at, sums), is_whole or proof is not estimate
     return Step(
         x,
         next_selection(model, x, threshold, move, size, seed, kept),
         KnownDuals(model.at.band.places[certain], chosen.ratios[certain]),
         polished,
-        chosen.least if polished else estimate.least,
+        chosen.value,
+        estimate.least,
         chosen.error,
-        proof.least if is_whole or proof is not estimate else -np.inf,
-        model.problem.plane(model.at, sums),
+        chosen.curvature,
+        proof.least - DOUBT * proof.curvature if proves else -np.inf,
+        levelled(model, x, plane, proof.ratios, sums) if proves else plane,
         float((np.abs(x - model.at.x) * model.sizes).max()),
         scale,
     )
@@ -112,7 +137,7 @@ def _next_move(
     else:
         moves = moves - model.excess
         distinct = np.unique(model.excess, return_inverse=True)[1]
-        changes = np.bincount(distinct, changes)
+        changes = np.bincount(distinct, changes).astype(np.float64)
         witnesses = changes.sum() ** 2 / (changes @ changes) if changes.any() else 0.0
     shares = model.sampled / model.sampled.sum()
     spread = math.sqrt(shares @ (moves - shares @ moves) ** 2)

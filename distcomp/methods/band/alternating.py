@@ -1,0 +1,73 @@
+"""How a method for smooth problems takes EVaR: at a fixed `z` it is an entropic risk.
+
+Each epoch runs on that problem, for the best `z` at its start. The band's model tests the result.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from distcomp.core.arrays import Vector
+from distcomp.core.snapshot import Snapshot
+from distcomp.methods.band.band import first_state
+from distcomp.methods.method import Method, State, Verdict
+from distcomp.objectives.envelope import EnvelopeProblem
+from distcomp.objectives.minorant import Minorant
+from distcomp.sampling.run import Run
+
+
+@dataclass
+class AlternatingState(State):
+    inner: State
+    estimate: float
+    plane: Minorant
+
+
+class Alternating(Method[AlternatingState]):
+    def __init__(self, method: Method[Any]) -> None:
+        self._method, self.name = method, method.name  # type: ignore[misc]
+
+    def start(self, run: Run) -> Vector:
+        at = run.snapshot(run.problem.x0)
+        return self._method.start(_at_fixed_z(run, at)) if at.finite else at.x
+
+    def init(self, run: Run, at: Snapshot) -> AlternatingState:
+        stage = _at_fixed_z(run, at)
+        inner = self._method.for_run(stage).init(stage, stage.snapshot(at.x))
+        return _tested(run, inner, at)
+
+    def epoch(self, run: Run, state: AlternatingState, at: Snapshot) -> AlternatingState:
+        if run.rows_left < 2 * run.snapshot_rows:
+            return state
+        stage = _at_fixed_z(run, at)
+        method, there = self._method.for_run(stage), stage.snapshot(at.x)
+        stage.stand_at(there)
+        # A model of the last epoch's problem would mislead.
+        inner = state.inner if method.model(state.inner) is None else method.init(stage, there)
+        inner = method.epoch(stage, inner, there)
+        if not (reached := run.snapshot(inner.x)).finite:
+            return AlternatingState(inner.x, inner, state.estimate, state.plane)
+        return _tested(run, inner, reached)
+
+    def verdict(self, run: Run, state: AlternatingState, at: Snapshot) -> Verdict:
+        return Verdict(state.estimate)
+
+    def minorant(self, state: AlternatingState) -> Minorant:
+        return state.plane
+
+
+def running(method: Method[Any], run: Run) -> Method[Any]:
+    """What runs in this method's place, once the prepared problem and the engine are known."""
+    if isinstance(run.problem, EnvelopeProblem) and not method.takes_kinks:
+        return Alternating(method)
+    return method.for_run(run)
+
+
+def _at_fixed_z(run: Run, at: Snapshot) -> Run:
+    assert isinstance(run.problem, EnvelopeProblem)
+    return run.on_problem(run.problem.smooth_part(at))
+
+
+def _tested(run: Run, inner: State, at: Snapshot) -> AlternatingState:
+    with run.uncounted():
+        found = first_state(run, at)
+    return AlternatingState(at.x, inner, found.least, found.plane)

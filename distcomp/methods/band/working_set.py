@@ -1,0 +1,54 @@
+"""Variables on a bound or at l1's kink stay out of a step, unless their slopes call them in."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distcomp.core.arrays import Indices, Vector
+from distcomp.methods.band.model import BandModel
+from distcomp.methods.band.program import Solution
+
+# They are let in by this share of the others at a time, and at least so many.
+ADDED, LEAST_ADDED = 0.6, 20
+
+
+def held(model: BandModel, x: Vector) -> NDArray[np.bool_]:
+    """Whether each variable is off its bounds and its kink."""
+    sets = model.sets
+    loose: NDArray[np.bool_] = (sets.lower < x) & (x < sets.upper) & ((x != 0) | (sets.l1 == 0))
+    return loose
+
+
+def first_working_set(model: BandModel) -> Indices:
+    x, gradient = model.at.x, model.at.gradient + model.ridge * model.at.x
+    loose = held(model, x)
+    if model.sets.budget is not None:
+        among = loose if loose.any() else x != 0 if x.any() else ~loose
+        gradient = gradient - (gradient + model.sets.l1 * np.sign(x))[among].mean()
+    return _widened(model, np.flatnonzero(loose), _pulls(model, gradient))
+
+
+def next_working_set(solution: Solution) -> Indices | None:
+    """None where no variable that stayed out would gain more than the solution's error."""
+    model = solution.model
+    if len(model.free) == model.at.x.size:
+        return None
+    pulls = _pulls(model, solution.reduced_gradient())
+    pulls[model.free] = -np.inf
+    gains = pulls.max() * model.unit > solution.error
+    return _widened(model, model.free, pulls) if gains else None
+
+
+def _pulls(model: BandModel, gradient: Vector) -> Vector:
+    """How fast the objective falls as each variable moves a score, if it can."""
+    x, sets = model.at.x, model.sets
+    rising = np.where(x < sets.upper, -gradient - np.where(x < 0, -sets.l1, sets.l1), -np.inf)
+    falling = np.where(x > sets.lower, gradient - np.where(x > 0, -sets.l1, sets.l1), -np.inf)
+    pulls: Vector = np.maximum(rising, falling) / model.sizes
+    return pulls
+
+
+def _widened(model: BandModel, free: Indices, pulls: Vector) -> Indices:
+    others = np.setdiff1d(np.flatnonzero(pulls > -np.inf), free)
+    return np.union1d(
+        free, others[np.argsort(-pulls[others])[: max(int(ADDED * len(free)), LEAST_ADDED)]]
+    )
