@@ -160,7 +160,9 @@ class Linearised:
     def infeasibility(self) -> float:
         """In the objective's units, for variables of about the size 1."""
         duals = self.program.weights * self.point.shares
-        primal = np.maximum(duals, self.program.weights) @ abs(self.primal)
+        # A hard hinge's residual matters by its dual alone while its slack covers it.
+        uncovered = np.maximum(abs(self.primal) - self.program.hard * self.point.below, 0.0)
+        primal = duals @ abs(self.primal) + self.program.weights @ uncovered
         dual = abs(self.dual)
         if self.column is not None:
             # Near z = 0, the dual of its sign takes up what is left of its condition.

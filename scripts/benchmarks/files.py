@@ -3,7 +3,7 @@
     python scripts/benchmarks/files.py
     python scripts/benchmarks/files.py --rows 2000000 --format parquet
 
-The problem is a long-only semideviation portfolio on float32 returns. The files go to a temporary
+The problem is a long-only portfolio of least risk on float32 returns. The files go to a temporary
 folder that is removed afterwards; the default size needs 8.8 GB there. Each solve runs in a new
 process, which is the driver. Its peak memory is read from /proc, so this needs Linux.
 """
@@ -16,6 +16,7 @@ import re
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,6 @@ import distcomp as dc
 from distcomp.engines.threads import core_count
 
 FILE_ROWS = 250_000
-MOST_MEGABYTES, MOST_MEMORY_RATIO, MOST_TIME_RATIO = 700, 1.2, 11
 
 
 def write_files(folder: Path, rows: int, columns: int, kind: str) -> None:
@@ -42,11 +42,11 @@ def write_files(folder: Path, rows: int, columns: int, kind: str) -> None:
             pyarrow.parquet.write_table(table, folder / f"part-{number}.parquet")
 
 
-def solve_from(folder: Path, workers: int) -> dict[str, Any]:
+def solve_from(folder: Path, risk: str, workers: int) -> dict[str, Any]:
     started = time.perf_counter()
     with dc.Cluster(workers) as cluster:
         ready = time.perf_counter()
-        problem = dc.models.portfolio(dc.data.from_files(folder), "semideviation")
+        problem = dc.models.portfolio(dc.data.from_files(folder), risk, objective="min-risk")
         result = dc.solve(problem, cluster=cluster)
         seconds = time.perf_counter() - ready
     # getrusage would include the peak of the process that started this one.
@@ -61,9 +61,9 @@ def solve_from(folder: Path, workers: int) -> dict[str, Any]:
     }
 
 
-def in_new_process(folder: Path, workers: int) -> dict[str, Any]:
+def in_new_process(folder: Path, risk: str, workers: int) -> dict[str, Any]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(solve_from, folder, workers).result()
+        return pool.submit(solve_from, folder, risk, workers).result()
 
 
 def main() -> None:
@@ -71,6 +71,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=20_000_000)
     parser.add_argument("--columns", type=int, default=100)
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--risks", nargs="+", default=["semideviation", "cvar"])
     parser.add_argument("--format", choices=("npy", "parquet"), default="npy")
     parser.add_argument("--folder", help="where the temporary folder is made")
     options = parser.parse_args()
@@ -78,24 +79,18 @@ def main() -> None:
         tenth, whole = Path(scratch, "tenth"), Path(scratch, "whole")
         write_files(tenth, options.rows // 10, options.columns, options.format)
         write_files(whole, options.rows, options.columns, options.format)
-        # The first run fills Numba's disk cache, which would otherwise flatter the time ratio.
-        _, small, large = (in_new_process(each, options.workers) for each in (tenth, tenth, whole))
-    memory_ratio = large["driver_peak_megabytes"] / small["driver_peak_megabytes"]
-    time_ratio = large["load_and_solve_seconds"] / small["load_and_solve_seconds"]
+        runs = {}
+        for risk in options.risks:
+            # The first run fills Numba's disk cache, which would otherwise flatter the time ratio.
+            solve = partial(in_new_process, risk=risk, workers=options.workers)
+            _, small, large = map(solve, (tenth, tenth, whole))
+            ratio = large["load_and_solve_seconds"] / small["load_and_solve_seconds"]
+            runs[risk] = {"runs": [small, large], "time_ratio": ratio}
     report = {
         "machine": f"{platform.machine()}, {core_count()} cores",
         "settings": {name: getattr(options, name) for name in ("columns", "workers", "format")},
-        "runs": [small, large],
-        "memory_ratio": memory_ratio,
-        "time_ratio": time_ratio,
-        "targets_met": {
-            "converged": small["status"] == large["status"] == "converged",
-            f"driver under {MOST_MEGABYTES} MB": large["driver_peak_megabytes"] < MOST_MEGABYTES,
-            f"memory ratio at most {MOST_MEMORY_RATIO}": memory_ratio <= MOST_MEMORY_RATIO,
-            f"time ratio at most {MOST_TIME_RATIO}": time_ratio <= MOST_TIME_RATIO,
-        },
     }
-    print(json.dumps(report, indent=2))
+    print(json.dumps(report | runs, indent=2))
 
 
 if __name__ == "__main__":

@@ -136,7 +136,9 @@ def learning(rng, tail=None):
         mean, weights = cp.sum(losses) / len(white), change[:-1] @ z
         value, limits = conic_risk(risk, losses, mean, aversion)
         value += mean + l1 * cp.norm1(weights) + l2 / 2 * cp.sum_squares(weights)
-        found = by_cvxpy(z, value, [losses >= CVXPY_LOSSES[loss](white @ z, targets[rows]), *limits])
+        found = by_cvxpy(
+            z, value, [losses >= CVXPY_LOSSES[loss](white @ z, targets[rows]), *limits]
+        )
         return None if found is None else change @ found
 
     points = [peer(rows) for rows in [clean, clean | True][: 2 - clean.all()]]

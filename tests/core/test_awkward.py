@@ -23,3 +23,9 @@ def test_hard_draws(seed):
     status, found = faults(seed)
     assert found == []
     assert status == "converged" or seed == 327
+
+
+def test_the_same_holds_for_the_tail_risks():
+    outcomes = [faults(seed, tail=True) for seed in range(DRAWS // 2)]
+    assert [each for _, found in outcomes for each in found] == []
+    assert sum(status == "converged" for status, _ in outcomes) >= 0.9 * len(outcomes)

@@ -25,6 +25,8 @@ from distcomp.sampling.run import Run
 
 # The first trust radius in the model's units, and what a step that reaches it or fails makes of it.
 FIRST_RADIUS, WIDER, NARROWER = 100.0, 10.0, 0.25
+# Past this many units, a radius would cost the step its digits.
+MOST_RADIUS = 1e6
 # Below the first share of its predicted reduction a step fails. With the second it is good.
 ENOUGH, GOOD = 1e-2, 0.25
 # A failed step turns damping on. A good one divides it by RELIEF, until it is too little to matter.
@@ -161,7 +163,7 @@ def _next_state(run: Run, state: BandState, at: Snapshot, is_sample: bool = Fals
     # 2. An earlier relaxation may show this point to be optimal. A curved loss's holds only if so.
     gap = _relative(at.objective - state.floor, at, step)
     is_optimal = moves and gap <= run.tol and at.objective >= state.floor - noise
-    if not (problem.linear.loss.is_linear or is_optimal):
+    if at.objective < state.floor - noise or not (problem.linear.loss.is_linear or is_optimal):
         state = replace(state, floor=-np.inf)
     elif problem.linear.loss.is_linear and is_optimal and step.polished:
         # Rounding weakens a proof from far away, and one from here may be better.
@@ -171,7 +173,9 @@ def _next_state(run: Run, state: BandState, at: Snapshot, is_sample: bool = Fals
     # 3. Find the next step, which also estimates the gap here.
     grows = state.idle and not state.idle % PATIENCE
     growth = min(GROWTH * state.growth, problem.source.n_rows) if grows else state.growth
-    following = _step(run, _model(run, at, step.known, damping), radius, growth, is_sample)
+    model = _model(run, at, step.known, damping)
+    radius = min(radius, MOST_RADIUS * model.unit)
+    following = _step(run, model, radius, growth, is_sample)
     state = replace(
         state, step=following, radius=radius, growth=growth, failed=not moves, damping=damping
     )

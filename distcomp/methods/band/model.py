@@ -72,9 +72,12 @@ class BandModel:
         self.extra = 1 + self.has_z
         self.multiple = self.risk.mean_weight + self.risk.aversion
         self.largest = np.append(problem.ranges(at).column_sizes, 1.0)[: at.x.size]
-        self.sizes = self._sizes()
+        self.sizes = self.column_sizes = self._sizes()
         slope = math.sqrt(self.sampled @ self.slopes**2 / self.sampled.sum()) or 1.0
         self.unit = self._unit(slope)
+        if linear.loss.is_linear:
+            # An asset with small returns still moves by no more than the portfolio's own size.
+            self.sizes = np.maximum(self.sizes, self.unit / max(np.abs(at.x).sum(), self.holding))
         self.loss_unit, self.scale = slope * self.unit, self.multiple * slope * self.unit
         self.free = np.flatnonzero(sets.lower < sets.upper)
 
@@ -159,24 +162,34 @@ class BandModel:
         return total.plus(self.sums(weights, weights * self.ratios), -1.0)
 
     def _sizes(self) -> Vector:
-        """The root mean square of each column. One that the band misses has its largest size."""
-        sizes = np.sqrt(self.linear.squares(self.features, self.sampled / self.sampled.sum()))
+        """The root mean square of each column. One that the band misses has its largest size.
+
+        A row where the loss is flat is left out, so that its outliers hide no other row's slope.
+        """
+        counted = self.sampled * ((self.slopes != 0) | (self.damping > 0))
+        sizes = np.sqrt(self.linear.squares(self.features, counted / self.sampled.sum()))
         sizes = np.where(sizes > 0, sizes, self.largest)
         return np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
 
+    def scale_at(self, x: Vector) -> float:
+        """A portfolio's follows its weights, as the assets' sizes may differ widely."""
+        return self.multiple * self._held_size(x) if self.linear.loss.is_linear else self.scale
+
+    def _held_size(self, x: Vector) -> float:
+        return float(max(self.column_sizes @ np.abs(x), self.column_sizes.min() * self.holding))
+
     def _unit(self, slope: float) -> float:
         if self.linear.loss.is_linear:
-            return float(np.median(self.sizes)) * max(
-                np.abs(self.at.x).sum(), self._least_holding()
-            )
+            return self._held_size(self.at.x)
         size = np.average(np.abs(self.at.band.losses), weights=self.sampled)
         return float(size) / slope or 1.0
 
-    def _least_holding(self) -> float:
+    @cached_property
+    def holding(self) -> float:
         """A size for a portfolio's weights, also where they are 0."""
         sets, ridge = self.sets, self.ridge.max()
         ends = np.abs([sets.lower, sets.upper])
         size = abs(sets.budget or 0.0) or ends.max(where=np.isfinite(ends), initial=0.0) or math.inf
         if ridge and not sets.budget:
-            size = min(size, RIDGE_SHARE * self.multiple * np.median(self.sizes) / ridge)
+            size = min(size, RIDGE_SHARE * self.multiple * np.median(self.column_sizes) / ridge)
         return float(size) if size < math.inf else 1.0

@@ -31,7 +31,7 @@ NEARLY_ON = 0.1
 LEAST_WEIGHT = 1e-100
 # The threshold may move this many times the trust radius.
 THRESHOLD_RADIUS = 1e3
-# What the trust region holds back is extrapolated to this many times its radius, or times the unit.
+# What the trust region holds back is extrapolated to the bounds, or to this many radii or units.
 FAR = 1e3
 # In the program's units: a variable this near a bound or a kink is put on it; and the least z.
 ON_BOUND, LEAST_Z = 1e-9, 1e-15
@@ -130,10 +130,7 @@ class Solution:
             max(ON_BOUND, math.sqrt(NEARLY_ON * barrier)) if sparse and not polished else ON_BOUND
         )
         for limit in (sets.lower, sets.upper, kink) if polished or sparse else ():
-            near = (
-                np.abs(x - limit) * np.maximum(model.sizes, np.median(model.sizes))
-                < within * model.unit
-            )
+            near = np.abs(x - limit) * model.sizes < within * model.unit
             x, loose = np.where(near & loose, limit, x), loose & ~near
         if sets.budget is not None and loose.any():
             room = loose * np.minimum(np.minimum(x - sets.lower, sets.upper - x), abs(x) + TINY)
@@ -259,7 +256,9 @@ def _entries(
         groups.append(
             (np.arange(count + 1), sign, -np.minimum(room, most), BOUND_DUAL, True, BOUND_BARRIER)
         )
-        reach.append(np.maximum(np.minimum(room, FAR * np.maximum(most, 1.0)) - most, 0.0))
+        reach.append(
+            np.maximum(np.where(room < np.inf, room, FAR * np.maximum(most, 1.0)) - most, 0.0)
+        )
     variables, signs, *columns = map(
         np.concatenate, zip(*(np.broadcast_arrays(*each) for each in groups), strict=True)
     )

@@ -51,7 +51,7 @@ class Step:
     plane: Minorant
     # The longest move of a variable, in the scores' units.
     length: float
-    # The size of the objective's terms.
+    # The size of the objective's terms, here and at `x`.
     scale: float
 
 
@@ -122,7 +122,7 @@ def step_from(
         proof.least - DOUBT * proof.curvature if proves else -np.inf,
         levelled(model, x, plane, proof.ratios, sums) if proves else plane,
         float((np.abs(x - model.at.x) * model.sizes).max()),
-        scale,
+        min(scale, model.scale_at(x)),
     )
 
 
