@@ -92,6 +92,18 @@ def wider(scale: float) -> Iterator[Race]:
         yield from _classifier("Logistic, variance", datasets.decaying_classes(*shape), (WHITENED,))
 
 
+def on_workers(scale: float) -> Iterator[Race]:
+    """The workers keep the rows from the first solve, which is off the clock."""
+    rows = datasets.decaying_classes(int(100_000 * scale**0.5), int(2100 * scale**0.5))
+    here = next(_classifier("On 2 workers", rows, (WHITENED,)))
+    problem = dc.models.risk_averse(*rows, risk_aversion=0.5, l2=L2)
+    with dc.Cluster(2) as cluster:
+        there = partial(dc.solve, problem, cluster=cluster)
+        yield replace(
+            here, ours=there, peer_name="distcomp in process", peer=lambda _: here.ours().x
+        )
+
+
 def real_rows(folder: Path) -> Iterator[Race]:
     a9a = read_labelled(folder / "a9a.t")
     rows = datasets.pairwise_products(a9a.X), a9a.y
@@ -204,6 +216,7 @@ GENERATED = {
         sparse,
         wide,
         wider,
+        on_workers,
         neyman_pearson,
         policy,
         one_pass,

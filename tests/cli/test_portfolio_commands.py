@@ -76,7 +76,7 @@ def test_not_converging_is_exit_code_1(run):
     ("line", "message"),
     [
         ("portfolio absent.csv", "absent.csv"),
-        ("portfolio r.csv --risk cvar", "semideviation"),
+        ("portfolio r.csv --risk var", "semideviation"),
         ("portfolio r.csv --method lbfgs", "scvrg"),
         ("portfolio r.csv --l1 -1", "l1 must be"),
         ("portfolio r.csv --min-weight 0.4", "sum to 1.6"),
@@ -162,7 +162,7 @@ def test_the_published_file_needs_neither_ray_nor_numba(real_data, two_workers, 
     holdings = done.stdout.splitlines()[:-1]
     assert capsys.readouterr().out.splitlines()[:-1] == holdings
     table = pd.read_csv(path, skiprows=_header_row(path), nrows=9370, index_col=0)
-    weights = dict(line.rsplit(maxsplit=1) for line in holdings[2:-2])
+    weights = dict(line.rsplit(maxsplit=1) for line in holdings[2:-3])
     losses = -table[list(weights)].to_numpy() @ np.array(list(weights.values()), dtype=float)
     optimum = portfolio_optimum(table.to_numpy(), "variance")
     assert risk_of(losses, "variance", 1) == pytest.approx(optimum, rel=1e-5)

@@ -92,6 +92,8 @@ def test_every_method_solves_the_weighted_problem_on_any_engine(method, two_work
     # The weights favour large targets, so the unweighted optimum is far from the weighted one.
     weights = np.where(MEASURED > 1, 10.0, 0.5) * (np.arange(240) % 7 > 0)
     build = partial(models.risk_averse, X, MEASURED, "huber", risk_aversion=0.1, l2=0.1)
+    if method == "band":
+        build = partial(build, risk="cvar")
     if METHODS[method]().objection(build()) is not None:
         build = partial(models.neyman_pearson, X, Y, 0.2, l2=0.1)
     problem = build(sample_weight=weights)

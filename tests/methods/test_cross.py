@@ -31,7 +31,7 @@ GENERAL = {"auto", "newton", "prox-linear"}
 def accepts(name, kind):
     if name == "augmented-lagrangian":
         return kind == "constraints"
-    return name in GENERAL or kind in SMOOTH + REGULARIZED
+    return name in GENERAL or (kind in SMOOTH + REGULARIZED and name != "band")
 
 
 def is_noisy(name, problem):
@@ -82,7 +82,7 @@ def assert_reaches(problem, optimum, name):
     return result
 
 
-@pytest.mark.parametrize("name", method_names())
+@pytest.mark.parametrize("name", [each for each in method_names() if each != "band"])
 def test_two_workers_give_the_answer_of_one_process(name, kinds, two_workers):
     kind = next(each for each in ("l1", "constraints") if accepts(name, each))
     problem, optimum = kinds[kind]

@@ -45,6 +45,7 @@ PROBLEMS = {
     "constrained": lambda: dc.models.neyman_pearson(X[:200], Y[:200], 0.3, l2=0.01),
     "nonsmooth": lambda: custom(2.0, dc.regularizers.l2(3.0), dc.outers.l1_norm()),
     "wide": lambda: learner(np.tile(X[:40], 600), Y[:40]),
+    "tail": lambda: learner(X[:200], X[:200, 0] ** 3, loss="huber", risk="cvar"),
     "simulated": lambda: dc.models.portfolio(
         dc.data.simulator(lambda rng, n: rng.normal(0.1, 1, (n, 3)), 200), "entropic"
     ),
@@ -52,7 +53,7 @@ PROBLEMS = {
 CASES = [
     (method, name)
     for method, kind in METHODS.items()
-    for name in [name for name, make in PROBLEMS.items() if kind().objection(make()) is None][
+    for name in [name for name, make in PROBLEMS.items() if kind().refusal(make()) is None][
         : None if method == "newton" else 1
     ]
 ] + [("scvrg", "simulated")]

@@ -31,8 +31,8 @@ LEAST_SAMPLE, SAMPLE_SHARE, MOST_PER_VARIABLE = 2000, 0.05, 2000
 # What a sample that proves too small is multiplied by: it halves the sampling error.
 SAMPLE_GROWTH = 4
 # After a step with a larger relative reduction than this, the old curvature is out of date. A
-# preconditioner costs at least a pass, so it serves LEAST_AGE steps all the same.
-LONG_STEP, LEAST_AGE = 0.02, 2
+# preconditioner costs several passes, so it serves LEAST_AGE steps all the same.
+LONG_STEP, LEAST_AGE = 0.02, 4
 # A step on n rows should leave NOISE times dimension / n of the gap, kept within CONTRACTIONS,
 # plus DRIFT times its own relative reduction, for the change of curvature on the way.
 NOISE, CONTRACTIONS, DRIFT = 4.0, (0.01, 0.1), 5.0
