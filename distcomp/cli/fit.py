@@ -27,6 +27,7 @@ from distcomp.objectives.problem import Problem
 from distcomp.objectives.scoring import score
 from distcomp.objectives.targets import CountValues, two_classes
 from distcomp.result import Result
+from distcomp.risks import ENVELOPE_RISKS
 
 EXAMPLES = """\
 examples:
@@ -108,6 +109,8 @@ def _model_from(args: argparse.Namespace) -> Callable[..., Problem]:
         _refuse(flags, "--max-negative-loss")
         bound = args.max_negative_loss
         return partial(models.neyman_pearson, max_negative_loss=bound, **loss)
+    if args.confidence is not None and args.risk not in ENVELOPE_RISKS:
+        raise InputError(f"--confidence needs one of these as --risk: {', '.join(ENVELOPE_RISKS)}")
     return partial(models.risk_averse, **loss, **given)
 
 

@@ -16,7 +16,7 @@ from distcomp.losses.linear import LinearLoss
 from distcomp.risks.distribution import InMemory
 from distcomp.risks.envelope import Duals, EnvelopeRisk, Summary, Threshold
 
-__all__ = ["Band", "BandPass", "Selection", "Threshold"]
+__all__ = ["BandPass", "BandSums", "Selection", "Threshold"]
 
 # Multiples of the golden ratio, in 64 bits, are spread evenly over any run of places.
 GOLDEN, BITS = np.uint64(0x9E3779B97F4A7C15), 64
@@ -33,7 +33,9 @@ class Selection:
     move: float
     # No row's importance is taken to be less, for each unit of its weight. A logarithm.
     floor: float = -np.inf
-    seed: int = 0
+    seed: int = 1
+    # Whether the point is on a central path, where distinct rows never tie, and not on its bounds.
+    is_central: bool = False
     # Sorted places of rows that are taken whatever their losses.
     kept: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
     # Where so many rows tie that they would crowd out the rest: the least and greatest loss of
@@ -42,7 +44,7 @@ class Selection:
 
 
 @dataclass(frozen=True)
-class Band:
+class BandSums:
     weight: float
     summary: Summary
     mean_gradient: Vector
@@ -88,7 +90,7 @@ class Band:
         """An unbiased estimate, which for a complete band is exact."""
         return InMemory(self.losses, self.shares / self.chances)
 
-    def thinned(self, selection: Selection) -> "Band":
+    def thinned(self, selection: Selection) -> "BandSums":
         surplus = self.rows.shape[1] - selection.size
         if surplus <= 0:
             return self
@@ -106,7 +108,7 @@ class Band:
 
 
 @dataclass(frozen=True)
-class BandPass(Task[Band]):
+class BandPass(Task[BandSums]):
     linear: LinearLoss
     risk: EnvelopeRisk
     x: Vector
@@ -114,7 +116,7 @@ class BandPass(Task[Band]):
     fused: bool
     finds_ranges: bool
 
-    def compute(self, batch: Batch) -> Band:
+    def compute(self, batch: Batch) -> BandSums:
         transform = self.risk.transform(self.selection.threshold)
         sums = self.linear.sums(batch, self.x, transform, self.fused, self.finds_ranges)
         rows = batch.with_arrays(sums.losses).on_host()
@@ -129,9 +131,9 @@ class BandPass(Task[Band]):
         )
         means = batch.total, summary, sums.gradients[0]
         extents, table = self.linear.extents(sums, batch), self._table(rows, batch.places)
-        return Band(*means, duals, extents, table, -np.inf, np.inf).thinned(self.selection)
+        return BandSums(*means, duals, extents, table, -np.inf, np.inf).thinned(self.selection)
 
-    def merge(self, earlier: Band, later: Band) -> Band:
+    def merge(self, earlier: BandSums, later: BandSums) -> BandSums:
         def mean(first: float | Vector, second: float | Vector) -> Vector:
             blended: Vector = blend(first, earlier.weight, second, later.weight)
             return blended
@@ -140,7 +142,7 @@ class BandPass(Task[Band]):
         rate = self.risk.transform(self.selection.threshold).rate
         first, second = (each.duals.around(centre, rate) for each in (earlier, later))
         sums = float(mean(first.mass, second.mass)), float(mean(first.excess, second.excess))
-        return Band(
+        return BandSums(
             earlier.weight + later.weight,
             Summary(
                 float(mean(earlier.mean, later.mean)),

@@ -15,7 +15,7 @@ from distcomp.core.tasks import Reader, Reducer
 from distcomp.levels.level import Level
 from distcomp.losses.extents import DataRanges
 from distcomp.losses.linear import LinearLoss, worth_fusing
-from distcomp.objectives.band import Band, BandPass, Selection
+from distcomp.objectives.band import BandPass, BandSums, Selection
 from distcomp.objectives.losses import Losses, tail_figures
 from distcomp.objectives.minorant import Minorant, of_linear_loss
 from distcomp.objectives.problem import Problem
@@ -27,13 +27,19 @@ from distcomp.risks.envelope import EnvelopeRisk, Threshold
 
 # A band has this many rows for each variable, or ROOT times the root of rows times variables.
 LEAST_ROWS, ROWS_PER_VARIABLE, ROOT = 1000, 12, 0.8
+# Sparse rows count as more variables by their sparsity, up to this many times.
+SPARSE = 25
+# A sample is too small to show that EVaR's z is less than this share of the losses' spread.
+LEAST_GUESS = 0.1
+# A z below this share of the threshold is 0 but for rounding.
+NO_Z = 1e-12
 # With less than this many times as many rows, all are taken, which saves the later passes.
 TAKE_ALL = 1.5
 
 
 @dataclass(frozen=True, kw_only=True)
 class BandSnapshot(Snapshot):
-    band: Band
+    band: BandSums
     selection: Selection
     # The risk term, and the threshold that attains it. None where the term is an upper bound.
     term: float
@@ -117,14 +123,18 @@ class EnvelopeProblem(Problem):
     def band_size(self, variables: int | None = None) -> int:
         """For so many variables that move. A sparse row tells less, and costs less."""
         rows, variables = self.source.n_rows, variables or self.dimension
-        variables = variables * self.dimension // math.ceil(self.source.nonzeros or self.dimension)
+        variables *= min(
+            self.dimension // math.ceil(self.source.nonzeros or self.dimension), SPARSE
+        )
         size = max(LEAST_ROWS, ROWS_PER_VARIABLE * variables, ROOT * math.sqrt(rows * variables))
         return rows if rows <= TAKE_ALL * size else int(size)
 
     def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> Snapshot:
         sample = InMemory(self.losses(reader, x).sample())
-        guess = self.risk.term(sample, None)[1]
-        selection = Selection(guess, self.band_size(), float(sample.losses.std()) or 1.0)
+        guess, spread = self.risk.term(sample, None)[1], float(sample.losses.std()) or 1.0
+        if guess.smoothing:
+            guess = replace(guess, smoothing=max(guess.smoothing, LEAST_GUESS * spread))
+        selection = Selection(guess, self.band_size(), spread)
         return self.exactly(reader, self.selecting(reader, x, near, selection))
 
     def selecting(
@@ -164,9 +174,11 @@ class EnvelopeProblem(Problem):
         return KnownLosses(reader, self.source, self.linear, at.x, at)
 
     def smooth_part(self, at: Snapshot) -> Problem:
-        """For EVaR: a smooth problem that lies above it, and touches it here."""
+        """For EVaR: a smooth problem that lies above it, and touches it where `z` is not 0."""
         assert isinstance(at, BandSnapshot) and at.exact is not None
-        entropic = Entropic(1 / max(at.exact.smoothing, math.sqrt(TINY)))
+        z, loss = at.exact.smoothing, abs(at.exact.loss)
+        # Where all losses tie, as at a start of 0, only a smoother problem can move on.
+        entropic = Entropic(1 / (z if z > max(NO_Z * loss, math.sqrt(TINY)) else loss or 1.0))
         spread = Spread(self.linear, self.source, entropic)
         levels = [self.levels[0], spread, EntropicSum(self.risk, entropic)]
         return Problem(levels, self.dimension, self.regularizer, x0=at.x)
@@ -194,7 +206,7 @@ class EnvelopeProblem(Problem):
         assert isinstance(at, BandSnapshot)
         return self.plane(at, self.dual_sums(at.band, at.selection))
 
-    def dual_sums(self, band: Band, selection: Selection) -> "DualSums":
+    def dual_sums(self, band: BandSums, selection: Selection) -> "DualSums":
         """Exponential dual weights are scaled to sum to 1."""
         duals, rate = band.duals, self.risk.transform(selection.threshold).rate
         if not rate:
@@ -205,7 +217,7 @@ class EnvelopeProblem(Problem):
         )
 
     def _snapshot(
-        self, x: Vector, band: Band, selection: Selection, term: float, exact: Threshold | None
+        self, x: Vector, band: BandSums, selection: Selection, term: float, exact: Threshold | None
     ) -> BandSnapshot:
         sums, both = self.dual_sums(band, selection), np.array([band.mean, term])
         of_duals, of_mean = self.risk.feasible(sums.mass, sums.entropy)

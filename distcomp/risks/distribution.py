@@ -12,6 +12,8 @@ from distcomp.core.batch import Batch
 from distcomp.core.tasks import Partial, Task
 
 BINS = 4096
+# The relative error of a sum of many equal weights.
+SUMMING = 1e-10
 # A picture has so many bins, over twice the range between these quantiles.
 OUTLINE_BINS, OUTLINE_TAIL = 80, 0.005
 # A sample's quantile is taken to be within this many standard errors of the true one.
@@ -91,7 +93,7 @@ class Distribution(ABC):
 
     @abstractmethod
     def sample(self) -> Vector:
-        """Some losses that count alike, to guess from."""
+        """Some of the losses, to guess from."""
 
     def histogram(self, low: float, high: float, bins: int = BINS) -> Bins:
         return Bins(*self.reduce(Histogram(low, high, bins)))
@@ -131,7 +133,7 @@ class Distribution(ABC):
             bins = self.histogram(low, high)
             total, from_the_top = bins.weights.sum(), np.cumsum(bins.weights[::-1])[::-1]
             # Where the tail is a whole number of rows, rounding must not decide which is next.
-            beyond = from_the_top > (1 - confidence + LONG_ROUNDING) * total
+            beyond = from_the_top > ((1 - confidence) * (1 + SUMMING) + LONG_ROUNDING) * total
             last = max(np.flatnonzero(beyond), default=np.argmax(bins.weights > 0))
             ends = bins.least[last], bins.greatest[last]
             if not ends[0] < ends[1] or ends == (low, high):

@@ -68,7 +68,6 @@ class EnvelopeRisk(ABC):
     name: ClassVar[str]
     # Whether the term is one of `l - mean(l)`, with dual weights that may have any sum.
     about_mean: ClassVar[bool] = False
-    has_term: ClassVar[bool] = True
 
     aversion: float = 1.0
     confidence: float = DEFAULT_CONFIDENCE

@@ -101,7 +101,7 @@ def pass_seconds(cluster: dc.Cluster, size: Size, repeats: int) -> float:
     problem, times = problem_of(size), []
     with open_engine(cluster=cluster) as engine, single_threaded_blas():
         run = Run(problem, engine, seed=0, tol=0.0, max_passes=np.inf)
-        run.adopt(problem.prepare(run))
+        run.adopt(problem.prepare(run, presolve=True))
         for step in range(3 * repeats + 1):
             start, before = time.perf_counter(), run.passes
             run.snapshot(problem.x0 * (1 + 1e-9 * step))

@@ -79,7 +79,7 @@ def test_from_a_band_of_the_rows(loss):
 def test_on_noisy_labels_the_safest_classifier_is_none_and_every_row_ties():
     X, y = rows("logistic", 30_000, signal=1.0)
     result = dc.solve(dc.models.risk_averse(X, y, risk="cvar", l2=0.01))
-    assert result.converged and result.passes < 15
+    assert result.converged and result.history[0].passes < 1.2 and result.passes < 15
     assert result.objective == pytest.approx(2 * np.log(2), rel=1e-11) and result.gap_bound < 1e-8
 
 
@@ -117,3 +117,19 @@ def test_the_estimators(kind, loss):
     X, y = rows(loss)
     model = kind(loss=loss, risk="cvar", confidence=0.8, objective="min-risk", l2=0.01).fit(X, y)
     assert_optimal(model.result_, by_cvxpy(X, y, loss, "cvar", l2=0.01, mean=0))
+
+
+@pytest.mark.parametrize("method", ["newton", "scvrg"])
+def test_smooth_methods_leave_a_start_where_all_losses_tie(method):
+    X, y = rows("logistic")
+    problem = dc.models.risk_averse(X, y, "logistic", "evar", 0.1, l2=0.01, confidence=0.8)
+    result = dc.solve(problem, method, tol=1e-5, max_passes=1000)
+    optimum = by_cvxpy(X, y, "logistic", "evar", 0.1, l2=0.01)
+    assert result.objective == pytest.approx(optimum, rel=2e-5)
+
+
+def test_a_tolerance_out_of_reach_does_not_gather_all_rows():
+    X, y = rows("squared", 50_000)
+    with pytest.warns(dc.ConvergenceWarning, match="stalled"):
+        result = dc.solve(dc.models.risk_averse(X, y, "squared", "cvar"), tol=0)
+    assert np.diff([each.passes for each in result.history]).max() < 1.1

@@ -227,3 +227,25 @@ def test_smooth_methods_take_evar_and_say_why_not_the_others(method):
     for risk in ("cvar", "mad", "worst"):
         with pytest.raises(dc.InputError, match=f"{risk} risk has a kink.*apply: auto, band$"):
             dc.solve(dc.models.portfolio(SMALL, risk), method)
+
+
+@pytest.mark.filterwarnings("ignore::distcomp.ConvergenceWarning")
+def test_one_huge_gain_does_not_loosen_the_test():
+    rows = returns(1000, 5)
+    rows[0, 0] = 1e3
+    optimum = least_cvar_by_highs(rows)
+    rows[0, 0] = 1e12
+    result = dc.solve(dc.models.portfolio(rows, "cvar", objective="min-risk"))
+    assert result.objective - optimum <= (TOL * optimum if result.converged else result.gap_bound)
+
+
+def test_a_wide_portfolio_steps_in_few_assets():
+    rows = returns(40, 9000)
+    result = assert_proven(rows, "cvar", objective="min-risk")
+    assert result.objective == pytest.approx(least_cvar_by_highs(rows), rel=1e-9)
+
+
+def test_equal_weights_that_round_leave_the_var_as_it_is():
+    rows = returns(200_000, 2)
+    result = dc.solve(dc.models.portfolio(rows, "mad", sample_weight=np.full(200_000, 0.1)))
+    assert result.report["var"] == pytest.approx(np.sort(-rows @ result.x)[189_999], rel=1e-12)

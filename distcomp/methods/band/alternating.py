@@ -18,8 +18,8 @@ from distcomp.sampling.run import Run
 @dataclass
 class AlternatingState(State):
     inner: State
-    estimate: float
-    plane: Minorant
+    # From the last test.
+    plane: Minorant | None = None
 
 
 class Alternating(Method[AlternatingState]):
@@ -33,7 +33,7 @@ class Alternating(Method[AlternatingState]):
     def init(self, run: Run, at: Snapshot) -> AlternatingState:
         stage = _at_fixed_z(run, at)
         inner = self._method.for_run(stage).init(stage, stage.snapshot(at.x))
-        return _tested(run, inner, at)
+        return AlternatingState(at.x, inner)
 
     def epoch(self, run: Run, state: AlternatingState, at: Snapshot) -> AlternatingState:
         if run.rows_left < 2 * run.snapshot_rows:
@@ -44,14 +44,15 @@ class Alternating(Method[AlternatingState]):
         # A model of the last epoch's problem would mislead.
         inner = state.inner if method.model(state.inner) is None else method.init(stage, there)
         inner = method.epoch(stage, inner, there)
-        if not (reached := run.snapshot(inner.x)).finite:
-            return AlternatingState(inner.x, inner, state.estimate, state.plane)
-        return _tested(run, inner, reached)
+        return AlternatingState(inner.x, inner, state.plane)
 
     def verdict(self, run: Run, state: AlternatingState, at: Snapshot) -> Verdict:
-        return Verdict(state.estimate)
+        with run.uncounted():
+            found = first_state(run, at)
+        state.plane = found.plane
+        return Verdict(found.least)
 
-    def minorant(self, state: AlternatingState) -> Minorant:
+    def minorant(self, state: AlternatingState) -> Minorant | None:
         return state.plane
 
 
@@ -65,9 +66,3 @@ def running(method: Method[Any], run: Run) -> Method[Any]:
 def _at_fixed_z(run: Run, at: Snapshot) -> Run:
     assert isinstance(run.problem, EnvelopeProblem)
     return run.on_problem(run.problem.smooth_part(at))
-
-
-def _tested(run: Run, inner: State, at: Snapshot) -> AlternatingState:
-    with run.uncounted():
-        found = first_state(run, at)
-    return AlternatingState(at.x, inner, found.least, found.plane)

@@ -14,6 +14,7 @@ import numpy as np
 from distcomp.core.arrays import TINY, Vector
 from distcomp.core.errors import Stop
 from distcomp.core.snapshot import Snapshot
+from distcomp.core.tasks import TYPICAL_ROWS
 from distcomp.methods.band.model import BandModel, KnownDuals
 from distcomp.methods.band.step import EXACT, Step, step_from
 from distcomp.methods.method import Method, State, Verdict
@@ -38,13 +39,17 @@ SAMPLE_SOLVED, SAMPLE_STEPS = 1e-3, 20
 # A first, small sample has this share of a band's rows, if that is so many. One of a band's size
 # follows where the data is DATA_RATIO times as large.
 FIRST_SAMPLE, LEAST_SAMPLE, DATA_RATIO = 0.1, 200, 8
-# Without the estimated gap halving, the band grows by GROWTH every PATIENCE epochs. Once it holds
-# all rows, the solve ends after STALLED such epochs.
+# Without the estimated gap halving, the band grows by GROWTH every PATIENCE epochs, as far as the
+# driver's memory allows, and the solve ends after STALLED such epochs.
 PATIENCE, GROWTH, STALLED = 3, 2, 30
+# A step holds about this many copies of its band's rows.
+COPIES = 4
+# A portfolio of more assets than this starts from about START_ASSETS of them.
+WIDE, START_ASSETS = 1000, 20
 # With fewer variables, a second thread costs the steps more than it gains.
 PARALLEL_VARIABLES = 600
 # A gap below this share of the objective's terms is rounding error.
-ROUNDING = 20 * EXACT
+NOISE = 20 * EXACT
 # An estimate that is below rounding error is at most this, and so within any tolerance in use.
 UNSEEN = 1e-15
 
@@ -82,21 +87,21 @@ class Band(Method[BandState]):
     def start(self, run: Run) -> Vector:
         problem = _problem(run)
         # Where many variables end on a bound, a small sample tells which.
-        size, step = problem.band_size(), None
+        size, step, x0 = problem.band_size(), None, _first_point(run)
         if _may_rest_on_bounds(problem) and FIRST_SAMPLE * size >= LEAST_SAMPLE:
-            step = _from_sample(run, problem.x0, int(FIRST_SAMPLE * size))
+            step = _from_sample(run, x0, int(FIRST_SAMPLE * size))
             size = step.selection.size if step else size
         if DATA_RATIO * size <= problem.source.n_rows or (
             step is None and size < problem.source.n_rows
         ):
-            step = _from_sample(run, step.x if step else problem.x0, size)
-        return step.x if step and _trial(run, step).finite else problem.x0
+            step = _from_sample(run, step.x if step else x0, size)
+        return step.x if step and _trial(run, step).finite else x0
 
     def init(self, run: Run, at: Snapshot) -> BandState:
         return first_state(run, at)
 
     def epoch(self, run: Run, state: BandState, at: Snapshot) -> BandState:
-        if state.idle >= STALLED and _problem(run).source.n_rows <= state.step.selection.size:
+        if state.idle >= STALLED:
             raise Stop(
                 "stalled",
                 f"Steps gain no more at an estimated relative gap of {state.stationarity:.2g}. "
@@ -111,6 +116,18 @@ class Band(Method[BandState]):
         return state.plane
 
 
+def _first_point(run: Run) -> Vector:
+    """Equal weights would put all assets in the first step, so a wide one has the calmest only."""
+    problem = _problem(run)
+    sets = problem.regularizer.polyhedron()
+    if problem.dimension <= WIDE or sets is None or not np.isfinite(sets.implied_bounds()).all():
+        return problem.x0
+    rows = run.typical_rows(problem.source, TYPICAL_ROWS)[0]
+    ranks = np.argsort(np.argsort(np.asarray(abs(rows).sum(axis=0)).ravel()))
+    slope = 2 * np.abs(problem.x0).sum() / START_ASSETS**2
+    return problem.regularizer.project(problem.x0 - slope * ranks)
+
+
 def _may_rest_on_bounds(problem: EnvelopeProblem) -> bool:
     return problem.linear.loss.is_linear and not problem.regularizer.is_ridge()
 
@@ -122,7 +139,7 @@ def _from_sample(run: Run, x: Vector, size: int) -> Step | None:
         return None
     state = first_state(sample, at, is_sample=True)
     for _ in range(0 if _problem(run).linear.loss.is_linear else SAMPLE_STEPS):
-        if state.least < SAMPLE_SOLVED:
+        if _relative(at.objective - state.step.least, at, state.step) < SAMPLE_SOLVED:
             break
         state = _next_state(sample, state, at, is_sample=True)
         at = sample.snapshot(state.x)
@@ -134,8 +151,7 @@ def first_state(run: Run, at: Snapshot, is_sample: bool = False) -> BandState:
     radius = FIRST_RADIUS * model.unit
     step = _step(run, model, radius, 1, is_sample)
     state = BandState(at.x, step, step.plane, -np.inf, radius, [at.objective])
-    # Only a start that was found from a sample has a seed, and it is on the central path.
-    return _judged(run, state, model.at, polished=not model.at.selection.seed)
+    return _judged(run, state, model.at)
 
 
 def _next_state(run: Run, state: BandState, at: Snapshot, is_sample: bool = False) -> BandState:
@@ -144,7 +160,7 @@ def _next_state(run: Run, state: BandState, at: Snapshot, is_sample: bool = Fals
     # 1. Take the step, or narrow the trust region. A band that fails twice is replaced anyway.
     whole = replace(step.selection, size=problem.source.n_rows)
     trial = _trial(run, replace(step, selection=whole) if is_sample else step)
-    predicted, noise = at.objective - step.value, 2 * step.error + ROUNDING * step.scale
+    predicted, noise = at.objective - step.value, 2 * step.error + NOISE * step.scale
     failed = not trial.objective <= max(state.objectives) - ENOUGH * predicted + noise
     damping = state.damping
     if failed:
@@ -165,24 +181,27 @@ def _next_state(run: Run, state: BandState, at: Snapshot, is_sample: bool = Fals
     is_optimal = moves and gap <= run.tol and at.objective >= state.floor - noise
     if at.objective < state.floor - noise or not (problem.linear.loss.is_linear or is_optimal):
         state = replace(state, floor=-np.inf)
-    elif problem.linear.loss.is_linear and is_optimal and step.polished:
+    elif problem.linear.loss.is_linear and is_optimal and not step.selection.is_central:
         # Rounding weakens a proof from far away, and one from here may be better.
         proven = _relative(at.objective - _proven(run, state.plane), at, step)
         if proven <= run.tol:
             return replace(state, stationarity=gap)
     # 3. Find the next step, which also estimates the gap here.
-    grows = state.idle and not state.idle % PATIENCE
-    growth = min(GROWTH * state.growth, problem.source.n_rows) if grows else state.growth
+    fits = (
+        GROWTH * step.selection.size * COPIES * problem.source.row_bytes <= run.engine.driver_memory
+    )
+    grows = state.idle and not state.idle % PATIENCE and state.least > 0 and fits and not is_sample
+    growth = GROWTH * state.growth if grows else state.growth
     model = _model(run, at, step.known, damping)
     radius = min(radius, MOST_RADIUS * model.unit)
     following = _step(run, model, radius, growth, is_sample)
     state = replace(
         state, step=following, radius=radius, growth=growth, failed=not moves, damping=damping
     )
-    return _judged(run, state, at, polished=step.polished or not moves)
+    return _judged(run, state, at)
 
 
-def _judged(run: Run, state: BandState, at: BandSnapshot, polished: bool) -> BandState:
+def _judged(run: Run, state: BandState, at: BandSnapshot) -> BandState:
     step, earlier = state.step, state.floor
     floor = earlier if state.damping else max(earlier, step.floor)
     plane = step.plane if step.floor >= earlier else state.plane
@@ -192,10 +211,10 @@ def _judged(run: Run, state: BandState, at: BandSnapshot, polished: bool) -> Ban
     # Below rounding error, the step's curvature still shows that the proof can get better.
     remaining = min(step.curvature / step.scale, UNSEEN)
     stationarity = max(min(gap, estimate), remaining)
-    if not (polished and gap <= run.tol):
+    if at.selection.is_central or not gap <= run.tol:
         # Only a point on its bounds may end the solve, and only on the word of a relaxation.
         stationarity = max(stationarity, 2 * run.tol + TINY)
-    estimate = gap if estimate <= run.tol else estimate
+    estimate = gap if estimate <= run.tol else min(gap, estimate)
     if estimate < state.least / 2:
         state = replace(state, least=estimate, idle=-1)
     return replace(state, plane=plane, floor=floor, stationarity=stationarity, idle=state.idle + 1)
@@ -206,7 +225,7 @@ def _proven(run: Run, plane: Minorant) -> float:
 
 
 def _relative(gap: float, at: Snapshot, step: Step) -> float:
-    gap -= ROUNDING * step.scale
+    gap -= NOISE * step.scale
     return gap / max(abs(at.objective), gap) if 0 < gap < np.inf else float(not gap <= 0)
 
 

@@ -16,6 +16,7 @@ from scipy import sparse, special
 from distcomp.core.arrays import Array, Indices, Vector, is_sparse
 from distcomp.core.batch import Batch
 from distcomp.core.errors import InputError
+from distcomp.core.tasks import TYPICAL_ROWS
 from distcomp.objectives.envelope import BandSnapshot, DualSums, EnvelopeProblem
 
 # Rows with more than this share of their entries stored are quicker to treat as dense.
@@ -79,15 +80,15 @@ class BandModel:
             # An asset with small returns still moves by no more than the portfolio's own size.
             self.sizes = np.maximum(self.sizes, self.unit / max(np.abs(at.x).sum(), self.holding))
         self.loss_unit, self.scale = slope * self.unit, self.multiple * slope * self.unit
-        self.free = np.flatnonzero(sets.lower < sets.upper)
+        self.free: Indices
 
     def on(self, free: Indices) -> "BandModel":
         """The model in which only these variables move. Call it before any other use."""
         if len(free) > MOST_VARIABLES:
             raise InputError(
                 f"{self.risk.name} risk takes at most {MOST_VARIABLES:,} variables that are not "
-                f"zero or on a bound, and this needs {len(free):,}. Add an l1 penalty, or use "
-                "entropic risk or semideviation, which take any number"
+                f"zero or on a bound, and this needs {len(free):,}. Add an l1 penalty or bounds, "
+                "or use entropic risk or semideviation, which take any number"
             )
         other = copy(self)
         other.free = free
@@ -172,15 +173,19 @@ class BandModel:
         return np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
 
     def scale_at(self, x: Vector) -> float:
-        """A portfolio's follows its weights, as the assets' sizes may differ widely."""
-        return self.multiple * self._held_size(x) if self.linear.loss.is_linear else self.scale
+        """The size of the objective's usual terms. An outlier must not pass for that."""
+        if not self.linear.loss.is_linear:
+            return self.scale
+        rows = self.features[:: max(1, len(self.shares) // TYPICAL_ROWS)]
+        usual = np.median(np.abs(rows.toarray() if is_sparse(rows) else rows), axis=0)
+        return self.multiple * self._held_size(x, np.where(usual > 0, usual, self.column_sizes))
 
-    def _held_size(self, x: Vector) -> float:
-        return float(max(self.column_sizes @ np.abs(x), self.column_sizes.min() * self.holding))
+    def _held_size(self, x: Vector, sizes: Vector) -> float:
+        return float(max(sizes @ np.abs(x), sizes.min() * self.holding))
 
     def _unit(self, slope: float) -> float:
         if self.linear.loss.is_linear:
-            return self._held_size(self.at.x)
+            return self._held_size(self.at.x, self.column_sizes)
         size = np.average(np.abs(self.at.band.losses), weights=self.sampled)
         return float(size) / slope or 1.0
 

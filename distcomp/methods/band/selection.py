@@ -54,7 +54,7 @@ def next_selection(
         masses = np.bincount(members, counts * weights)[crowded]
         ties = np.column_stack([ends, cutoff + np.log(TIES_SHARE * size / len(masses) / masses)])
     floor = cutoff + math.log(even * size / (counts @ weights))
-    return Selection(threshold, size, move, floor, seed, kept, ties)
+    return Selection(threshold, size, move, floor, seed, kept=kept, ties=ties)
 
 
 def rows_to_keep(model: BandModel, ratios: Vector) -> Indices:

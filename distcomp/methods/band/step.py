@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,8 +38,6 @@ class Step:
     # For the pass at `x`.
     selection: Selection
     known: KnownDuals
-    # Whether `x` is on its bounds. If not it is on the central path, where distinct rows never tie.
-    polished: bool
     # The model's value at `x`, its least value anywhere, and the error in solving it.
     value: float
     least: float
@@ -112,9 +110,10 @@ def step_from(
     plane, proves = model.problem.plane(model.at, sums), is_whole or proof is not estimate
     return Step(
         x,
-        next_selection(model, x, threshold, move, size, seed, kept),
+        replace(
+            next_selection(model, x, threshold, move, size, seed, kept), is_central=not polished
+        ),
         KnownDuals(model.at.band.places[certain], chosen.ratios[certain]),
-        polished,
         chosen.value,
         estimate.least,
         chosen.error,

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distcomp.core.arrays import Indices, Vector
-from distcomp.methods.band.model import BandModel
+from distcomp.methods.band.model import MOST_VARIABLES, BandModel
 from distcomp.methods.band.program import Solution
 
 # They are let in by this share of the others at a time, and at least so many.
@@ -49,6 +49,7 @@ def _pulls(model: BandModel, gradient: Vector) -> Vector:
 
 def _widened(model: BandModel, free: Indices, pulls: Vector) -> Indices:
     others = np.setdiff1d(np.flatnonzero(pulls > -np.inf), free)
-    return np.union1d(
-        free, others[np.argsort(-pulls[others])[: max(int(ADDED * len(free)), LEAST_ADDED)]]
-    )
+    # Only a set that is full already grows past the limit, and is then refused.
+    room = MOST_VARIABLES - len(free) or len(others)
+    count = min(max(int(ADDED * len(free)), LEAST_ADDED), max(room, 0))
+    return np.union1d(free, others[np.argsort(-pulls[others])[:count]])
