@@ -39,7 +39,7 @@ class Selection:
     # Sorted places of rows that are taken whatever their losses.
     kept: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
     # Where so many rows tie that they would crowd out the rest: the least and greatest loss of
-    # each such range, and the importance of its rows for each unit of their weight.
+    # each such range, and what is added to its rows' importance.
     ties: Matrix = field(default_factory=lambda: np.zeros((0, 3)))
 
 
@@ -168,10 +168,9 @@ class BandPass(Task[BandSums]):
         table[PLACE], table[LOSS], table[WEIGHT] = places, losses, weights
         excess = losses - selection.threshold.loss
         importance = self.risk.importance(excess, weights, selection.threshold, selection.move)
+        for least, greatest, discount in selection.ties:
+            importance[(least <= losses) & (losses <= greatest)] += discount
         np.maximum(importance, selection.floor + np.log(weights), out=table[IMPORTANCE])
-        for least, greatest, tied in selection.ties:
-            inside = (least <= losses) & (losses <= greatest)
-            table[IMPORTANCE, inside] = tied + np.log(table[WEIGHT, inside])
         found = np.searchsorted(places, selection.kept).clip(max=rows.size - 1)
         table[IMPORTANCE, found[places[found] == selection.kept]] = np.inf
         luck = (places.view(np.uint64) + np.uint64(selection.seed)) * GOLDEN

@@ -33,7 +33,7 @@ NEAR, IDLE_STEPS = 1e-9, 3
 # Steps are refined below this gap.
 REFINED = 1e-7
 # A central point's products are within this share of their mean, after at most so many steps.
-CENTRAL, CENTRING_STEPS = 0.05, 8
+CENTRAL, CENTRING_STEPS = 0.05, 20
 
 
 class Entries(NamedTuple):
@@ -259,7 +259,7 @@ def _inverse(matrix: Matrix) -> Callable[[Array], Array]:
     raise np.linalg.LinAlgError
 
 
-def iterates(program: Program, point: Point) -> Iterator[Linearised]:
+def iterates(program: Program, point: Point, least_gap: float) -> Iterator[Linearised]:
     while True:
         here = Linearised(program, point)
         yield here
@@ -272,16 +272,22 @@ def iterates(program: Program, point: Point) -> Iterator[Linearised]:
         # The second-order term of a step that is cut very short would mislead.
         trusted = min(1.0, min(lengths) / SHORT)
         centring = min(max(reached / here.gap, 0.0), 1.0) ** CENTRING_POWER
-        step = here.step(centring * here.gap / program.barrier_weight, predictor, trusted)
+        step = here.step(
+            max(centring * here.gap, least_gap) / program.barrier_weight, predictor, trusted
+        )
         point = point.moved(step, *here.lengths(step, TO_BOUNDARY))
 
 
 def solved(
-    program: Program, point: Point, enough: Callable[[Linearised], bool], most: int = MOST_STEPS
+    program: Program,
+    point: Point,
+    enough: Callable[[Linearised], bool],
+    most: int = MOST_STEPS,
+    least_gap: float = 0.0,
 ) -> Linearised:
-    """The first point that is `enough`, or else the best."""
+    """The first point that is `enough`, or else the best. No step aims below `least_gap`."""
     best, idle = None, 0
-    for here in islice(iterates(program, point), most):
+    for here in islice(iterates(program, point, least_gap), most):
         if best is None or here.error < best.error:
             best, idle = here, 0
         else:

@@ -114,7 +114,13 @@ class Solution:
         return bool(loose.sum() > TIED * duals.sum() and rows > TIED_ROWS * len(self.state.point.y))
 
     def centred(self) -> "Solution":
-        return replace(self, state=hinges.centred(self.state))
+        """Tied rows are smoothed alike, so that a pass can give all rows the same dual weights."""
+        state, count = self.state, len(self.weights)
+        if self.has_ties and math.isfinite(self.model.risk.cap):
+            barriers, weights = state.program.barriers.copy(), state.program.weights[:count]
+            barriers[:count] = weights / weights.mean()
+            state = Linearised(replace(state.program, barriers=barriers), state.point)
+        return replace(self, state=hinges.centred(state))
 
     def point(self, polished: bool, sparse: bool = False) -> Vector:
         """If `sparse`, variables that are heading for a bound or a kink are put there."""
@@ -160,6 +166,7 @@ def solve_model(
     enough: Callable[[Solution], bool],
     start: Solution | None = None,
     extends: bool = True,
+    least_gap: float = 0.0,
 ) -> Solution:
     """With these weights of the rows. No variable moves a score by more than about `radius`.
 
@@ -178,7 +185,11 @@ def solve_model(
     y = np.zeros(len(program.linear))
     if model.has_z:
         y[-1] = max(model.at.selection.threshold.smoothing / model.loss_unit, FIRST_Z)
-    return solution(hinges.solved(program, hinges.starting_point(program, y, FIRST_GAP), is_enough))
+    return solution(
+        hinges.solved(
+            program, hinges.starting_point(program, y, FIRST_GAP), is_enough, least_gap=least_gap
+        )
+    )
 
 
 def _program(

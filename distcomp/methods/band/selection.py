@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import special
 
 from distcomp.core.arrays import Indices, Matrix, Vector
 from distcomp.methods.band.model import BandModel
@@ -51,8 +52,9 @@ def next_selection(
     ties: Matrix = np.zeros((0, 3))
     if crowded.any():
         ends = threshold.loss + width * (cells[crowded, None] + [-0.5, 0.5])
-        masses = np.bincount(members, counts * weights)[crowded]
-        ties = np.column_stack([ends, cutoff + np.log(TIES_SHARE * size / len(masses) / masses)])
+        logs = importance + np.log(counts)
+        masses = np.array([special.logsumexp(logs[members == k]) for k in np.flatnonzero(crowded)])
+        ties = np.column_stack([ends, cutoff + math.log(TIES_SHARE * size / len(masses)) - masses])
     floor = cutoff + math.log(even * size / (counts @ weights))
     return Selection(threshold, size, move, floor, seed, kept=kept, ties=ties)
 

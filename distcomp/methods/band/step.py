@@ -72,8 +72,10 @@ def step_from(
         weights: Vector, enough: Callable[[Solution], bool], start: Solution | None = None
     ) -> Solution:
         working = model.on(first_working_set(model)) if start is None else start.model
+        # With the same smoothing in each epoch, tied rows keep their order.
+        least_gap = APART / 2 if enough is is_rough and not model.has_z else 0.0
         while True:
-            solution = solve_model(working, weights, radius, enough, start, not is_whole)
+            solution = solve_model(working, weights, radius, enough, start, not is_whole, least_gap)
             if (wider := next_working_set(solution)) is None:
                 return solution
             working, start = model.on(wider), None
