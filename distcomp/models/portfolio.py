@@ -9,7 +9,7 @@ from distcomp.core import checks
 from distcomp.core.errors import InputError, unknown_name
 from distcomp.core.source import Source
 from distcomp.data.weights import decayed
-from distcomp.losses.linear import LinearLoss, worth_fusing
+from distcomp.losses.linear import LinearLoss
 from distcomp.losses.negated import Negated
 from distcomp.models import inputs
 from distcomp.objectives.portfolio import EnvelopePortfolio, Portfolio
@@ -63,7 +63,7 @@ def portfolio(
     if not isinstance(measure, RiskMeasure):
         return EnvelopePortfolio(source, linear, measure, penalty, names, start)
     problem = Portfolio(source, linear, measure, penalty, names, start)
-    if risk in ENVELOPE_RISKS or confidence != DEFAULT_CONFIDENCE or not worth_fusing(source):
+    if risk in ENVELOPE_RISKS or confidence != DEFAULT_CONFIDENCE:
         problem.confidence = float(confidence)
     return problem
 

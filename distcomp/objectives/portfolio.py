@@ -68,9 +68,8 @@ class Portfolio(RiskProblem):
             report["risk"] = risk.outer_at(moments.spread)[0] / risk.aversion
         if self.confidence is None or not at.finite:
             return report
-        with reader.uncounted():
-            losses = Losses(reader, self.source, self.linear, at.x)
-            return report | tail_figures(losses, self.confidence)
+        losses = Losses(reader, self.source, self.linear, at.x)
+        return report | tail_figures(losses, self.confidence)
 
     def return_and_risk(self, reader: Reducer, x: Vector) -> tuple[float, float]:
         """The mean return, and the risk term that a frontier shows."""
