@@ -1,14 +1,15 @@
 """Quadratic programs with linear and second-order cones, solved by Clarabel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import clarabel
 import numpy as np
-from scipy import sparse
 
-from distcomp.core.arrays import Indices, Vector
+from distcomp.core.arrays import LONG_ROUNDING, Indices, Vector
+from distcomp.subproblems.polish import StandardForm, polished
+from distcomp.subproblems.triplets import Block, joined
 
 # Some variables, and the matrix that multiplies them. A number or a vector stands for a diagonal.
 Part: TypeAlias = tuple[Indices, Any]
@@ -16,9 +17,9 @@ Status: TypeAlias = Literal["solved", "infeasible", "unbounded", "failed"]
 
 # For programs whose variables and objective are of about the size 1.
 TOLERANCE = 1e-11
-STATUSES: dict[str, Status] = {
-    "Solved": "solved",
-    "AlmostSolved": "solved",
+# However Clarabel ends, a point with at most this error, relative to the terms, is a solution.
+USABLE = 1e-6
+CERTIFICATES: dict[str, Status] = {
     "PrimalInfeasible": "infeasible",
     "AlmostPrimalInfeasible": "infeasible",
     "DualInfeasible": "unbounded",
@@ -33,8 +34,10 @@ class ConeSolution:
     # For each row. The Lagrangian is the objective less their product with the rows' values.
     duals: Vector
     value: float
-    # The duality gap.
+    # The largest of the duality gap, a constraint's violation and the Lagrangian's slope.
     error: float
+    # Whether the optimality conditions hold to rounding, with variables exactly on their bounds.
+    polished: bool = False
 
 
 class ConeProgram:
@@ -43,10 +46,10 @@ class ConeProgram:
     def __init__(self) -> None:
         self.size = 0
         self._linear: list[Part] = []
-        self._quadratic: list[tuple[Indices, Indices, Vector]] = []
-        self._entries: list[tuple[Indices, Indices, Vector]] = []
+        self._quadratic: list[Block] = []
+        self._entries: list[Block] = []
         self._offsets: list[Vector] = []
-        self._cones: list[Any] = []
+        self._kinds: list[Any] = []
 
     def variables(self, count: int) -> Indices:
         self.size += count
@@ -71,23 +74,46 @@ class ConeProgram:
         return self._constrain(clarabel.SecondOrderConeT, offset, parts)
 
     def solve(self, polish: bool = True) -> ConeSolution:
+        form, settings = self._standard_form(), clarabel.DefaultSettings()
+        settings.verbose, settings.max_threads = False, 1
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = TOLERANCE
+        found = clarabel.DefaultSolver(
+            form.quadratic.upper_triangle().compressed(),
+            form.linear,
+            form.rows._replace(values=-form.rows.values).compressed(),
+            form.offsets,
+            [kind(len(rows)) for kind, rows in zip(self._kinds, self._offsets, strict=True)],
+            settings,
+        ).solve()
+        y, duals = np.array(found.x), np.array(found.z)
+        if certified := CERTIFICATES.get(str(found.status)):
+            return ConeSolution(certified, y, duals, found.obj_val, np.inf)
+        # A solve that failed may have ended at numbers of any size.
+        with np.errstate(all="ignore"):
+            exact = polished(form, y, duals) if polish else None
+            solution = _assessed(form, y, duals)
+            if exact is not None:
+                better = _assessed(form, *exact)
+                if not better.error > max(solution.error, LONG_ROUNDING * _size(form, *exact)):
+                    return replace(better, status="solved", polished=True)
+        return solution
+
+    def _standard_form(self) -> StandardForm:
         linear, offsets = np.zeros(self.size), np.concatenate([[], *self._offsets])
         for variables, slopes in self._linear:
             linear[variables] += slopes
-        settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads = False, 1
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = TOLERANCE
-        quadratic = sparse.triu(_matrix(self._quadratic, self.size, self.size), format="csc")
-        rows = _matrix(self._entries, len(offsets), self.size)
-        found = clarabel.DefaultSolver(
-            quadratic, linear, -rows, offsets, self._cones, settings
-        ).solve()
-        return ConeSolution(
-            STATUSES.get(str(found.status), "failed"),
-            np.array(found.x),
-            np.array(found.z),
-            found.obj_val,
-            abs(found.obj_val - found.obj_val_dual),
+        heads, equations, first = np.ones(len(offsets), bool), np.zeros(len(offsets), bool), 0
+        for kind, rows in zip(self._kinds, self._offsets, strict=True):
+            heads[first + 1 : first + len(rows)] = kind is not clarabel.SecondOrderConeT
+            equations[first : first + len(rows)] = kind is clarabel.ZeroConeT
+            first += len(rows)
+        return StandardForm(
+            joined(self._quadratic, self.size, self.size),
+            linear,
+            joined(self._entries, len(offsets), self.size),
+            offsets,
+            np.flatnonzero(heads),
+            equations[heads],
         )
 
     def _constrain(self, cone: Any, offset: Any, parts: Sequence[Part]) -> slice:
@@ -97,19 +123,32 @@ class ConeProgram:
                 rows, columns, values = _triplets(*part)
                 self._entries.append((first + rows, columns, values))
             self._offsets.append(offset)
-            self._cones.append(cone(len(offset)))
+            self._kinds.append(cone)
         return slice(first, first + len(offset))
 
 
-def _triplets(variables: Indices, matrix: Any) -> tuple[Indices, Indices, Vector]:
+def _assessed(form: StandardForm, y: Vector, duals: Vector) -> ConeSolution:
+    slacks, gradient = form.slacks(y), form.gradient(y, duals)
+    firsts, squares = slacks[form.heads], slacks**2
+    squares[form.heads] = 0.0
+    outside = np.sqrt(np.add.reduceat(squares, form.heads)) - firsts
+    violations = np.where(form.equations, firsts, np.maximum(outside, 0.0))
+    gap = duals @ slacks + y @ gradient
+    error = float(np.abs(np.concatenate([[gap], violations, gradient])).max())
+    value = float(y @ (form.linear + form.quadratic.times(y) / 2))
+    usable = error <= USABLE * max(1.0, abs(value), float(np.abs(form.linear).max()))
+    return ConeSolution("solved" if usable else "failed", y, duals, value, error)
+
+
+def _size(form: StandardForm, y: Vector, duals: Vector) -> float:
+    """That of the terms of the error."""
+    return float(np.abs(form.linear) @ np.abs(y) + np.abs(form.offsets) @ (1 + np.abs(duals)))
+
+
+def _triplets(variables: Indices, matrix: Any) -> Block:
     if np.ndim(matrix) < 2:
-        return np.arange(len(variables)), variables, np.full(len(variables), matrix, np.float64)
+        diagonal = np.full(len(variables), matrix, np.float64)
+        rows = np.flatnonzero(diagonal)
+        return rows, variables[rows], diagonal[rows]
     rows, columns = np.nonzero(matrix)
     return rows, variables[columns], matrix[rows, columns]
-
-
-def _matrix(entries: list[tuple[Indices, Indices, Vector]], *shape: int) -> Any:
-    if not entries:
-        return sparse.csc_array(shape)
-    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    return sparse.csc_array((values, (rows, columns)), shape)
