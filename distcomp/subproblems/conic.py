@@ -15,8 +15,9 @@ from distcomp.subproblems.triplets import Block, joined
 Part: TypeAlias = tuple[Indices, Any]
 Status: TypeAlias = Literal["solved", "infeasible", "unbounded", "failed"]
 
-# For programs whose variables and objective are of about the size 1.
-TOLERANCE = 1e-11
+# For programs whose variables and objective are of about the size 1. Clarabel gives up, however far
+# from the solution, when rounding lifts a residual well above its tolerance: then it gets the next.
+TOLERANCES = (1e-11, 1e-8)
 # However Clarabel ends, a point with at most this error, relative to the terms, is a solution.
 USABLE = 1e-6
 CERTIFICATES: dict[str, Status] = {
@@ -41,7 +42,7 @@ class ConeSolution:
 
 
 class ConeProgram:
-    """Each constraint is on `offset` plus the sum of its parts, and returns its place in the duals."""
+    """A constraint is on `offset` plus the sum of its parts, and gives its place in the duals."""
 
     def __init__(self) -> None:
         self.size = 0
@@ -74,9 +75,17 @@ class ConeProgram:
         return self._constrain(clarabel.SecondOrderConeT, offset, parts)
 
     def solve(self, polish: bool = True) -> ConeSolution:
-        form, settings = self._standard_form(), clarabel.DefaultSettings()
+        form = self._standard_form()
+        for tolerance in TOLERANCES:
+            solution = self._attempt(form, tolerance, polish)
+            if solution.status != "failed":
+                break
+        return solution
+
+    def _attempt(self, form: StandardForm, tolerance: float, polish: bool) -> ConeSolution:
+        settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads = False, 1
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = TOLERANCE
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
         found = clarabel.DefaultSolver(
             form.quadratic.upper_triangle().compressed(),
             form.linear,

@@ -49,7 +49,7 @@ class StandardForm(NamedTuple):
 
 
 def polished(form: StandardForm, y: Vector, duals: Vector) -> tuple[Vector, Vector] | None:
-    """The variables and duals that meet the optimality conditions to rounding, if they are found."""
+    """Variables and duals that meet the optimality conditions to rounding, if they are found."""
     point = _Point(form, y, duals)
     for _ in range(MAX_FACTORISATIONS):
         if point.converge():
@@ -99,7 +99,7 @@ class _Point:
         return self.residual <= ACCEPTED
 
     def on_bounds(self) -> Vector:
-        """Each variable that a tight row holds, alone or with others so held, is put on that row."""
+        """A variable that a tight row holds, alone or with others so held, is put on that row."""
         rows, y = self.given.rows, self.y.copy()
         linear = np.bincount(self.cone)[self.cone] == 1
         held = self.active[1, self.cone]

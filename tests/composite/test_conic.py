@@ -1,11 +1,11 @@
 """Cone programs and their polish, against closed forms and other solvers."""
 
+import clarabel
 import numpy as np
 import pytest
 from scipy.optimize import linprog
 
 from distcomp import regularizers
-from distcomp.subproblems import conic
 from distcomp.subproblems.conic import ConeProgram
 from distcomp.subproblems.polish import polished
 
@@ -69,7 +69,7 @@ def test_a_degenerate_linear_program_has_the_value_that_highs_finds(seed):
     found = program.solve()
     expected = linprog(-gains, groups, np.full(15, 0.2), np.ones((1, 60)), [1], (0, 0.05))
     assert found.polished and found.value == pytest.approx(expected.fun, abs=1e-13)
-    assert 0 <= found.y.min() and found.y.max() <= 0.05 and found.duals[1:].min() >= -1e-14
+    assert found.y.min() >= 0 and found.y.max() <= 0.05 and found.duals[1:].min() >= -1e-14
 
 
 def test_an_entry_that_is_not_worth_moving_stays_exactly_where_it_was():
@@ -145,21 +145,19 @@ def test_a_program_with_no_constraints_is_solved():
     np.testing.assert_allclose(nearest(np.arange(3.0))[0].solve().y, np.arange(3.0), rtol=1e-15)
 
 
-@pytest.mark.parametrize("polish", [False, True])
-def test_a_solve_that_cannot_reach_its_tolerance_is_still_used(monkeypatch, polish):
-    monkeypatch.setattr(conic, "TOLERANCE", 0.0)
+@pytest.mark.parametrize(
+    ("iterations", "polish", "status"),
+    [(1, False, "failed"), (1, True, "solved"), (6, False, "solved")],
+)
+def test_a_solve_that_is_cut_short_is_judged_by_its_point(monkeypatch, iterations, polish, status):
+    settings = clarabel.DefaultSettings()
+    settings.max_iter = iterations
+    monkeypatch.setattr(clarabel, "DefaultSettings", lambda: settings)
     program, y = nearest(np.array([3.0, 4.0]))
     capped_simplex(program, y, 0.75)
     found = program.solve(polish)
-    assert found.status == "solved"
-    assert abs(found.value + 3.4375) <= 10 * found.error + 1e-15 <= 1e-6
-
-
-def test_a_poor_point_is_not_called_solved(monkeypatch):
-    monkeypatch.setattr(conic, "TOLERANCE", 0.1)
-    program, y = nearest(np.array([3.0, 4.0]))
-    norm_at_most(program, y, 1.0)
-    assert program.solve(polish=False).status == "failed"
+    assert found.status == status
+    assert abs(found.value + 3.4375) <= found.error + 1e-15
 
 
 def test_infeasible_and_unbounded_programs_are_told_apart():
