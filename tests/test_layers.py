@@ -14,9 +14,9 @@ TREES = {
 }
 # A module may import its own package, and whatever is listed after it.
 ORDER = """
-    __main__ cli __init__ sklearn models driver io result storage methods optimality subproblems
-    sampling objectives outers regularizers levels geometry risks losses penalties kernels engines
-    data core
+    __main__ cli __init__ sklearn skfolio models driver io result storage methods optimality
+    subproblems sampling objectives outers regularizers levels geometry risks losses penalties
+    kernels engines data core
 """
 KNOWS_NOTHING_OF = {
     "io": {"methods", "objectives", "kernels", "engines"},
@@ -30,7 +30,8 @@ ONLY_IN = {
     "ray": {"engines/ray_api.py"},
     "numba": {f"kernels/{name}.py" for name in ("compiling", "fused", "intrinsics", "tiles")},
     "cupy": {"engines/device.py"},
-    "sklearn": {"sklearn.py"},
+    "sklearn": {"sklearn.py", "skfolio.py"},
+    "skfolio": {"skfolio.py"},
 }
 # Each folder's protocol, which alone may be tested for, to refuse what a user passes in its place.
 PROTOCOLS = {
@@ -125,6 +126,7 @@ def test_importing_is_light_and_silent():
         import sys, warnings
         warnings.simplefilter("error")
         import distcomp
-        print(sorted({"ray", "numba", "pandas", "matplotlib", "pyarrow"} & set(sys.modules)))
+        heavy = {"ray", "numba", "pandas", "matplotlib", "pyarrow", "skfolio"}
+        print(sorted(heavy & set(sys.modules)))
     """)
     assert (done.stdout, done.stderr) == ("[]\n", "")

@@ -30,6 +30,9 @@ def run_page(tmp_path, monkeypatch):
         for language, block in BLOCK.findall(page.read_text()):
             if language == "python":
                 exec(compile(block, page.name, "exec"), variables)
+            if language == "toml":
+                # Its first line is a comment that names the file.
+                Path(block.splitlines()[0].removeprefix("# ")).write_text(block)
             for arguments in COMMAND.findall(block) if language == "sh" else ():
                 assert main(shlex.split(arguments, comments=True)) == 0, arguments
 

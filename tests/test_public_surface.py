@@ -9,6 +9,7 @@ import inspect
 from pathlib import Path
 
 import distcomp as dc
+import distcomp.skfolio
 import distcomp.sklearn
 from distcomp.cli import build_parser
 
@@ -47,7 +48,8 @@ def command_lines():
 
 
 def surface():
-    return [*python_lines(dc), *python_lines(distcomp.sklearn), *command_lines()]
+    modules = (dc, distcomp.sklearn, distcomp.skfolio)
+    return [*(line for module in modules for line in python_lines(module)), *command_lines()]
 
 
 def test_the_public_surface_is_the_pinned_one():

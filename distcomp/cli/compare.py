@@ -7,10 +7,12 @@ from dataclasses import asdict
 from typing import Any
 
 from distcomp.cli import showing
-from distcomp.cli.portfolio import FILE_HELP, add_portfolio_options, portfolio_from, returns_from
+from distcomp.cli.portfolio_options import FILE_HELP, add_portfolio_options
 from distcomp.cli.reading import add_reading_options
+from distcomp.cli.request import mandate_options, prepare, request_from
+from distcomp.cli.returns import returns_from
 from distcomp.cli.solving import add_engine_options
-from distcomp.core.errors import ConvergenceWarning
+from distcomp.core.errors import ConvergenceWarning, InputError
 from distcomp.driver.compare import compare
 from distcomp.methods.choice import method_named, method_names
 
@@ -42,12 +44,17 @@ def add_parser(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    showing.check_outputs(args)
+    prepare(args)
     names = ",".join(args.methods).replace(",", " ").split()
     for name in names:
         # A misspelt name should not wait for a large file to be read.
         method_named(name)
-    problem = portfolio_from(args, returns_from(args), args.risk_aversion)
+    if given := mandate_options(args):
+        raise InputError(
+            f"{given[0]} states a mandate, which only the method auto solves, so there is nothing "
+            "to compare; use distcomp portfolio"
+        )
+    problem = request_from(args, returns_from(args)).problem(args.risk_aversion)
     options = ("tol", "max_passes", "seed", "workers", "address", "device")
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", ConvergenceWarning)

@@ -9,7 +9,7 @@ import numpy as np
 
 from distcomp import models
 from distcomp.cli import showing
-from distcomp.cli.portfolio import add_risk_options
+from distcomp.cli.portfolio_options import add_risk_options
 from distcomp.cli.reading import add_reading_options, read_labelled_from
 from distcomp.cli.saved_model import Label, SavedModel
 from distcomp.cli.solving import add_solver_options, solve_from

@@ -2,25 +2,31 @@
 
 import argparse
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from distcomp.cli import showing
-from distcomp.cli.portfolio import FILE_HELP, add_portfolio_options, portfolio_from, returns_from
+from distcomp.cli import explaining, showing
+from distcomp.cli.portfolio_options import FILE_HELP, add_portfolio_options
 from distcomp.cli.reading import add_reading_options
+from distcomp.cli.request import Request, prepare, request_from
+from distcomp.cli.returns import returns_from
 from distcomp.cli.solving import add_solver_options, solve_quietly
 from distcomp.core import checks
-from distcomp.core.source import Source
 from distcomp.engines.cluster import Cluster, open_engine
 from distcomp.io import write_atomically
+from distcomp.result import Result
 from distcomp.risks import RISKS
 
 EXAMPLES = """\
 examples:
   distcomp frontier returns.csv --plot frontier.png
-  distcomp frontier returns.csv --risk semideviation --risk-aversions 0.1,0.3,1 --output w.csv"""
+  distcomp frontier returns.csv --risk semideviation --risk-aversions 0.1,0.3,1 --output w.csv
+  distcomp frontier returns.csv --mandate fund.toml"""
+# What each point takes from a mandate's report.
+REPORTED = (*explaining.FIGURES, "groups", "trades", "binding")
 
 
 def add_parser(commands: Any) -> None:
@@ -44,23 +50,32 @@ def numbers(text: str) -> list[float]:
 
 
 def run(args: argparse.Namespace) -> int:
-    showing.check_outputs(args)
+    prepare(args)
     checks.whole("--points", args.points)
     for aversion in args.risk_aversions or ():
         checks.non_negative("--risk-aversions", aversion)
-    points = list(_trace(args, returns_from(args)))
+    request, points = request_from(args, returns_from(args)), []
+    for result, point in _trace(args, request):
+        if result.status == "infeasible":
+            return explaining.show_infeasible(args, result, request.units | {"points": []})
+        points.append(point)
     failed = [point for point in points if point["status"] != "converged"]
     fields = {"status": failed[0]["status"] if failed else "converged", "points": points}
+    fields |= request.units
     risk_name = _risk_name(args)
-    columns = ("risk_aversion", "mean_return", risk_name, "status")
+    figures = ["risk_aversion", "mean_return", risk_name]
+    figures += [name for name in explaining.FIGURES if all(name in each for each in points)]
+    columns = (*figures, "status")
     if failed:
         count = f"{len(failed)} of {len(points)} points"
         print(f"warning: {count} did not converge: {failed[0]['message']}", file=sys.stderr)
     if args.json:
         print(showing.json_text(fields), end="")
     else:
-        header = ("risk aversion", "mean return", risk_name, "assets", "passes", "status")
-        showing.print_table(header, (_cells(point, columns[:3]) for point in points))
+        header = (*(name.replace("_", " ") for name in figures), "assets", "passes", "status")
+        showing.print_table(header, (_cells(point, figures) for point in points))
+        _print_binding(points)
+        explaining.print_units(fields)
     if args.output is not None:
         rows = ([*(each[name] for name in columns), *each["weights"].values()] for each in points)
         table = showing.csv_text((*columns, *points[0]["weights"]), rows)
@@ -77,16 +92,16 @@ def _risk_name(args: argparse.Namespace) -> str:
     return RISKS[args.risk].plotted_as if args.risk in RISKS else str(args.risk)
 
 
-def _trace(args: argparse.Namespace, returns: Source) -> Iterator[dict[str, Any]]:
+def _trace(args: argparse.Namespace, request: Request) -> Iterator[tuple[Result, dict[str, Any]]]:
     """From the most cautious portfolio on, each starting from the one before."""
-    template, start = portfolio_from(args, returns, 1.0), None
+    template, start = request.problem(1.0), None
     with (
         Cluster(args.workers, args.address, args.device) as cluster,
         open_engine(cluster=cluster) as engine,
     ):
         aversions = args.risk_aversions or template.fitting_aversions(engine, args.points)
         for aversion in sorted(aversions, reverse=True):
-            problem = portfolio_from(args, returns, aversion)
+            problem = request.problem(aversion)
             result = solve_quietly(args, problem, x0=start, cluster=cluster)
             if result.status == "unbounded" and start is not None and not args.risk_aversions:
                 return
@@ -94,10 +109,19 @@ def _trace(args: argparse.Namespace, returns: Source) -> Iterator[dict[str, Any]
             start = result.x if result.converged else start
             mean, risk = template.return_and_risk(engine, result.x)
             point = {"risk_aversion": aversion, "mean_return": mean, _risk_name(args): risk}
-            yield point | showing.result_fields(result)
+            report = {key: result.report[key] for key in REPORTED if key in result.report}
+            yield result, point | showing.result_fields(result) | report
 
 
-def _cells(point: dict[str, Any], numbers: tuple[str, ...]) -> list[str]:
+def _print_binding(points: list[dict[str, Any]]) -> None:
+    counts = Counter(each["limit"] for point in points for each in point.get("binding", ()))
+    if counts:
+        showing.say()
+        rows = [(name, f"{count} of {len(points)}") for name, count in counts.most_common()]
+        showing.print_table(("binding limit", "points"), rows)
+
+
+def _cells(point: dict[str, Any], numbers: list[str]) -> list[str]:
     held = np.count_nonzero(list(point["weights"].values()))
     figures = [f"{point[name]:.5g}" for name in numbers]
     return [*figures, str(held), f"{point['passes']:.1f}", point["status"]]

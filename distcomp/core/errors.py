@@ -31,9 +31,9 @@ class ConvergenceWarning(UserWarning):
 class Stop(Exception):
     """Raised inside a solve that cannot go on. It becomes the result's status and message."""
 
-    def __init__(self, status: str, message: str) -> None:
+    def __init__(self, status: str, message: str, **report: object) -> None:
         super().__init__(message)
-        self.status, self.message = status, message
+        self.status, self.message, self.report = status, message, report
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[object]) -> InputError:

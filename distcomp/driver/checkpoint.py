@@ -117,7 +117,7 @@ class Checkpoint:
         identity = self._identity
         if is_from_version_1(saved.identity):
             identity = identity_of_version_1(identity)
-        for aspect, then in saved.identity.items():
+        for aspect, then in ({"mandate": None} | saved.identity).items():
             now = identity.get(aspect)
             if not agree(then, now):
                 values = f" ({then}, now {now})" if isinstance(now, str | int | float) else ""

@@ -47,6 +47,7 @@ def problem_identity(run: Run, given: Problem, start: Vector | None) -> dict[str
         "data": [_data(run, source) for source in given.sources],
         "number of variables": problem.dimension,
         "regulariser": _regulariser(problem.regularizer, wave),
+        "mandate": parameters(problem.settings()),
         "x0": [start is None, centre],
         "model parameters or callables": [
             [parameters(level.settings()) for level in problem.levels],

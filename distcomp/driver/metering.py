@@ -9,7 +9,7 @@ import numpy as np
 
 from distcomp.core.arrays import Vector
 from distcomp.core.snapshot import Snapshot
-from distcomp.methods.band.alternating import running
+from distcomp.methods.choice import running
 from distcomp.methods.method import Method, State, Verdict
 from distcomp.objectives.problem import Problem
 from distcomp.sampling.run import Run

@@ -20,8 +20,7 @@ from distcomp.driver.stale_code import check_workers_code
 from distcomp.driver.stopping import Stopping
 from distcomp.engines.cluster import Cluster, open_engine
 from distcomp.engines.threads import single_threaded_blas
-from distcomp.methods.band.alternating import running
-from distcomp.methods.choice import method_for
+from distcomp.methods.choice import method_for, running
 from distcomp.methods.method import Method, State, Verdict
 from distcomp.objectives.problem import Problem
 from distcomp.optimality.challenge.flat import blurred_columns
@@ -249,7 +248,9 @@ class Driver:
             self.stopping.bound.improve(latest.at, model, self.method.minorant(progress.state))
             self.stopping.bound.improve(at, model, None)
             ending = self._explained(progress, ending)
-        report = problem.report(run, at)
+        report = problem.report(run, at) | ending.report
+        if ending.status == "converged":
+            report |= self.method.report(run, progress.state, at)
         paper_stationarity = self.method.paper_stationarity(run, progress.state, latest.at)
         estimate = "" if problem.exact else " The objective is an estimate from simulated rows."
         return Result(

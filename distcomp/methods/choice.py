@@ -5,8 +5,13 @@ from typing import Any
 from distcomp.core.errors import InputError, unknown_name
 from distcomp.methods import METHODS
 from distcomp.methods.auto import Auto
+from distcomp.methods.band.alternating import Alternating
+from distcomp.methods.mandate.mandated import Mandated
 from distcomp.methods.method import Method
+from distcomp.objectives.envelope import EnvelopeProblem
+from distcomp.objectives.mandate.problem import MandateProblem
 from distcomp.objectives.problem import Problem
+from distcomp.sampling.run import Run
 
 
 def method_names() -> tuple[str, ...]:
@@ -30,3 +35,12 @@ def method_for(problem: Problem, method: str | Method[Any]) -> Method[Any]:
         others = [name for name in method_names() if method_named(name).refusal(problem) is None]
         raise InputError(f"{chosen.name} {objection}; these apply: {', '.join(others)}")
     return chosen
+
+
+def running(method: Method[Any], run: Run) -> Method[Any]:
+    """What runs in this method's place, once the prepared problem and the engine are known."""
+    if isinstance(run.problem, MandateProblem):
+        return Mandated(run.problem)
+    if isinstance(run.problem, EnvelopeProblem) and not method.takes_kinks:
+        return Alternating(method)
+    return method.for_run(run)

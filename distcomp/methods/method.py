@@ -47,9 +47,13 @@ class Method(ABC, Generic[StateT]):
     presolves: bool = False
     # Whether it takes a risk that has a kink in each row's loss.
     takes_kinks: bool = False
+    # Whether it takes a portfolio's limits, trading costs and targets.
+    takes_mandates: bool = False
 
     def refusal(self, problem: Problem) -> str | None:
         """Its objection, or the one that nearly all methods share."""
+        if not (problem.takes_any_method or self.takes_mandates):
+            return "does not take a mandate's limits, costs or targets"
         return (None if self.takes_kinks else problem.why_not_smooth()) or self.objection(problem)
 
     def objection(self, problem: Problem) -> str | None:
@@ -84,6 +88,10 @@ class Method(ABC, Generic[StateT]):
     def minorant(self, state: StateT) -> Minorant | None:
         """A plane below a convex objective, from the method's own dual point."""
         return None
+
+    def report(self, run: Run, state: StateT, at: Snapshot) -> dict[str, Any]:
+        """Figures about the solution that only the method knows."""
+        return {}
 
     def paper_stationarity(self, run: Run, state: StateT, at: Snapshot) -> float | None:
         """The measure of stationarity that the method's paper defines, if it defines one."""

@@ -6,19 +6,21 @@ import numpy as np
 
 from distcomp import regularizers
 from distcomp.core import checks
-from distcomp.core.errors import InputError, unknown_name
+from distcomp.core.errors import InputError
 from distcomp.core.source import Source
 from distcomp.data.weights import decayed
 from distcomp.losses.linear import LinearLoss
 from distcomp.losses.negated import Negated
-from distcomp.models import inputs
+from distcomp.models import benchmark, inputs
+from distcomp.models.assets import Assets
+from distcomp.models.bounds import DEFAULT_BOUNDS, sides
+from distcomp.models.mandate import checked_mandate, objective_and_measure
+from distcomp.objectives.mandate.problem import mandated
 from distcomp.objectives.portfolio import EnvelopePortfolio, Portfolio
 from distcomp.objectives.problem import Problem
-from distcomp.risks import ENVELOPE_RISKS, risk_named
+from distcomp.risks import ENVELOPE_RISKS
 from distcomp.risks.envelope import DEFAULT_CONFIDENCE
 from distcomp.risks.measure import RiskMeasure
-
-DEFAULT_BOUNDS = (0.0, None)
 
 
 @checks.keywords
@@ -35,12 +37,26 @@ def portfolio(
     half_life: float | None = None,
     confidence: float = DEFAULT_CONFIDENCE,
     objective: str = "utility",
+    groups: Any = None,
+    constraints: Any = None,
+    previous_weights: Any = None,
+    max_turnover: float | None = None,
+    transaction_costs: Any = None,
+    max_leverage: float | None = None,
+    benchmark_returns: Any = None,
+    benchmark_weights: Any = None,
+    max_tracking_error: float | None = None,
+    min_return: float | None = None,
+    max_risk: float | None = None,
+    risk_free_rate: float = 0.0,
 ) -> Problem:
     """The weights `x` with the least risk of the loss `-returns @ x`.
 
     `risk` is "variance", "deviation", "semivariance", "semideviation", "entropic", "cvar", "evar",
     "mad" or "worst". "cvar" and "evar" are taken at `confidence`. The `objective` "utility" is the
     mean loss plus `risk_aversion` times the risk term, and "min-risk" is that term alone.
+    "max-return" is the highest mean return, and "max-ratio" the highest mean return less
+    `risk_free_rate` over the risk term, or over its root for the variances.
 
     The weights sum to `budget`. `bounds` is `(lower, upper)`, each None, a number, an array or a
     mapping from asset names, or a mapping from asset names to such pairs. Assets that a mapping
@@ -48,62 +64,69 @@ def portfolio(
 
     `sample_weight` weighs the rows. With `half_life`, a row's weight also halves for every so many
     rows that follow it: the newest row must be the last.
+
+    The other arguments state a mandate. Returns, costs and risks are in the units of `returns`, for
+    one row's period. What is given by asset is an array, or a mapping or Series by name, in which
+    assets left out are 0.
+
+    Args:
+        groups: names for sums of weights, such as `{"Tech": ["AAA", "BBB"]}`.
+        constraints: text such as "Tech <= 30%" or "A >= 2 * B", or SciPy `LinearConstraint`s.
+        previous_weights: the holdings, by asset, from which trades are measured.
+        max_turnover: a cap on `sum(abs(x - previous_weights))`.
+        transaction_costs: the cost of trading a unit of weight; a number, or by asset.
+        max_leverage: a cap on `sum(abs(x))`.
+        benchmark_returns: one for each row, or the name of a column that is then no asset.
+        benchmark_weights: the benchmark as a portfolio of the assets.
+        max_tracking_error: a cap on the standard deviation of the return less the benchmark's.
+        min_return: a floor on the mean return, before costs.
+        max_risk: a cap on the risk term.
     """
-    measure = risk_named(risk, risk_aversion, confidence, objective)
-    source = inputs.weighted(as_source(returns), sample_weight, ["returns"])
+    objective, measure = objective_and_measure(
+        objective, risk, risk_aversion, confidence, capped=max_risk is not None
+    )
+    source = inputs.weighted(as_source(returns), sample_weight, ["returns", "benchmark_returns"])
     if half_life is not None:
         source = decayed(inputs.fixed(source, "half_life"), checks.positive("half_life", half_life))
-    names, assets = source.columns, source.shapes[0][0]
-    penalty = regularizers.elastic_net(l1, l2) + regularizers.box(*_sides(bounds, names, assets))
-    start = np.zeros(assets)
+    source, benchmark_returns = benchmark.separate(source, returns, benchmark_returns)
+    assets = Assets.of(source)
+    penalty = regularizers.elastic_net(l1, l2) + regularizers.box(*sides(bounds, assets))
+    start = np.zeros(len(assets))
     if budget is not None:
         penalty += regularizers.budget(budget)
-        start += checks.finite("budget", budget) / assets
+        start += checks.finite("budget", budget) / len(assets)
+    terms = {
+        "groups": groups,
+        "constraints": constraints,
+        "previous_weights": previous_weights,
+        "max_turnover": max_turnover,
+        "transaction_costs": transaction_costs,
+        "max_leverage": max_leverage,
+        "benchmark_returns": benchmark_returns,
+        "benchmark_weights": benchmark_weights,
+        "max_tracking_error": max_tracking_error,
+        "min_return": min_return,
+        "max_risk": max_risk,
+        "risk_free_rate": risk_free_rate,
+    }
+    mandate = checked_mandate(source, objective, bool(np.any(l1) or np.any(l2)), terms)
     linear = LinearLoss(Negated())
-    if not isinstance(measure, RiskMeasure):
-        return EnvelopePortfolio(source, linear, measure, penalty, names, start)
-    problem = Portfolio(source, linear, measure, penalty, names, start)
-    if risk in ENVELOPE_RISKS or confidence != DEFAULT_CONFIDENCE:
-        problem.confidence = float(confidence)
-    return problem
+    plain: Portfolio | EnvelopePortfolio
+    if isinstance(measure, RiskMeasure):
+        plain = Portfolio(source, linear, measure, penalty, source.columns, start)
+        if risk in ENVELOPE_RISKS or confidence != DEFAULT_CONFIDENCE:
+            plain.confidence = float(confidence)
+    else:
+        plain = EnvelopePortfolio(source, linear, measure, penalty, source.columns, start)
+    return plain if mandate is None else mandated(plain, mandate)
 
 
 def as_source(returns: Any) -> Source:
     if not isinstance(returns, Source):
         array = inputs.matrix(returns, "returns")
         return inputs.array_source({"returns": array}, inputs.column_names(returns))
-    if [len(shape) for shape in returns.shapes] != [1]:
-        raise InputError("returns must be one table with a column for each asset and no target")
+    if [len(shape) for shape in returns.shapes] not in ([1], [1, 0]):
+        raise InputError(
+            "returns must be one table with a column for each asset, and no target but a benchmark"
+        )
     return returns
-
-
-def _sides(bounds: Any, names: tuple[str, ...] | None, assets: int) -> list[Any]:
-    if bounds is None:
-        bounds = (None, None)
-    if hasattr(bounds, "keys"):
-        pairs = {name: _pair(pair) for name, pair in bounds.items()}
-        bounds = [{name: pair[side] for name, pair in pairs.items()} for side in (0, 1)]
-    lower, upper = _pair(bounds)
-    return [_side(lower, -np.inf, 0.0, names, assets), _side(upper, np.inf, np.inf, names, assets)]
-
-
-def _pair(given: Any) -> tuple[Any, Any]:
-    try:
-        lower, upper = given
-    except (TypeError, ValueError):
-        raise InputError(f"bounds must be a pair (lower, upper), not {given!r}") from None
-    return lower, upper
-
-
-def _side(
-    given: Any, unbounded: float, default: float, names: tuple[str, ...] | None, assets: int
-) -> Any:
-    if hasattr(given, "keys"):
-        known = names or tuple(map(str, range(assets)))
-        by_name = {str(name): value for name, value in given.items()}
-        for name in by_name.keys() - set(known):
-            raise unknown_name("asset", name, known)
-        given = [by_name.get(name, default) for name in known]
-    if isinstance(given, list | tuple):
-        return [unbounded if each is None else each for each in given]
-    return unbounded if given is None else given

@@ -17,6 +17,7 @@ from distcomp.losses.extents import DataRanges
 from distcomp.losses.linear import LinearLoss, worth_fusing
 from distcomp.objectives.band import BandPass, BandSums, Selection
 from distcomp.objectives.losses import Losses, tail_figures
+from distcomp.objectives.mandate.goal import Goal
 from distcomp.objectives.minorant import Minorant, of_linear_loss
 from distcomp.objectives.problem import Problem
 from distcomp.objectives.risk_levels import MeanLoss, Spread, spread_jacobian
@@ -187,9 +188,23 @@ class EnvelopeProblem(Problem):
         assert isinstance(at, BandSnapshot) and at.band.extents.data is not None
         return at.band.extents.data
 
-    def plane(self, at: BandSnapshot, sums: "DualSums") -> Minorant:
+    @property
+    def has_exact_model(self) -> bool:
+        """Whether a band's model is the objective itself, once the band has all rows."""
+        return self.linear.loss.is_linear
+
+    def local_goal(self, at: Snapshot) -> Goal | None:
+        """A mandate's, which takes the place of the risk's own weights."""
+        return None
+
+    def term_plane(self, at: BandSnapshot, sums: "DualSums") -> Minorant:
+        return self.plane(at, sums, replace(self.risk, aversion=1.0, mean_weight=0.0))
+
+    def plane(
+        self, at: BandSnapshot, sums: "DualSums", risk: EnvelopeRisk | None = None
+    ) -> Minorant:
         """Below the objective if it is convex, from any dual weights within their cap."""
-        risk, band = self.risk, at.band
+        risk, band = risk or self.risk, at.band
         of_duals, of_mean = risk.feasible(sums.mass, sums.entropy)
         of_duals, of_mean = risk.aversion * of_duals, risk.aversion * of_mean + risk.mean_weight
         loss = sums.excess + sums.mass * band.duals.centre

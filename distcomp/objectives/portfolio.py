@@ -100,10 +100,13 @@ class EnvelopePortfolio(EnvelopeProblem):
         if not ray.any():
             return
         term = risk.term(self.losses(reader, ray), None)[0]
-        slope = risk.mean_weight * (at.band.mean_gradient @ ray) + risk.aversion * term
         sizes = (risk.mean_weight + risk.aversion) * (self.ranges(at).column_sizes @ np.abs(ray))
-        if slope + self.regularizer.value(ray) < -FALLING * sizes:
+        if self.ray_slope(at, ray, term) + self.regularizer.value(ray) < -FALLING * sizes:
             raise Stop("unbounded", ENDLESS)
+
+    def ray_slope(self, at: BandSnapshot, ray: Vector, term: float) -> float:
+        mean = float(at.band.mean_gradient @ ray)
+        return self.risk.mean_weight * mean + self.risk.aversion * term
 
     def report(self, reader: Reader, at: Snapshot) -> dict[str, Any]:
         assert isinstance(at, BandSnapshot)

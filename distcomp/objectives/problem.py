@@ -28,6 +28,7 @@ from distcomp.levels.level import Level, Linearize, Outer
 from distcomp.losses.centring import Centring
 from distcomp.objectives.estimators import CompiledEstimator
 from distcomp.objectives.gram import GramTask
+from distcomp.objectives.mandate.goal import Multipliers
 from distcomp.objectives.minorant import Minorant
 from distcomp.penalties.polyhedral import Polyhedral
 from distcomp.penalties.regularizer import Regularizer
@@ -55,6 +56,8 @@ class Problem:
     centring: Centring = Centring()
     # Whether the objective without its regulariser is a quadratic function of `x`.
     is_quadratic = False
+    # False where it has limits that only the default methods know of.
+    takes_any_method = True
 
     def __init__(
         self,
@@ -156,6 +159,18 @@ class Problem:
         With `presolve`, it may be in variables that suit a solver better.
         """
         return self
+
+    def settings(self) -> Any:
+        """What else than its levels and regulariser tells it from others in a checkpoint."""
+        return None
+
+    def holds(self, at: Snapshot) -> bool:
+        """Whether the point meets such limits."""
+        return True
+
+    def merit(self, at: Snapshot, multipliers: Multipliers | None) -> float:
+        """The objective, with what a step of these multipliers charges for breaking them."""
+        return at.objective
 
     def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> Snapshot:
         """The exact snapshot at `x`. `near` is an earlier one on the same rows, if there is any."""

@@ -114,8 +114,14 @@ class RiskProblem(Problem):
         # One pass tells the mean of a linear loss everywhere.
         known = near is not None and self.linear.loss.is_linear
         mean = float(near.levels[0].jacobian[0] @ x) if near and known else None
-        moments, extents = self._pass(reader, self.risk, x, mean, finds_ranges=near is None)
-        extents = extents if near is None else replace(extents, data=extents_of(near).data)
+        return self.evaluate_with(reader, x, mean, None if near is None else ranges_of(near))
+
+    def evaluate_with(
+        self, reader: Reader, x: Vector, mean: float | None, ranges: DataRanges | None
+    ) -> RiskSnapshot:
+        """With the mean loss and the data's ranges, where they are known."""
+        moments, extents = self._pass(reader, self.risk, x, mean, finds_ranges=ranges is None)
+        extents = extents if ranges is None else replace(extents, data=ranges)
         # The chain's own numbers can overflow where the risk does not.
         value, gradient = self.risk.value_and_gradient(moments)
         levels = linearized_chain(self.risk, x, moments)

@@ -27,6 +27,8 @@ class RiskMeasure(ABC):
     is_monotone: ClassVar[bool] = False
     # The measure whose risk term a frontier shows.
     plotted_as: ClassVar[str] = "deviation"
+    # The measure whose term is a norm of the losses, where this one's is that or its square.
+    as_norm: ClassVar[str | None] = None
     # False where a block's own centre will do, which saves a pass for the mean loss.
     needs_mean: ClassVar[bool] = True
     # Whether it is a quadratic function of the losses.

@@ -8,7 +8,7 @@ from distcomp.risks.measure import RiskMeasure
 
 class Semivariance(RiskMeasure):
     name = "semivariance"
-    plotted_as = "semideviation"
+    plotted_as = as_norm = "semideviation"
 
     @staticmethod
     def shape(excess: Array, aversion: float) -> tuple[Array, Array, Array]:

@@ -14,6 +14,7 @@ class Variance(RiskMeasure):
     """Each block is centred on its own mean and recentred on merging, so nothing cancels."""
 
     name = "variance"
+    as_norm = "deviation"
     needs_mean = False
     is_quadratic = True
 

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from distcomp.core.arrays import EPSILON, TINY, Array, Indices, Matrix, Vector, is_sparse
+from distcomp.subproblems.hinge_sums import Coupling, Sums
 
 MOST_STEPS = 150
 # A step goes this share of the way to the boundary.
@@ -45,7 +46,7 @@ class Entries(NamedTuple):
 
 @dataclass(frozen=True)
 class Program:
-    """The hinges of `rows` come first, and then those of `entries`."""
+    """The hinges of `rows` come first, then those of `limits`, and then those of `entries`."""
 
     linear: Vector
     # A vector for a diagonal one.
@@ -62,6 +63,12 @@ class Program:
     barriers: Vector
     # With these, the rows' terms are `z exp(e / z + log_weights)`, where `z` is the last variable.
     log_weights: Vector | None = None
+    limits: Matrix | None = None
+    sums: Sums | None = None
+
+    @cached_property
+    def first_entry(self) -> int:
+        return len(self.offsets) - len(self.entries.variables)
 
     @cached_property
     def count(self) -> int:
@@ -81,11 +88,15 @@ class Program:
         return self.barriers / self.weights
 
     def times(self, y: Vector) -> Vector:
-        return np.concatenate([self.rows @ y, self.entries.signs * y[self.entries.variables]])
+        limits = y[:0] if self.limits is None else self.limits @ y
+        entries = self.entries.signs * y[self.entries.variables]
+        return np.concatenate([self.rows @ y, limits, entries])
 
     def transposed(self, multiples: Vector) -> Vector:
-        own = self.entries.signs * multiples[self.count :]
+        own = self.entries.signs * multiples[self.first_entry :]
         total: Vector = self.rows.T @ multiples[: self.count]
+        if self.limits is not None:
+            total += multiples[self.count : self.first_entry] @ self.limits
         return total + np.bincount(self.entries.variables, own, len(self.linear))
 
     def curved(self, y: Vector) -> Vector:
@@ -97,7 +108,9 @@ class Program:
         scaled = self.rows.multiply(roots).tocsr() if is_sparse(self.rows) else self.rows * roots
         gram = scaled.T @ scaled
         matrix: Matrix = gram.toarray() if is_sparse(gram) else gram
-        diagonal = np.bincount(self.entries.variables, weights[self.count :], len(matrix))
+        if self.limits is not None:
+            matrix += (self.limits.T * weights[self.count : self.first_entry]) @ self.limits
+        diagonal = np.bincount(self.entries.variables, weights[self.first_entry :], len(matrix))
         if self.hessian.ndim == 1:
             diagonal += self.hessian
         else:
@@ -112,7 +125,8 @@ class Point(NamedTuple):
     below: Vector
     above: Vector
     multipliers: Vector
-    # Each hinge's dual weight over its own, and 1 less that. A hard hinge's rest stays 1.
+    # Each hinge's dual weight over its own, and what that leaves of its total, which is 1 unless it
+    # is in a sum. A hard hinge's rest stays 1.
     shares: Vector
     rests: Vector
 
@@ -126,59 +140,87 @@ class Point(NamedTuple):
 
 def starting_point(program: Program, y: Vector, gap: float) -> Point:
     """Soft hinges are on the central path for this `y`, and hard ones have ample slack."""
-    excess, hard = program.times(y) + program.offsets, program.hard
-    barrier = gap / program.barrier_weight * program.smoothings
+    excess, hard, sums = program.times(y) + program.offsets, program.hard, program.sums
+    totals = 1.0 if sums is None else np.where(hard, 1.0, sums.totals(sums.first))
+    products = gap / program.barrier_weight * program.smoothings
+    barrier = products / totals
     root = np.hypot(excess, 2 * barrier)
     near, far = barrier + 2 * barrier**2 / (root + abs(excess)), barrier + (root + abs(excess)) / 2
     below = np.where(hard, np.maximum(-excess, 0.0) + barrier, np.where(excess > 0, near, far))
     above = np.where(excess > 0, far, near)
-    rests, multipliers = np.where(hard, 1.0, barrier / above), np.zeros(len(program.targets))
-    return Point(y, below, above * program.soft, multipliers, barrier / below, rests)
+    if sums is not None:
+        shares = sums.first / program.weights[sums.places]
+        below[sums.places] = products[sums.places] / shares
+        above[sums.places] = products[sums.places] / (1 - shares)
+    rests, multipliers = np.where(hard, 1.0, products / above), np.zeros(len(program.targets))
+    return Point(y, below, above * program.soft, multipliers, products / below, rests)
 
 
 class Linearised:
     """The conditions of optimality around a point."""
 
     def __init__(self, program: Program, point: Point) -> None:
-        self.program, self.point, count = program, point, program.count
-        duals, self.gap = program.weights * point.shares, point.gap(program)
+        self.program, self.point, count, sums = program, point, program.count, program.sums
+        self.duals = duals = program.weights * point.shares
+        self.gap = point.gap(program)
         self.dual = program.linear + program.curved(point.y) + program.transposed(duals)
         self.dual += point.multipliers @ program.equations
-        self.primal = program.times(point.y) + program.offsets + point.below - point.above
+        self.excess = program.times(point.y) + program.offsets
         self.equations = program.equations @ point.y - program.targets
         self.resistance = point.below / point.shares + point.above / point.rests
+        self.totals = np.ones(len(duals)) if sums is None else sums.totals(duals[sums.places])
         # The exponential terms' conditions have a column for `z`.
         self.column: Vector | None = None
         if program.log_weights is not None:
-            logs, z = np.log(duals[:count]) - program.log_weights, max(point.y[-1], 0.0)
-            self.column = np.append(-logs, np.zeros(len(duals) - count))
-            self.primal += z * self.column
+            logs = np.log(duals[:count] / self.totals[:count]) - program.log_weights
+            self.column, z = np.append(-logs, np.zeros(len(duals) - count)), max(point.y[-1], 0.0)
+            self.excess += z * self.column
             self.dual[-1] += duals[:count] @ (1 - logs)
             self.resistance[:count] += z / point.shares[:count]
+        self.primal = self.excess + point.below - point.above
+        self.coupling = None if sums is None else self._couple(sums)
+
+    def _couple(self, sums: Sums) -> Coupling:
+        """It adds the sums' terms to the residuals."""
+        program, point, rows = self.program, self.point, slice(self.program.count)
+        quadratic, gradients = sums.quadratic(point.y)
+        self.dual += self.duals[sums.places] @ gradients
+        values, by_share = point.above.copy(), point.above / point.rests
+        by_total = by_share * point.below / point.shares / self.resistance
+        if self.column is not None:
+            # An exponential term is `z` times its share over its total.
+            ratios, z = (point.shares / self.totals)[rows], max(point.y[-1], 0.0)
+            values[rows], by_share[rows] = z * ratios, z / self.totals[rows]
+            by_total[rows] = (by_share * point.below / self.totals / self.resistance)[rows]
+            gradients[:, -1] += sums.multiples[:, rows] @ (program.weights[rows] * ratios)
+        self.excess[sums.places] += quadratic
+        self.primal[sums.places] += quadratic + sums.multiples @ (program.weights * values)
+        return Coupling(sums, program.weights, self.resistance, by_share, by_total, gradients)
 
     @cached_property
     def infeasibility(self) -> float:
         """In the objective's units, for variables of about the size 1."""
-        duals = self.program.weights * self.point.shares
+        duals = self.duals
         # A hard hinge's residual matters by its dual alone while its slack covers it.
         uncovered = np.maximum(abs(self.primal) - self.program.hard * self.point.below, 0.0)
         primal = duals @ abs(self.primal) + self.program.weights @ uncovered
         dual = abs(self.dual)
         if self.column is not None:
             # Near z = 0, the dual of its sign takes up what is left of its condition.
-            spare = duals[self.program.count :][self.program.entries.variables == len(dual) - 1]
+            program = self.program
+            spare = duals[program.first_entry :][program.entries.variables == len(dual) - 1]
             dual[-1] = max(dual[-1] - spare.sum(), dual[-1] * min(abs(self.point.y[-1]), 1.0))
         return float(primal + abs(self.equations).sum() + dual.max())
 
     @cached_property
     def value(self) -> float:
         """The Lagrangian's, which lies below the optimum by about the gap."""
-        program, (y, below, above, multipliers, shares, _) = self.program, self.point
-        duals = program.weights * shares
-        value = (program.linear + program.curved(y) / 2) @ y + multipliers @ self.equations
+        program, y, duals = self.program, self.point.y, self.duals
+        value = (program.linear + program.curved(y) / 2) @ y
+        value += self.point.multipliers @ self.equations
         if self.column is not None:
             value += y[-1] * duals[: program.count].sum()
-        return float(value + duals @ (self.primal - below + above))
+        return float(value + duals @ self.excess)
 
     @property
     def error(self) -> float:
@@ -193,20 +235,33 @@ class Linearised:
         if predictor is not None:
             lower -= share * predictor.shares * predictor.below / point.shares
             upper -= share * predictor.rests * predictor.above / point.rests
-        shares = (self.primal + lower - upper) / self.resistance
         y, multipliers = np.zeros_like(point.y), np.zeros_like(point.multipliers)
+        shares, coupling = (self.primal + lower - upper) / self.resistance, self.coupling
+        shares = shares if coupling is None else coupling.step(shares, y, upper)
         # Near the end the matrix is ill-conditioned, and a step is refined.
         for _ in range(1 if predictor is None or self.gap > REFINED else 2):
-            right = -self.dual - program.transposed(program.weights * shares)
+            right = -self.dual - self._transposed(program.weights * shares)
             right -= program.curved(y) + multipliers @ program.equations
-            if self.column is not None:
-                right[-1] -= self.column @ (program.weights * shares)
+            if coupling is not None:
+                right -= (program.weights * shares)[coupling.sums.places] @ coupling.gradients
+                right -= self.duals[coupling.sums.places] @ coupling.sums.quadratic(y)[1]
             move, more = self._solve(right, self.equations + program.equations @ y)
             change = program.times(move) + (0.0 if self.column is None else self.column * move[-1])
-            y, multipliers, shares = y + move, multipliers + more, shares + change / self.resistance
+            change /= self.resistance
+            y, multipliers = y + move, multipliers + more
+            shares = shares + (change if coupling is None else coupling.step(change, move))
+        rests = -shares
+        if (sums := program.sums) is not None:
+            rests += (program.weights * shares)[sums.places] @ sums.multiples
         below = lower - point.below / point.shares * shares
-        above = upper + point.above / point.rests * shares
-        return Point(y, below, above, multipliers, shares, -shares * program.soft)
+        above = upper - point.above / point.rests * rests
+        return Point(y, below, above, multipliers, shares, rests * program.soft)
+
+    def _transposed(self, multiples: Vector) -> Vector:
+        total = self.program.transposed(multiples)
+        if self.column is not None:
+            total[-1] += self.column @ multiples
+        return total
 
     def lengths(self, step: Point, share: float) -> tuple[float, float]:
         point, program = self.point, self.program
@@ -218,13 +273,19 @@ class Linearised:
         dual = length((point.shares, step.shares), (point.rests, step.rests))
         # Only a linear program's two sides can move apart.
         coupled = self.column is not None or program.hessian.any()
+        coupled |= bool(program.sums and program.sums.curvatures)
         return (min(primal, dual),) * 2 if coupled else (primal, dual)
 
     @cached_property
     def _solve(self) -> Callable[[Vector, Vector], tuple[Vector, Vector]]:
         program, equations = self.program, self.program.equations
         weights = program.weights / self.resistance
+        if (sums := program.sums) is not None:
+            weights[sums.places] = 0.0
         matrix = program.gram(weights)
+        if sums is not None and self.coupling is not None:
+            matrix += self.coupling.matrix(self._transposed)
+            matrix += sums.curvature(self.duals[sums.places])
         if self.column is not None:
             border = program.transposed(weights * self.column)
             matrix[-1] += border

@@ -27,6 +27,8 @@ MAX_STEPS = 50
 ACCEPTED = 1e-12
 # A dense factorisation is the quicker up to this size, or above this share of entries.
 DENSE_SIZE, DENSE_SHARE = 200, 0.1
+# A diagonal pivot, which keeps the ordering, is taken if it is this share of its column's largest.
+PIVOT_SHARE = 0.01
 
 
 class StandardForm(NamedTuple):
@@ -158,7 +160,8 @@ class _Point:
             (place[on_boundary], borders, ray),
             (borders, place[on_boundary], ray),
         ]
-        solve = _solver(joined(blocks, total, total))
+        # The symmetric ordering fills far less, unless a cone takes the pivots off the diagonal.
+        solve = _solver(joined(blocks, total, total), "COLAMD" if curved.any() else "MMD_AT_PLUS_A")
 
         def newton_step() -> tuple[Vector, Vector]:
             target = np.concatenate([-self.gradient, self.mismatch[kept], np.zeros(total - end)])
@@ -195,14 +198,14 @@ class _Point:
         tails = change * (1 - self.head)
         squares = np.bincount(self.cone, tails * (2 * self.tails + tails))
         lengthening = squares / np.maximum(self.lengths + self._lengths(self.tails + tails), TINY)
-        return change[self.heads] + np.array([lengthening, -lengthening])
+        return np.array([change[self.heads] + lengthening, change[self.heads] - lengthening])
 
 
 def _largest(vector: Vector) -> float:
     return float(np.abs(vector).max(initial=0.0))
 
 
-def _solver(matrix: Triplets) -> Callable[[Vector], Any]:
+def _solver(matrix: Triplets, ordering: str) -> Callable[[Vector], Any]:
     """A singular matrix gives solutions that are not finite."""
     size = matrix.shape[0]
     if size <= DENSE_SIZE or len(matrix.values) >= DENSE_SHARE * size**2:
@@ -212,5 +215,5 @@ def _solver(matrix: Triplets) -> Callable[[Vector], Any]:
             return lambda target: lapack.dgetrs(factor, pivots, target)[0]
     else:
         with suppress(RuntimeError):
-            return splu(matrix.compressed()).solve  # type: ignore[no-any-return]
+            return splu(matrix.compressed(), ordering, PIVOT_SHARE).solve  # type: ignore[no-any-return]
     return lambda target: np.full(size, np.nan)

@@ -31,7 +31,11 @@ class Triplets(NamedTuple):
         return Triplets(self.rows[kept], self.columns[kept], self.values[kept], self.shape)
 
     def compressed(self) -> Any:
-        return sparse.csc_array((self.values, (self.rows, self.columns)), self.shape)
+        height, width = self.shape
+        places, entries = np.unique(self.columns * height + self.rows, return_inverse=True)
+        starts = np.searchsorted(places, height * np.arange(width + 1))
+        values = _sums(entries, self.values, len(places))
+        return sparse.csc_array((values, places % max(height, 1), starts), self.shape)
 
 
 def joined(blocks: Sequence[Block], height: int, width: int) -> Triplets:

@@ -91,6 +91,37 @@ def test_entries_on_a_kink_are_exactly_on_it():
     assert 1 <= np.count_nonzero(step.x) <= 3
 
 
+def test_a_group_that_is_dropped_is_exactly_zero():
+    value, jacobian, rng = instance(7, 6)
+    jacobian[:, :3] *= 0.01
+    groups = regularizers.group_lasso([[0, 1, 2], [3, 4, 5]], 0.5)
+    step = composite_step(outers.l2_norm(), 5 * value, jacobian, 0.01, groups, rng.normal(size=6))
+    assert not step.x[:3].any() and step.x[3:].all()
+
+
+@pytest.mark.parametrize("metric", [1e-10, 1.0, 1e8])
+@pytest.mark.parametrize("kind", ["lasso", "simplex", "ball", "groups"])
+@pytest.mark.parametrize("name", ["huber", "l1", "l2", "max"])
+def test_a_regulariser_known_by_its_prox_gives_the_step_of_its_cones(name, kind, metric):
+    value, jacobian, rng = instance(7, 6)
+    known = REGULARIZERS[kind][0].sized(6)
+    x = known.project(0.3 * rng.normal(size=6))
+    by_cones, by_prox = (
+        composite_step(OUTERS[name][0], value, jacobian, metric, each, x)
+        for each in (known, regularizers.custom(known.prox, known.value))
+    )
+    assert by_prox.decrease == pytest.approx(by_cones.decrease, abs=1e-12)
+    np.testing.assert_allclose(by_prox.x, by_cones.x, atol=1e-8)
+
+
+@pytest.mark.parametrize("level", [0.0, 1e-200, 1e-9])
+@pytest.mark.parametrize("bound", [1e3, 1e12, np.inf])
+def test_a_step_far_longer_than_its_values_suggest_is_found(bound, level):
+    value, slope, box = np.array([level]), np.array([[1.0, -2.0]]), regularizers.box(-bound, bound)
+    step = composite_step(outers.maximum(), value, slope, 1e-6, box, np.zeros(2))
+    np.testing.assert_allclose(step.x, np.clip([-1e6, 2e6], -bound, bound), rtol=1e-14)
+
+
 @pytest.mark.parametrize("shape", [(3, 8), (8, 3)])
 def test_the_linear_system_is_the_normal_equations(shape):
     value, jacobian, rng = instance(*shape)

@@ -56,13 +56,6 @@ class Alternating(Method[AlternatingState]):
         return state.plane
 
 
-def running(method: Method[Any], run: Run) -> Method[Any]:
-    """What runs in this method's place, once the prepared problem and the engine are known."""
-    if isinstance(run.problem, EnvelopeProblem) and not method.takes_kinks:
-        return Alternating(method)
-    return method.for_run(run)
-
-
 def _at_fixed_z(run: Run, at: Snapshot) -> Run:
     assert isinstance(run.problem, EnvelopeProblem)
     return run.on_problem(run.problem.smooth_part(at))

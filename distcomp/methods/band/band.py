@@ -19,6 +19,7 @@ from distcomp.methods.band.model import BandModel, KnownDuals
 from distcomp.methods.band.step import EXACT, Step, step_from
 from distcomp.methods.method import Method, State, Verdict
 from distcomp.objectives.envelope import BandSnapshot, EnvelopeProblem
+from distcomp.objectives.mandate.goal import Multipliers
 from distcomp.objectives.minorant import Minorant
 from distcomp.objectives.problem import Problem
 from distcomp.optimality.fenchel import Separable
@@ -77,7 +78,7 @@ class Band(Method[BandState]):
     """It has no parameters."""
 
     name: ClassVar[str] = "band"
-    presolves = takes_kinks = True
+    presolves = takes_kinks = takes_mandates = True
 
     def objection(self, problem: Problem) -> str | None:
         if isinstance(problem, EnvelopeProblem):
@@ -120,7 +121,9 @@ def _first_point(run: Run) -> Vector:
     """Equal weights would put all assets in the first step, so a wide one has the calmest only."""
     problem = _problem(run)
     sets = problem.regularizer.polyhedron()
-    if problem.dimension <= WIDE or sets is None or not np.isfinite(sets.implied_bounds()).all():
+    if problem.dimension <= WIDE or not problem.takes_any_method:
+        return problem.x0
+    if sets is None or not np.isfinite(sets.implied_bounds()).all():
         return problem.x0
     rows = run.typical_rows(problem.source, TYPICAL_ROWS)[0]
     ranks = np.argsort(np.argsort(np.asarray(abs(rows).sum(axis=0)).ravel()))
@@ -129,7 +132,8 @@ def _first_point(run: Run) -> Vector:
 
 
 def _may_rest_on_bounds(problem: EnvelopeProblem) -> bool:
-    return problem.linear.loss.is_linear and not problem.regularizer.is_ridge()
+    plain = problem.linear.loss.is_linear and problem.takes_any_method
+    return plain and not problem.regularizer.is_ridge()
 
 
 def _from_sample(run: Run, x: Vector, size: int) -> Step | None:
@@ -138,8 +142,8 @@ def _from_sample(run: Run, x: Vector, size: int) -> Step | None:
     if not at.finite:
         return None
     state = first_state(sample, at, is_sample=True)
-    for _ in range(0 if _problem(run).linear.loss.is_linear else SAMPLE_STEPS):
-        if _relative(at.objective - state.step.least, at, state.step) < SAMPLE_SOLVED:
+    for _ in range(0 if _problem(run).has_exact_model else SAMPLE_STEPS):
+        if _gap(sample, at, state.step, state.step.least) < SAMPLE_SOLVED:
             break
         state = _next_state(sample, state, at, is_sample=True)
         at = sample.snapshot(state.x)
@@ -147,7 +151,7 @@ def _from_sample(run: Run, x: Vector, size: int) -> Step | None:
 
 
 def first_state(run: Run, at: Snapshot, is_sample: bool = False) -> BandState:
-    model = _model(run, at, KnownDuals(np.zeros(0, np.int64), np.zeros(0)), 0.0)
+    model = _model(run, at, KnownDuals(np.zeros(0, np.int64), np.zeros(0)), 0.0, None)
     radius = FIRST_RADIUS * model.unit
     step = _step(run, model, radius, 1, is_sample)
     state = BandState(at.x, step, step.plane, -np.inf, radius, [at.objective])
@@ -160,28 +164,29 @@ def _next_state(run: Run, state: BandState, at: Snapshot, is_sample: bool = Fals
     # 1. Take the step, or narrow the trust region. A band that fails twice is replaced anyway.
     whole = replace(step.selection, size=problem.source.n_rows)
     trial = _trial(run, replace(step, selection=whole) if is_sample else step)
-    predicted, noise = at.objective - step.value, 2 * step.error + NOISE * step.scale
-    failed = not trial.objective <= max(state.objectives) - ENOUGH * predicted + noise
+    before, after = (problem.merit(each, step.multipliers) for each in (at, trial))
+    predicted, noise = before - step.value, 2 * step.error + NOISE * step.scale
+    failed = not after <= max(before, *state.objectives) - ENOUGH * predicted + noise
     damping = state.damping
     if failed:
         radius = NARROWER * max(step.length, EXACT * radius)
         damping = float(not problem.linear.loss.is_linear)
-    elif at.objective - trial.objective + noise >= GOOD * predicted:
+    elif before - after + noise >= GOOD * predicted:
         damping = damping / RELIEF if damping / RELIEF > LEAST_DAMPING else 0.0
         if step.length > radius / 2:
             problem.check_ray(run, trial, trial.x - at.x)
             radius *= WIDER
     moves = trial.finite and (not failed or (state.failed and not at.band.is_complete))
     if moves:
-        at, objectives = trial, [*state.objectives, trial.objective][-MEMORY:]
+        at, objectives = trial, [*state.objectives, after][-MEMORY:]
         state = replace(state, x=at.x, objectives=objectives)
     run.stand_at(at)
     # 2. An earlier relaxation may show this point to be optimal. A curved loss's holds only if so.
-    gap = _relative(at.objective - state.floor, at, step)
-    is_optimal = moves and gap <= run.tol and at.objective >= state.floor - noise
-    if at.objective < state.floor - noise or not (problem.linear.loss.is_linear or is_optimal):
+    gap, is_below = _gap(run, at, step, state.floor), at.objective < state.floor - noise
+    is_optimal = moves and gap <= run.tol and not is_below and problem.holds(at)
+    if is_below or not (problem.has_exact_model or (is_optimal and problem.takes_any_method)):
         state = replace(state, floor=-np.inf)
-    elif problem.linear.loss.is_linear and is_optimal and not step.selection.is_central:
+    elif problem.has_exact_model and is_optimal and not step.selection.is_central:
         # Rounding weakens a proof from far away, and one from here may be better.
         proven = _relative(at.objective - _proven(run, state.plane), at, step)
         if proven <= run.tol:
@@ -192,7 +197,7 @@ def _next_state(run: Run, state: BandState, at: Snapshot, is_sample: bool = Fals
     )
     grows = state.idle and not state.idle % PATIENCE and state.least > 0 and fits and not is_sample
     growth = GROWTH * state.growth if grows else state.growth
-    model = _model(run, at, step.known, damping)
+    model = _model(run, at, step.known, damping, step.multipliers)
     radius = min(radius, MOST_RADIUS * model.unit)
     following = _step(run, model, radius, growth, is_sample)
     state = replace(
@@ -205,13 +210,13 @@ def _judged(run: Run, state: BandState, at: BandSnapshot) -> BandState:
     step, earlier = state.step, state.floor
     floor = earlier if state.damping else max(earlier, step.floor)
     plane = step.plane if step.floor >= earlier else state.plane
-    if _relative(at.objective - earlier, at, step) <= run.tol:
+    if _gap(run, at, step, earlier) <= run.tol:
         plane = max(step.plane, state.plane, key=partial(_proven, run))
-    gap, estimate = (_relative(at.objective - each, at, step) for each in (floor, step.least))
+    gap, estimate = (_gap(run, at, step, each) for each in (floor, step.least))
     # Below rounding error, the step's curvature still shows that the proof can get better.
     remaining = min(step.curvature / step.scale, UNSEEN)
     stationarity = max(min(gap, estimate), remaining)
-    if at.selection.is_central or not gap <= run.tol:
+    if at.selection.is_central or not (gap <= run.tol and run.problem.holds(at)):
         # Only a point on its bounds may end the solve, and only on the word of a relaxation.
         stationarity = max(stationarity, 2 * run.tol + TINY)
     estimate = gap if estimate <= run.tol else min(gap, estimate)
@@ -222,6 +227,10 @@ def _judged(run: Run, state: BandState, at: BandSnapshot) -> BandState:
 
 def _proven(run: Run, plane: Minorant) -> float:
     return Separable.of(run.problem.regularizer, plane.x.size).least(plane)
+
+
+def _gap(run: Run, at: Snapshot, step: Step, floor: float) -> float:
+    return _relative(run.problem.merit(at, step.multipliers) - floor, at, step)
 
 
 def _relative(gap: float, at: Snapshot, step: Step) -> float:
@@ -242,10 +251,12 @@ def _trial(run: Run, step: Step) -> BandSnapshot:
     return at
 
 
-def _model(run: Run, at: Snapshot, known: KnownDuals, damping: float) -> BandModel:
+def _model(
+    run: Run, at: Snapshot, known: KnownDuals, damping: float, last: Multipliers | None
+) -> BandModel:
     problem = _problem(run)
     assert isinstance(at, BandSnapshot)
-    return BandModel(problem, at, run.gather(problem.source, at.band.places), known, damping)
+    return BandModel(problem, at, run.gather(problem.source, at.band.places), known, damping, last)
 
 
 def _step(run: Run, model: BandModel, radius: float, growth: int, is_sample: bool) -> Step:

@@ -23,7 +23,7 @@ PRESSING = 1e-7
 
 
 def levelled(
-    model: BandModel, x: Vector, plane: Minorant, ratios: Vector, sums: DualSums
+    model: BandModel, x: Vector, plane: Minorant, ratios: Vector, sums: DualSums, aversion: float
 ) -> Minorant:
     """From the plane of these dual weights, which are optimal at `x`. The same where that fails."""
     risk, sets = model.risk, model.sets
@@ -52,7 +52,7 @@ def levelled(
     kept = [] if risk.about_mean else [np.ones(len(ratios))]
     if sums.entropy / sums.mass - math.log(sums.mass) > (risk.entropy_limit or math.inf) - SLACK:
         kept.append(np.log(ratios + TINY))
-    multiple = risk.aversion * risk.feasible(sums.mass, sums.entropy)[0]
+    multiple = aversion * risk.feasible(sums.mass, sums.entropy)[0]
     room = multiple * model.shares * np.minimum(ratios, risk.cap - ratios)
     most = np.append((abs(slopes) + errors)[tested], np.zeros(len(kept)))
     changes = _largest_changes(np.column_stack([rows[:, tested], *kept]), room, most)

@@ -7,7 +7,7 @@ for the rows that were left out, as it was taken by chance, that gives SVRG's un
 
 import math
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ from distcomp.core.batch import Batch
 from distcomp.core.errors import InputError
 from distcomp.core.tasks import TYPICAL_ROWS
 from distcomp.objectives.envelope import BandSnapshot, DualSums, EnvelopeProblem
+from distcomp.objectives.mandate.goal import Multipliers
 
 # Rows with more than this share of their entries stored are quicker to treat as dense.
 DENSE = 0.03
@@ -47,9 +48,12 @@ class BandModel:
         rows: Batch,
         known: KnownDuals,
         damping: float,
+        last: Multipliers | None = None,
     ) -> None:
-        """`damping` moves the losses' curvature this share of the way to its bound."""
-        self.damping = damping
+        """`damping` moves the losses' curvature this share of the way to its bound. `last` are the
+        multipliers of a mandate in the step before.
+        """
+        self.damping, self.goal, self.most_multiplier = damping, problem.local_goal(at), 0.0
         self.problem, self.at, self.known, self.risk = problem, at, known, problem.risk
         linear, band = problem.linear, at.band
         self.features = linear.centring.of_features(rows.arrays[0].astype(np.float64, copy=False))
@@ -71,6 +75,17 @@ class BandModel:
         self.sets, self.ridge = sets, problem.regularizer.split_ridge(at.x.size)[0]
         self.has_z = self.risk.entropy_limit is not None
         self.extra = 1 + self.has_z
+        if (goal := self.goal) is not None:
+            usual = goal.usual_multiplier(
+                at.x, float(goal.sizes @ np.abs(at.x) or goal.sizes.max())
+            )
+            self.most_multiplier = goal.most_multiplier(usual, last)
+            expected = (
+                0.0 if goal.cap is None else max(usual - goal.of_risk, last.risk if last else 0.0)
+            )
+            self.risk = replace(
+                self.risk, aversion=goal.of_risk + expected or usual, mean_weight=goal.of_return
+            )
         self.multiple = self.risk.mean_weight + self.risk.aversion
         self.largest = np.append(problem.ranges(at).column_sizes, 1.0)[: at.x.size]
         self.sizes = self.column_sizes = self._sizes()

@@ -8,8 +8,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from distcomp.core.arrays import LONG_ROUNDING, TINY, Array, Matrix, Vector
+from distcomp.methods.band.mandate import LEAST_WEIGHT, Extension
 from distcomp.methods.band.model import BandModel
 from distcomp.objectives.band import Threshold
+from distcomp.objectives.mandate.goal import Multipliers
 from distcomp.subproblems import hinges
 from distcomp.subproblems.hinges import Entries, Linearised, Program
 
@@ -27,8 +29,6 @@ EXTREME = 0.2
 TIED, TIED_ROWS = 0.2, 4
 # A variable is nearly on a bound once its distance is this share of its dual.
 NEARLY_ON = 0.1
-# A lighter row is given this weight, so that nothing overflows.
-LEAST_WEIGHT = 1e-100
 # The threshold may move this many times the trust radius.
 THRESHOLD_RADIUS = 1e3
 # What the trust region holds back is extrapolated to the bounds, or to this many radii or units.
@@ -50,7 +50,18 @@ class Solution:
     constant: float
     # For each of the last hinges, how far it would be moved out if it is the trust region's.
     reach: Vector
+    mandate: Extension | None
     state: Linearised
+
+    @cached_property
+    def multipliers(self) -> Multipliers | None:
+        return None if self.mandate is None else self.mandate.multipliers(self.state)
+
+    @property
+    def reduction(self) -> float:
+        """Of the objective, with a charge for any risk over a mandate's cap."""
+        model = self.model
+        return model.problem.merit(model.at, self.multipliers) - self.value
 
     @property
     def value(self) -> float:
@@ -83,7 +94,7 @@ class Solution:
     def ratios(self) -> Vector:
         """Each row's dual weight over its own."""
         model, count = self.model, len(self.weights)
-        duals = self.state.program.weights[:count] * self.state.point.shares[:count]
+        duals = self.state.duals[:count] / self.state.totals[:count]
         ratios = (
             duals * model.multiple / model.risk.aversion / np.maximum(self.weights, LEAST_WEIGHT)
         )
@@ -130,6 +141,9 @@ class Solution:
         x[model.free] += model.steps * self.state.point.y[: len(model.free)]
         x = np.clip(x, sets.lower, sets.upper)
         kink = np.where((sets.l1 > 0) & (sets.lower <= 0) & (sets.upper >= 0), 0.0, np.inf)
+        if (goal := model.goal) is not None:
+            reach = ON_BOUND * model.unit / model.sizes
+            return goal.settled(x, reach, sets.l1) if polished else goal.region.project(x)
         # On the central path, distance times dual is the barrier parameter.
         barrier = BOUND_BARRIER * self.state.gap / self.state.program.barrier_weight
         within = (
@@ -156,7 +170,8 @@ class Solution:
         typical = np.quantile(
             state.program.smoothings[: len(say)], 0.5, weights=say + TINY, method="inverted_cdf"
         )
-        return Threshold(loss, model.loss_unit * typical * state.gap / state.program.barrier_weight)
+        barrier = state.gap / state.program.barrier_weight / state.totals[0]
+        return Threshold(loss, model.loss_unit * typical * barrier)
 
 
 def solve_model(
@@ -172,8 +187,9 @@ def solve_model(
 
     It `extends` where the dual weights are to be carried over to other rows.
     """
-    program, constant, reach = _program(model, weights, radius, extends)
-    solution = partial(Solution, model, weights, constant, reach)
+    program, reach = _program(model, weights, radius, extends)
+    program, constant, mandate = _with_objective(model, weights, program)
+    solution = partial(Solution, model, weights, constant, reach, mandate)
 
     def is_enough(state: Linearised) -> bool:
         return enough(solution(state))
@@ -194,8 +210,8 @@ def solve_model(
 
 def _program(
     model: BandModel, weights: Vector, radius: float, extends: bool
-) -> tuple[Program, float, Vector]:
-    """With a solution's constant and reach."""
+) -> tuple[Program, Vector]:
+    """With a solution's reach. Its linear term is that of the penalties alone."""
     risk, count, l1 = model.risk, len(weights), _milder_l1(model)
     part, hard = risk.aversion / model.multiple, math.isinf(risk.cap)
     caps = np.full(count, ROWS_DUAL / count) if hard else risk.cap * weights
@@ -203,7 +219,9 @@ def _program(
         # No row can have more than all the dual weight, and a far higher cap only slows the steps.
         caps = np.minimum(caps, 2 * (1 + abs(model.rest(weights).mass)))
     entries, others, reach = _entries(model, l1, radius, extends)
-    linear, constant = _linear_part(model, weights, l1)
+    # An l1 term is a hinge less a linear one.
+    slopes = (model.ridge * model.at.x - l1)[model.free] * model.steps / model.scale
+    linear = np.append(slopes, np.zeros(model.extra))
     equations, targets = _equations(model)
     program = Program(
         linear,
@@ -219,20 +237,29 @@ def _program(
         barriers=np.append(np.ones(count) if hard else weights / model.sampled, others[-1]),
         log_weights=np.log(np.maximum(part * weights, LEAST_WEIGHT)) if model.has_z else None,
     )
-    return program, constant, reach
+    return program, reach
 
 
-def _linear_part(model: BandModel, weights: Vector, l1: Vector) -> tuple[Vector, float]:
-    """With the constant. An l1 term is a hinge less a linear one."""
+def _with_objective(
+    model: BandModel, weights: Vector, program: Program
+) -> tuple[Program, float, Extension | None]:
+    """With the mean loss and the risk term's linear part, and with a solution's constant."""
     risk, band, x, rest = model.risk, model.at.band, model.at.x, model.rest(weights)
-    gradient = risk.mean_weight * band.mean_gradient + risk.aversion * rest.gradient
-    gradient = (gradient + model.ridge * x - l1)[model.free] * model.steps / model.scale
     of_threshold = (not risk.about_mean) - rest.mass
     of_z = (risk.entropy_limit or 0.0) - 1 + rest.mass - rest.entropy
-    last = risk.aversion / model.multiple * np.array([of_threshold, of_z][: model.extra])
-    constant = risk.mean_weight * band.mean + model.problem.regularizer.value(x)
-    constant += risk.aversion * (rest.excess + (not risk.about_mean) * band.duals.centre)
-    return np.append(gradient, last), constant - float((l1 * (abs(x) + x))[model.free].sum())
+    last = np.array([of_threshold, of_z][: model.extra]) / model.multiple
+    linear = risk.aversion * np.append(rest.gradient[model.free] * model.steps / model.scale, last)
+    constant = risk.aversion * (rest.excess + (not risk.about_mean) * band.duals.centre)
+    penalties = model.problem.regularizer.value(x)
+    penalties -= float((_milder_l1(model) * (abs(x) + x))[model.free].sum())
+    if model.goal is not None:
+        mandate = Extension(model, model.goal, program)
+        program, constant = mandate.program(linear, constant)
+        return program, constant + penalties, mandate
+    mean = band.mean_gradient[model.free] * model.steps / model.scale
+    linear[: len(mean)] += risk.mean_weight * mean
+    constant += risk.mean_weight * band.mean + penalties
+    return replace(program, linear=program.linear + linear), constant, None
 
 
 def _milder_l1(model: BandModel) -> Vector:

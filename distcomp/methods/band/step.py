@@ -13,6 +13,7 @@ from distcomp.methods.band.program import Solution, solve_model
 from distcomp.methods.band.selection import next_selection, rows_to_keep
 from distcomp.methods.band.working_set import LEAST_ADDED, first_working_set, held, next_working_set
 from distcomp.objectives.band import Selection
+from distcomp.objectives.mandate.goal import Multipliers
 from distcomp.objectives.minorant import Minorant
 
 # In the program's units: the error at which rounding is all that is left, and the least error at
@@ -51,6 +52,9 @@ class Step:
     length: float
     # The size of the objective's terms, here and at `x`.
     scale: float
+    # Under a mandate: its multipliers, and the plane below the risk term alone.
+    multipliers: Multipliers | None = None
+    term_plane: Minorant | None = None
 
 
 def step_from(
@@ -66,7 +70,7 @@ def step_from(
 
     def is_rough(solution: Solution) -> bool:
         least = EXACT if solution.is_smooth else APART
-        return solution.error <= max(least * scale, ROUGH * abs(objective - solution.value))
+        return solution.error <= max(least * scale, ROUGH * abs(solution.reduction))
 
     def solve(
         weights: Vector, enough: Callable[[Solution], bool], start: Solution | None = None
@@ -84,7 +88,7 @@ def step_from(
     chosen = proof = estimate = solve(model.sampled, enough=is_exact if is_whole else is_rough)
     changes = (model.sampled - model.shares) * np.abs(estimate.ratios - model.ratios)
     room = model.shares * np.minimum(estimate.ratios, model.risk.cap - estimate.ratios)
-    is_near = objective - estimate.value <= allowed + estimate.error
+    is_near = estimate.reduction <= allowed + estimate.error
     polished = is_whole
     # 2. If the rows left out hardly matter, solve the relaxation. It may have the same optimum.
     if not (is_whole or is_sample) and (is_near or changes.sum() <= WITHIN_REACH * room.sum()):
@@ -109,7 +113,13 @@ def step_from(
     kept = np.zeros(0, np.int64) if is_sample else rows_to_keep(chosen.model, chosen.ratios)
     certain = model.sampled == model.shares
     sums = model.rest(model.shares).plus(model.sums(model.shares, model.shares * proof.ratios))
-    plane, proves = model.problem.plane(model.at, sums), is_whole or proof is not estimate
+    proves, aversion, term_plane = is_whole or proof is not estimate, model.risk.aversion, None
+    if model.goal is None or proof.multipliers is None:
+        plane = model.problem.plane(model.at, sums)
+    else:
+        term_plane = model.problem.term_plane(model.at, sums)
+        plane = model.goal.plane(term_plane, proof.multipliers)
+        aversion = model.goal.of_risk + proof.multipliers.risk
     return Step(
         x,
         replace(
@@ -121,9 +131,11 @@ def step_from(
         chosen.error,
         chosen.curvature,
         proof.least - DOUBT * proof.curvature if proves else -np.inf,
-        levelled(model, x, plane, proof.ratios, sums) if proves else plane,
+        levelled(model, x, plane, proof.ratios, sums, aversion) if proves else plane,
         float((np.abs(x - model.at.x) * model.sizes).max()),
         min(scale, model.scale_at(x)),
+        chosen.multipliers,
+        term_plane,
     )
 
 

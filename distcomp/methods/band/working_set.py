@@ -20,6 +20,8 @@ def held(model: BandModel, x: Vector) -> NDArray[np.bool_]:
 
 def first_working_set(model: BandModel) -> Indices:
     x, gradient = model.at.x, model.at.gradient + model.ridge * model.at.x
+    if model.goal is not None:
+        return np.flatnonzero(model.sets.lower < model.sets.upper)
     loose = held(model, x)
     if model.sets.budget is not None:
         among = loose if loose.any() else x != 0 if x.any() else ~loose
@@ -30,7 +32,7 @@ def first_working_set(model: BandModel) -> Indices:
 def next_working_set(solution: Solution) -> Indices | None:
     """None where no variable that stayed out would gain more than the solution's error."""
     model = solution.model
-    if len(model.free) == model.at.x.size:
+    if len(model.free) == model.at.x.size or model.goal is not None:
         return None
     pulls = _pulls(model, solution.reduced_gradient())
     pulls[model.free] = -np.inf

@@ -28,7 +28,7 @@ class Newton(Method[NewtonState]):
 
     name: ClassVar[str] = "newton"
     default_passes: ClassVar[float] = 2000.0
-    presolves = True
+    presolves = takes_mandates = True
 
     def objection(self, problem: Problem) -> str | None:
         return None

@@ -1,0 +1,1 @@
+"""Portfolios with limits, trading costs and targets."""

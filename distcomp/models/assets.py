@@ -1,0 +1,81 @@
+"""A portfolio's assets by name, and the arguments that hold something for each of them."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from distcomp.core import checks
+from distcomp.core.arrays import Vector
+from distcomp.core.errors import InputError, unknown_name
+from distcomp.core.source import Source
+from distcomp.models import inputs
+
+
+class UnknownNameError(InputError):
+    """A name that is no asset or group."""
+
+
+def unknown(kind: str, name: str, known: Iterable[str], where: str) -> UnknownNameError:
+    """Tickers are short, so the guess ignores letter case and needs less likeness than usual."""
+    names = list(known)
+    by_case = {each.casefold(): each for each in names}
+    for close in get_close_matches(name.casefold(), by_case, n=1, cutoff=0.3):
+        return UnknownNameError(
+            f"{where}: unknown {kind} {name!r} (did you mean {by_case[close]!r}?)"
+        )
+    return UnknownNameError(f"{where}: {unknown_name(kind, name, names)}")
+
+
+class Assets:
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = tuple(names)
+
+    @classmethod
+    def of(cls, source: Source) -> "Assets":
+        return cls(source.columns or tuple(map(str, range(source.shapes[0][0]))))
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.names)}
+
+    def position(self, name: object, where: str) -> int:
+        text = str(name)
+        if text not in self.positions:
+            raise unknown("asset", text, self.names, where)
+        if len(self.positions) < len(self) and self.names.count(text) > 1:
+            raise InputError(f"{where}: several columns are named {text!r}; rename them")
+        return self.positions[text]
+
+    def vector(self, given: Any, argument: str) -> Vector:
+        """From an array, or from a mapping or Series by name, in which assets left out are 0."""
+        if hasattr(given, "columns") and given.shape[1] == 1:
+            given = given.iloc[:, 0]
+        if hasattr(given, "keys"):
+            return self._by_name(list(given.items()), argument)
+        if isinstance(given, str | Real):
+            raise InputError(
+                f"{argument} must be an array or a mapping from asset names, not {given!r}"
+            )
+        values = np.array(inputs.vector(given, argument), dtype=np.float64)
+        if len(values) != len(self):
+            raise InputError(f"{argument} has {len(values)} entries for {len(self)} assets")
+        for position in np.flatnonzero(~np.isfinite(values)):
+            checks.finite(f"{argument} of {self.names[position]!r}", float(values[position]))
+        return values
+
+    def _by_name(self, items: list[tuple[object, object]], argument: str) -> Vector:
+        for name, count in Counter(str(name) for name, _ in items).most_common(1):
+            if count > 1:
+                raise InputError(f"{argument} names {name!r} {count} times")
+        values = np.zeros(len(self))
+        for key, value in items:
+            values[self.position(key, argument)] = checks.finite(f"{argument} of {key!r}", value)
+        return values

@@ -1,0 +1,45 @@
+"""The forms that a portfolio's `bounds` may take."""
+
+from typing import Any
+
+import numpy as np
+
+from distcomp.core.errors import InputError, unknown_name
+from distcomp.models.assets import Assets, UnknownNameError
+
+DEFAULT_BOUNDS = (0.0, None)
+
+
+def split(bounds: Any) -> tuple[Any, Any]:
+    """The lower and the upper side, each None, a number, an array or a mapping."""
+    if bounds is None:
+        return None, None
+    if hasattr(bounds, "keys"):
+        pairs = {name: _pair(pair) for name, pair in bounds.items()}
+        bounds = [{name: pair[side] for name, pair in pairs.items()} for side in (0, 1)]
+    return _pair(bounds)
+
+
+def sides(bounds: Any, assets: Assets) -> tuple[Any, Any]:
+    """The two sides, each a number or one for each asset."""
+    lower, upper = split(bounds)
+    return _side(lower, -np.inf, 0.0, assets), _side(upper, np.inf, np.inf, assets)
+
+
+def _pair(given: Any) -> tuple[Any, Any]:
+    try:
+        lower, upper = given
+    except (TypeError, ValueError):
+        raise InputError(f"bounds must be a pair (lower, upper), not {given!r}") from None
+    return lower, upper
+
+
+def _side(given: Any, unbounded: float, default: float, assets: Assets) -> Any:
+    if hasattr(given, "keys"):
+        by_name = {str(name): value for name, value in given.items()}
+        for name in by_name.keys() - set(assets.names):
+            raise UnknownNameError(*unknown_name("asset", name, assets.names).args)
+        given = [by_name.get(name, default) for name in assets.names]
+    if isinstance(given, list | tuple):
+        return [unbounded if each is None else each for each in given]
+    return unbounded if given is None else given
