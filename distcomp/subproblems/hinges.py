@@ -27,6 +27,8 @@ TO_BOUNDARY = 0.995
 CENTRING_POWER = 3
 # A predictor is short if less than this share of it can be taken.
 SHORT = 0.05
+# The gap is kept above this share of the infeasibility, as steps lose their digits with it.
+LEAD = 1e-4
 # A factorisation that fails is tried again with a ridge, this many times larger each time.
 RIDGE_GROWTH = 100.0
 # Once the error is below NEAR, this many steps without a lower one show that rounding is left.
@@ -35,6 +37,8 @@ NEAR, IDLE_STEPS = 1e-9, 3
 REFINED = 1e-7
 # A central point's products are within this share of their mean, after at most so many steps.
 CENTRAL, CENTRING_STEPS = 0.05, 20
+# A limit is loosened by this share of its smoothing. Its dual weight stays near the inverse.
+SHIFT = 0.1
 
 
 class Entries(NamedTuple):
@@ -86,6 +90,15 @@ class Program:
     def smoothings(self) -> Vector:
         """Over what range of its excess each hinge is smoothed, for a barrier parameter of 1."""
         return self.barriers / self.weights
+
+    @cached_property
+    def shifts(self) -> Vector:
+        """Limits may leave no interior, as a leverage of 1 does with a budget of 1, and then their
+        dual weights would grow without end. So the central path loosens them with the barrier.
+        """
+        shifts = SHIFT * self.hard * (self.limits is not None)
+        shifts[: self.count] = 0.0
+        return shifts
 
     def times(self, y: Vector) -> Vector:
         limits = y[:0] if self.limits is None else self.limits @ y
@@ -236,8 +249,9 @@ class Linearised:
             lower -= share * predictor.shares * predictor.below / point.shares
             upper -= share * predictor.rests * predictor.above / point.rests
         y, multipliers = np.zeros_like(point.y), np.zeros_like(point.multipliers)
-        shares, coupling = (self.primal + lower - upper) / self.resistance, self.coupling
-        shares = shares if coupling is None else coupling.step(shares, y, upper)
+        primal, coupling = self.primal - program.shifts * barriers, self.coupling
+        alone = (primal + lower - upper) / self.resistance
+        shares = alone if coupling is None else coupling.step(alone, y, upper)
         # Near the end the matrix is ill-conditioned, and a step is refined.
         for _ in range(1 if predictor is None or self.gap > REFINED else 2):
             right = -self.dual - self._transposed(program.weights * shares)
@@ -248,11 +262,14 @@ class Linearised:
             move, more = self._solve(right, self.equations + program.equations @ y)
             change = program.times(move) + (0.0 if self.column is None else self.column * move[-1])
             change /= self.resistance
-            y, multipliers = y + move, multipliers + more
+            y, multipliers, alone = y + move, multipliers + more, alone + change
             shares = shares + (change if coupling is None else coupling.step(change, move))
         rests = -shares
         if (sums := program.sums) is not None:
-            rests += (program.weights * shares)[sums.places] @ sums.multiples
+            # It is the total's step less the share's, in a form in which those do not cancel.
+            totals = (program.weights * shares)[sums.places] @ sums.multiples
+            rests = totals * point.below / point.shares / self.resistance - alone
+            rests[sums.places] = -shares[sums.places]
         below = lower - point.below / point.shares * shares
         above = upper - point.above / point.rests * rests
         return Point(y, below, above, multipliers, shares, rests * program.soft)
@@ -333,9 +350,8 @@ def iterates(program: Program, point: Point, least_gap: float) -> Iterator[Linea
         # The second-order term of a step that is cut very short would mislead.
         trusted = min(1.0, min(lengths) / SHORT)
         centring = min(max(reached / here.gap, 0.0), 1.0) ** CENTRING_POWER
-        step = here.step(
-            max(centring * here.gap, least_gap) / program.barrier_weight, predictor, trusted
-        )
+        gap = max(centring * here.gap, least_gap, min(LEAD * here.infeasibility, here.gap))
+        step = here.step(gap / program.barrier_weight, predictor, trusted)
         point = point.moved(step, *here.lengths(step, TO_BOUNDARY))
 
 

@@ -97,9 +97,10 @@ class Peer:
         problem = cp.Problem(cp.Minimize(objective), limits + needed)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            for tol in (1e-11, 1e-8):
+            for tol, fraction in ((1e-11, 0.99), (1e-11, 0.8), (1e-8, 0.8)):
                 try:
-                    problem.solve(cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+                    tols = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
+                    problem.solve(cp.CLARABEL, max_step_fraction=fraction, **tols)
                     break
                 except cp.SolverError:
                     continue

@@ -63,11 +63,11 @@ def drawn(seed, rows=None):
     return kind, returns, given
 
 
-def faults(returns, given, **options):
+def faults(returns, given, must_compare=False):
     """With the result."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dc.ConvergenceWarning)
-        result = dc.solve(dc.models.portfolio(returns, **given), **options)
+        result = dc.solve(dc.models.portfolio(returns, **given))
     peer = Peer(returns, **given)
     status, x = peer.solve()
     found, size = [], np.abs(returns).mean()
@@ -79,7 +79,7 @@ def faults(returns, given, **options):
     if x is None or peer.violation(x) > 1e-7 * size:
         if result.status != status and status in ("infeasible", "unbounded"):
             found.append(f"{result.status} for {status}")
-        return found, result
+        return found + ["the peer failed"] * must_compare, result
     least = peer.value(x)
     # The peer's own violation can gain it this much.
     allowed = 1e-8 * abs(least) + 1e-10 * size + 100 * peer.violation(x)

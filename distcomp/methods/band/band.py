@@ -132,8 +132,7 @@ def _first_point(run: Run) -> Vector:
 
 
 def _may_rest_on_bounds(problem: EnvelopeProblem) -> bool:
-    plain = problem.linear.loss.is_linear and problem.takes_any_method
-    return plain and not problem.regularizer.is_ridge()
+    return problem.linear.loss.is_linear and not problem.regularizer.is_ridge()
 
 
 def _from_sample(run: Run, x: Vector, size: int) -> Step | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from distcomp.core.arrays import LONG_ROUNDING, Indices, Matrix, Vector
+from distcomp.core.arrays import LONG_ROUNDING, TINY, Indices, Matrix, Vector
 from distcomp.methods.band.model import BandModel
 from distcomp.objectives.mandate.goal import Goal, Multipliers
 from distcomp.objectives.mandate.limits import Distance, Linear, Tracking
@@ -72,8 +72,8 @@ class Extension:
         self.kinks.append(kinks)
         self.sums.append(len(self.rows))
         row, level = self._linear_part(kinks)
-        place = self._add(row, level - limit.bound / size)
-        return lambda state: self._subgradient(state, number, state.duals[place])
+        self._add(row, level - limit.bound / size)
+        return lambda state: self._subgradient(state, number)
 
     def tracking(self, limit: Tracking) -> Any:
         """As `(norm^2 - bound^2) / (2 bound)`, which has the same multiplier."""
@@ -150,12 +150,21 @@ class Extension:
             sums=sums if self.sums else None,
         ), constant
 
-    def multipliers(self, state: Linearised) -> Multipliers:
+    def multipliers(self, state: Linearised, slopes: Vector | None = None) -> Multipliers:
+        """A variable that stayed out on a kink gets the subgradient that best cancels its slope."""
         model, goal = self.model, self.goal
+        self._resting = np.zeros(len(model.at.x))
+        if slopes is not None:
+            most = self._resting + TINY
+            for each in self.kinks:
+                resting = model.at.x == each.centre
+                most += resting * model.scale * self._total(state, each) * each.weights
+            slopes = slopes + model.sets.l1 * np.sign(model.at.x)
+            self._resting = np.clip(-slopes, -most, most) / most
         has_budget = model.sets.budget is not None and len(model.free)
         return Multipliers(
             [find(state) for find in self._finders],
-            self._subgradient(state, self._costs, 1.0) if goal.costs.any() else goal.costs,
+            self._subgradient(state, self._costs) if goal.costs.any() else goal.costs,
             state.point.multipliers[0] * model.scale / model.steps.max() if has_budget else 0.0,
             0.0 if goal.cap is None else model.risk.aversion * state.duals[self._last_row],
             model.most_multiplier,
@@ -183,10 +192,17 @@ class Extension:
         count = len(self.model.free)
         return self._last_row + 1 + number * count + np.arange(count)
 
-    def _subgradient(self, state: Linearised, number: int, total: float) -> Vector:
+    def _total(self, state: Linearised, kinks: Kinks) -> float:
+        """Their multiplier."""
+        if kinks.number is None:
+            return 1.0
+        return float(state.duals[self.plain.count + self.sums[kinks.number]])
+
+    def _subgradient(self, state: Linearised, number: int) -> Vector:
         """Of these kinks times their multiplier."""
         model, kinks = self.model, self.kinks[number]
-        signs = total * np.sign(model.at.x - kinks.centre)
+        total, away = self._total(state, kinks), model.at.x - kinks.centre
+        signs = total * np.where(away, np.sign(away), self._resting)
         signs[model.free] = np.clip(
             2 * state.point.shares[self._places(number)] - total, -total, total
         )

@@ -55,6 +55,7 @@ class BandModel:
         """
         self.damping, self.goal, self.most_multiplier = damping, problem.local_goal(at), 0.0
         self.problem, self.at, self.known, self.risk = problem, at, known, problem.risk
+        self.last = last
         linear, band = problem.linear, at.band
         self.features = linear.centring.of_features(rows.arrays[0].astype(np.float64, copy=False))
         self.linear, self.targets = linear.without_centres(), linear.targets(rows)

@@ -11,6 +11,7 @@ from distcomp.core.arrays import LONG_ROUNDING, TINY, Array, Matrix, Vector
 from distcomp.methods.band.mandate import LEAST_WEIGHT, Extension
 from distcomp.methods.band.model import BandModel
 from distcomp.objectives.band import Threshold
+from distcomp.objectives.envelope import DualSums
 from distcomp.objectives.mandate.goal import Multipliers
 from distcomp.subproblems import hinges
 from distcomp.subproblems.hinges import Entries, Linearised, Program
@@ -55,13 +56,19 @@ class Solution:
 
     @cached_property
     def multipliers(self) -> Multipliers | None:
-        return None if self.mandate is None else self.mandate.multipliers(self.state)
+        if self.mandate is None:
+            return None
+        multipliers = self.mandate.multipliers(self.state)
+        if len(self.model.free) == self.model.at.x.size:
+            return multipliers
+        return self.mandate.multipliers(self.state, self._mandates_gradient(multipliers))
 
     @property
     def reduction(self) -> float:
         """Of the objective, with a charge for any risk over a mandate's cap."""
         model = self.model
-        return model.problem.merit(model.at, self.multipliers) - self.value
+        multipliers = None if self.mandate is None else self.mandate.multipliers(self.state)
+        return model.problem.merit(model.at, multipliers) - self.value
 
     @property
     def value(self) -> float:
@@ -102,8 +109,9 @@ class Solution:
 
     def reduced_gradient(self) -> Vector:
         """The Lagrangian's in all variables, without l1 and the bounds."""
-        model, risk, x = self.model, self.model.risk, self.point(polished=False)
-        sums = model.rest(self.weights).plus(model.sums(self.weights, self.weights * self.ratios))
+        if self.multipliers is not None:
+            return self._mandates_gradient(self.multipliers)
+        model, risk, x, sums = self.model, self.model.risk, self.point(polished=False), self._sums
         of_mean = risk.mean_weight - risk.aversion * risk.about_mean * sums.mass
         gradient = of_mean * model.at.band.mean_gradient + risk.aversion * sums.gradient
         if not model.linear.loss.is_linear:
@@ -112,6 +120,17 @@ class Solution:
         if model.sets.budget is not None and len(model.free):
             gradient += self.state.point.multipliers[0] * model.scale / model.steps.max()
         return gradient + model.ridge * x
+
+    def _mandates_gradient(self, multipliers: Multipliers) -> Vector:
+        model = self.model
+        assert model.goal is not None
+        plane = model.goal.plane(model.problem.term_plane(model.at, self._sums), multipliers)
+        return plane.gradient + multipliers.budget + model.ridge * self.point(polished=False)
+
+    @cached_property
+    def _sums(self) -> DualSums:
+        model, weights = self.model, self.weights
+        return model.rest(weights).plus(model.sums(weights, weights * self.ratios))
 
     @property
     def has_ties(self) -> bool:
@@ -141,14 +160,17 @@ class Solution:
         x[model.free] += model.steps * self.state.point.y[: len(model.free)]
         x = np.clip(x, sets.lower, sets.upper)
         kink = np.where((sets.l1 > 0) & (sets.lower <= 0) & (sets.upper >= 0), 0.0, np.inf)
-        if (goal := model.goal) is not None:
-            reach = ON_BOUND * model.unit / model.sizes
-            return goal.settled(x, reach, sets.l1) if polished else goal.region.project(x)
         # On the central path, distance times dual is the barrier parameter.
         barrier = BOUND_BARRIER * self.state.gap / self.state.program.barrier_weight
         within = (
             max(ON_BOUND, math.sqrt(NEARLY_ON * barrier)) if sparse and not polished else ON_BOUND
         )
+        if (goal := model.goal) is not None:
+            if polished or sparse:
+                settled = goal.settled(x, within * model.unit / model.sizes, sets.l1)
+                if polished or goal.region.holds(settled):
+                    return settled
+            return goal.region.project(x)
         for limit in (sets.lower, sets.upper, kink) if polished or sparse else ():
             near = np.abs(x - limit) * model.sizes < within * model.unit
             x, loose = np.where(near & loose, limit, x), loose & ~near

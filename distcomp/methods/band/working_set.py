@@ -1,4 +1,4 @@
-"""Variables on a bound or at l1's kink stay out of a step, unless their slopes call them in."""
+"""Variables on a bound or at a kink stay out of a step, unless their slopes call them in."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,27 +12,35 @@ ADDED, LEAST_ADDED = 0.6, 20
 
 
 def held(model: BandModel, x: Vector) -> NDArray[np.bool_]:
-    """Whether each variable is off its bounds and its kink."""
+    """Whether each variable is off its bounds and its kinks."""
     sets = model.sets
     loose: NDArray[np.bool_] = (sets.lower < x) & (x < sets.upper) & ((x != 0) | (sets.l1 == 0))
+    for kink in () if model.goal is None else model.goal.kinks:
+        loose &= x != kink
     return loose
 
 
 def first_working_set(model: BandModel) -> Indices:
-    x, gradient = model.at.x, model.at.gradient + model.ridge * model.at.x
-    if model.goal is not None:
-        return np.flatnonzero(model.sets.lower < model.sets.upper)
+    at, problem, goal = model.at, model.problem, model.goal
+    x, gradient, kinks = at.x, at.gradient + model.ridge * at.x, 0 * at.x
+    if goal is not None:
+        if not goal.region.holds(x):
+            # A few variables may not be able to meet the limits.
+            return np.flatnonzero(model.sets.lower < model.sets.upper)
+        term = problem.term_plane(at, problem.dual_sums(at.band, at.selection))
+        slopes, kinks = goal.slopes(x, model.last)
+        gradient = model.risk.aversion * term.gradient + slopes + model.ridge * x
     loose = held(model, x)
     if model.sets.budget is not None:
         among = loose if loose.any() else x != 0 if x.any() else ~loose
         gradient = gradient - (gradient + model.sets.l1 * np.sign(x))[among].mean()
-    return _widened(model, np.flatnonzero(loose), _pulls(model, gradient))
+    return _widened(model, np.flatnonzero(loose), _pulls(model, gradient) - kinks / model.sizes)
 
 
 def next_working_set(solution: Solution) -> Indices | None:
     """None where no variable that stayed out would gain more than the solution's error."""
     model = solution.model
-    if len(model.free) == model.at.x.size or model.goal is not None:
+    if len(model.free) == model.at.x.size:
         return None
     pulls = _pulls(model, solution.reduced_gradient())
     pulls[model.free] = -np.inf

@@ -11,6 +11,7 @@ import numpy as np
 from distcomp.core.arrays import TINY, Matrix, Vector
 from distcomp.core.errors import Stop
 from distcomp.core.snapshot import Snapshot
+from distcomp.methods.band.band import UNSEEN
 from distcomp.methods.mandate.sqp_step import RiskModel, Step, smoothed
 from distcomp.methods.method import Method, State, Verdict
 from distcomp.methods.newton.refresh import LONG_STEP, SAMPLE_GROWTH, is_small, sample_size
@@ -200,6 +201,8 @@ def _judged(run: Run, state: SQPState, at: Snapshot) -> SQPState:
         max(merit - step.floor, _merit(run, state, at) - step.value) + step.error, at, step
     )
     reached = abs(_merit(run, state, at) - step.value) + at.violation * step.scale
+    # Below rounding error, the step's length still shows that the proof can get better.
+    gap = max(gap, min(step.length**2, UNSEEN))
     if step.is_held or not run.problem.holds(at):
         gap = max(gap, 2 * run.tol + TINY)
     if reached < state.least / 2 or step.is_held:

@@ -91,9 +91,23 @@ class Goal:
         )
         return replace(local, constant=value - local.value(x, risk))
 
+    @property
+    def kinks(self) -> list[Vector]:
+        """Weights that costs and limits make an optimum rest on."""
+        of_limits = [each.kink for each in self.region.limits if each.kink is not None]
+        return [np.where(self.costs > 0, self.previous, np.inf), *of_limits]
+
     def settled(self, x: Vector, within: Vector, l1: Vector) -> Vector:
-        kinks = np.where(self.costs > 0, self.previous, np.inf), np.where(l1 > 0, 0.0, np.inf)
-        return self.region.settled(x, within, kinks)
+        return self.region.settled(x, within, [*self.kinks, np.where(l1 > 0, 0.0, np.inf)])
+
+    def slopes(self, x: Vector, last: Multipliers | None) -> tuple[Vector, Vector]:
+        """The Lagrangian's without the risk term, and what kinks add to them in both directions."""
+        slopes = self.costs * np.sign(x - self.previous) - self.of_return * self.mean
+        kinks = self.costs * (x == self.previous)
+        for limit, dual in zip(self.region.limits, last.limits if last else (), strict=False):
+            slopes += limit.multiplier(dual) * limit.gradient(x)
+            kinks += limit.multiplier(dual) * (x == limit.kink)
+        return slopes, kinks
 
     def over_cap(self, risk: float) -> float:
         return 0.0 if self.cap is None else max(risk - self.cap, 0.0)

@@ -13,6 +13,8 @@ from distcomp.penalties.polyhedral import Polyhedral
 FEW_ASSETS = 3
 # Rounds in which one limit's bounds on the weights tighten those of the next.
 ENCLOSING_ROUNDS = 2
+# Rounds in which making up for rounded weights brings further limits to bind.
+SETTLING_ROUNDS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,22 +59,28 @@ class Region:
         The others make up for that, so that the budget and the limits that bind still hold.
         """
         x, loose = np.clip(x, self.lower, self.upper), np.ones(len(x), bool)
-        own = [each.kink for each in self.limits if each.kink is not None]
-        for place in (self.lower, self.upper, *kinks, *own):
+        for place in (self.lower, self.upper, *kinks):
             near = loose & (np.abs(x - place) <= within) & (self.lower <= place)
             near &= place <= self.upper
             x, loose = np.where(near, place, x), loose & ~near
-        binding = [each for each in self.limits if each.excess(x) > -HOLDS * each.scale(x)]
+        binding: list[Limit] = []
+        for _ in range(SETTLING_ROUNDS if loose.any() else 0):
+            tight = [each for each in self.limits if each.excess(x) > -HOLDS * each.scale(x)]
+            binding += [each for each in tight if each not in binding]
+            x[loose] += within[loose] * self._correction(x, binding, within * loose)[loose]
+            if self.holds(x):
+                break
+        return self.project(np.clip(x, self.lower, self.upper))
+
+    def _correction(self, x: Vector, binding: list[Limit], steps: Vector) -> Vector:
+        """The least one, in `steps`, that meets the budget and these limits exactly."""
         rows = [each.gradient(x) / each.unit for each in binding]
         misses = [(each.bound - each.value(x)) / each.unit for each in binding]
         if self.budget is not None:
             rows, misses = [*rows, np.ones(len(x))], [*misses, self.budget - x.sum()]
-        if rows and loose.any():
-            change = np.linalg.lstsq(np.array(rows)[:, loose] * within[loose], misses, HOLDS)[0]
-            # Limits that nearly repeat each other can ask for more than a correction.
-            if np.abs(change).max() <= len(x):
-                x[loose] += within[loose] * change
-        return self.project(np.clip(x, self.lower, self.upper))
+        change = np.linalg.lstsq(np.reshape(rows, (-1, len(x))) * steps, misses, HOLDS)[0]
+        # Limits that nearly repeat each other can ask for more than a correction.
+        return change if np.abs(change).max() <= len(x) else 0 * x
 
     # The parts, by their names in messages.
 
