@@ -71,7 +71,8 @@ def test_on_real_returns(argument, risk, real_data):
     assert not ((result.x != lower) & (np.abs(result.x - lower) < 1e-9)).any()
 
 
-# Seeds past the first ones drew limits with no interior, or sums whose steps lost their digits.
-@pytest.mark.parametrize("seed", [*range(30), 42, 46, 59, 72])
+# Seeds past the first ones drew limits with no interior, sums whose steps lost their digits, or a
+# ratio whose first steps follow a ray.
+@pytest.mark.parametrize("seed", [*range(30), 42, 46, 59, 72, 451])
 def test_random_mandates(seed):
     assert not faults(*drawn(seed)[1:])[0]

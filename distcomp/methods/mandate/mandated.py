@@ -27,8 +27,10 @@ from distcomp.sampling.run import Run
 BROKEN_STEPS, LEAST_RISK_TOL = 2, 1e-11
 # A ratio's proof makes do with a lower bound on the risk that is this share of the least risk.
 ROUGH_BOUND = 0.01
-# Weights this many times those of the start show a ratio whose supremum is not attained.
-ENDLESS = 1e6
+# Dinkelbach's steps follow a ray while any beats the present ratio, even where a finite portfolio
+# beats all rays. So weights ENDLESS times those of the start are taken back to BACK times. There is
+# no maximum if they run off again and gain less than this share of the ratio.
+ENDLESS, BACK, RAY_GAIN = 1e6, 1e3, 1e-6
 
 
 class Proof(Protocol):
@@ -53,6 +55,8 @@ class MandatedState(State):
     # Below the objective, and for a ratio, a lower bound on the risk once that has been sought.
     plane: Minorant | None = None
     least_risk: float | None = None
+    # The objective when the weights last ran off.
+    on_ray: float = np.inf
 
 
 class Reached(NamedTuple):
@@ -101,14 +105,9 @@ class Mandated(Method[MandatedState]):
             state = replace(state, broken=-1)
         if goal.rate is not None and self._is_solved(run, state, at):
             raise self._no_excess(at.x, problem.cap_name)
-        if goal.rate is not None and np.abs(at.x).sum() > ENDLESS * holding(
-            goal.region, problem.x0
-        ):
-            raise Stop(
-                "unbounded",
-                "The ratio keeps rising as the weights grow, and has no maximum. Add bounds or "
-                "max_leverage, or lower risk_free_rate.",
-            )
+        growth = np.abs(at.x).sum() / holding(goal.region, problem.x0)
+        if goal.rate is not None and growth > ENDLESS:
+            return self._taken_back(run, state, at, BACK / growth)
         inner = self._method.epoch(run, state.inner, at)
         return self._judged(run, replace(state, x=inner.x, inner=inner), run.snapshot(inner.x))
 
@@ -126,6 +125,22 @@ class Mandated(Method[MandatedState]):
         assert proof.multipliers is not None and proof.term_plane is not None
         slopes = goal.plane(proof.term_plane, proof.multipliers).gradient
         return {"binding": binding(self._problem, at, proof.multipliers, slopes)}
+
+    def _taken_back(
+        self, run: Run, state: MandatedState, at: Snapshot, share: float
+    ) -> MandatedState:
+        if not at.objective < state.on_ray - RAY_GAIN * abs(at.objective):
+            raise Stop(
+                "unbounded",
+                "The ratio keeps rising as the weights grow, and has no maximum. Add bounds or "
+                "max_leverage, or lower risk_free_rate.",
+            )
+        start = self._allowed(self._problem.x0)
+        nearer = run.snapshot(start + share * (at.x - start))
+        run.stand_at(nearer)
+        inner = self._method.init(run, nearer)
+        state = replace(state, x=nearer.x, inner=inner, on_ray=at.objective)
+        return self._judged(run, state, nearer)
 
     def _is_solved(self, run: Run, state: MandatedState, at: Snapshot) -> bool:
         """Whether a ratio's highest return is reached, and is no more than the risk-free rate."""

@@ -22,6 +22,8 @@ from distcomp.subproblems.conic import Part
 ON_BOUND = 1e-10
 # A step this near the edge of the trust region is held back by it.
 ON_EDGE = 0.99
+# A move this long leaves no digits of the point that it starts from.
+LOST = 1 / EPSILON
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,9 @@ class RiskModel:
             program.non_negative(np.full(len(x), radius), (y, sign))
         cap = self._add_norm(program, smoothing) if self.is_norm else self._add_quadratic(program)
         found = program.solve()
-        if found.status in ("unbounded", "infeasible") or not np.isfinite(found.y).all():
+        # A solve that failed on its way along a ray has ended at numbers of any size.
+        is_lost = found.status == "failed" and np.abs(found.y[y]).max() > min(2 * radius, LOST)
+        if found.status in ("unbounded", "infeasible") or is_lost or not np.isfinite(found.y).all():
             return None
         duals, point = (
             scale * found.duals,
