@@ -6,6 +6,7 @@ from distcomp import data, geometry, methods, models, outers, regularizers
 from distcomp.core.errors import (
     ClusterError,
     ConvergenceWarning,
+    DataWarning,
     DistcompError,
     InputError,
     OracleError,
@@ -28,6 +29,7 @@ __all__ = [
     "ClusterError",
     "Comparison",
     "ConvergenceWarning",
+    "DataWarning",
     "DistcompError",
     "InputError",
     "OracleError",

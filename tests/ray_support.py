@@ -4,7 +4,7 @@
 `solve(problem, workers=n)` shares its Ray and pays only for new actors.
 
 A test that needs a Ray of its own calls `run_python` (`from tests.ray_support import run_python`).
-In that process, `distcomp.engines.session.private_ray(cpus, num_gpus=2)` is a context manager for
+In that process, `distcomp.engines.private.private_ray(cpus, num_gpus=2)` is a context manager for
 a local Ray with logical GPUs, whose workers inherit the environment and `sys.path`.
 """
 

@@ -1,6 +1,7 @@
 """The architecture's rules: imports point one way, and protocols are not gone around."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -27,7 +28,7 @@ KNOWS_NOTHING_OF = {
     "objectives": {"engines"},
 }
 ONLY_IN = {
-    "ray": {"engines/ray_api.py"},
+    "ray": {"engines/ray_api.py", "engines/ray_internals.py", "data/ray_blocks.py"},
     "numba": {f"kernels/{name}.py" for name in ("compiling", "fused", "intrinsics", "tiles")},
     "cupy": {"engines/device.py"},
     "sklearn": {"sklearn.py", "skfolio.py"},
@@ -119,6 +120,13 @@ def test_the_default_methods_thresholds_have_names():
 @pytest.mark.parametrize("library", ONLY_IN)
 def test_one_module_imports_each_heavy_library(library):
     assert {path.as_posix() for path, name in imports() if name[0] == library} == ONLY_IN[library]
+
+
+def test_only_a_private_ray_needs_rays_internals():
+    for name in ONLY_IN["ray"] - {"engines/ray_internals.py"}:
+        assert not re.search(r"ray\._|\b_private\b|\(.*\b_\w+=", (PACKAGE / name).read_text()), name
+    users = {path.as_posix() for path, name in imports() if "ray_internals" in name}
+    assert users == {"engines/private.py"}
 
 
 def test_importing_is_light_and_silent():

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import distcomp
-from distcomp.cli import compare, demo, fit, frontier, portfolio, predict
+from distcomp.cli import compare, demo, fit, frontier, portfolio, predict, telling
 from distcomp.core.errors import DistcompError, InputError
 from distcomp.io import terminal_safe
 
@@ -47,8 +47,9 @@ def build_parser() -> Parser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     try:
-        args = build_parser().parse_args(argv)
-        code: int = args.run(args)
+        with telling.collecting():
+            args = build_parser().parse_args(argv)
+            code: int = args.run(args)
         sys.stdout.flush()
     except DistcompError as error:
         return _fail(str(error), 2)

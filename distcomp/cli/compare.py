@@ -3,6 +3,7 @@
 import argparse
 import sys
 import warnings
+from contextlib import redirect_stdout
 from dataclasses import asdict
 from typing import Any
 
@@ -11,7 +12,7 @@ from distcomp.cli.portfolio_options import FILE_HELP, add_portfolio_options
 from distcomp.cli.reading import add_reading_options
 from distcomp.cli.request import mandate_options, prepare, request_from
 from distcomp.cli.returns import returns_from
-from distcomp.cli.solving import add_engine_options
+from distcomp.cli.solving import add_engine_options, cluster_from
 from distcomp.core.errors import ConvergenceWarning, InputError
 from distcomp.driver.compare import compare
 from distcomp.methods.choice import method_named, method_names
@@ -55,12 +56,10 @@ def run(args: argparse.Namespace) -> int:
             "to compare; use distcomp portfolio"
         )
     problem = request_from(args, returns_from(args)).problem(args.risk_aversion)
-    options = ("tol", "max_passes", "seed", "workers", "address", "device")
-    with warnings.catch_warnings(record=True) as doubts:
+    options = {name: getattr(args, name) for name in ("tol", "max_passes", "seed")}
+    with warnings.catch_warnings(), redirect_stdout(sys.stderr), cluster_from(args) as cluster:
         warnings.simplefilter("always", ConvergenceWarning)
-        comparison = compare(problem, names, **{name: getattr(args, name) for name in options})
-    for doubt in doubts:
-        print(f"warning: {doubt.message}", file=sys.stderr)
+        comparison = compare(problem, names, cluster=cluster, **options)
     if args.json:
         print(showing.json_text(asdict(comparison)), end="")
     else:

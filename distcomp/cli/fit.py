@@ -12,17 +12,18 @@ from distcomp.cli import showing
 from distcomp.cli.portfolio_options import add_risk_options
 from distcomp.cli.reading import add_reading_options, read_labelled_from
 from distcomp.cli.saved_model import Label, SavedModel
-from distcomp.cli.solving import add_solver_options, solve_from
-from distcomp.cli.sources import source_from
+from distcomp.cli.solving import add_solver_options, cluster_from, solve_from
+from distcomp.cli.sources import is_sharded, source_from
 from distcomp.core.arrays import Array
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
-from distcomp.data.files import FileSource, is_pattern
+from distcomp.data.shards import TableSource
 from distcomp.data.source import ArraySource
-from distcomp.engines.cluster import Cluster, open_engine
+from distcomp.engines.cluster import open_engine
 from distcomp.engines.engine import Engine
 from distcomp.io import Encoder, terminal_safe
 from distcomp.losses import LOSSES, loss_named
+from distcomp.models.labels import has_text
 from distcomp.objectives.problem import Problem
 from distcomp.objectives.scoring import score
 from distcomp.objectives.targets import CountValues, two_classes
@@ -70,10 +71,10 @@ def run(args: argparse.Namespace) -> int:
     loss = loss_named(args.loss, huber_delta=args.huber_delta)
     classifies = loss.is_classification or args.max_negative_loss is not None
     source, encoder = _rows_from(args)
-    if not classifies and _has_text_target(source):
+    if not classifies and has_text(source):
         raise InputError(f"--loss {args.loss} predicts numbers, but {encoder.target!r} holds text")
     problem = build(source, None, l2=args.l2, intercept=args.intercept)
-    with Cluster(args.workers, args.address, args.device) as cluster:
+    with cluster_from(args) as cluster:
         result = solve_from(args, problem, cluster)
         with open_engine(cluster=cluster) as engine:
             classes = _classes(engine, source) if classifies else None
@@ -120,10 +121,10 @@ def _refuse(flags: list[str], constraint: str) -> None:
 
 
 def _rows_from(args: argparse.Namespace) -> tuple[Source, Encoder]:
-    if args.target is None and (is_pattern(args.file) or source_from(args) is not None):
+    if args.target is None and is_sharded(args):
         raise InputError("say which column to predict with --target: a name or a position")
     shards = source_from(args, args.target, args.groups)
-    if isinstance(shards, FileSource):
+    if shards is not None:
         return shards, _encoder_of(shards)
     data = read_labelled_from(args, args.groups)
     if args.target is not None and data.encoder.libsvm_indices is not None:
@@ -143,17 +144,10 @@ def _plain(column: Array) -> Array:
     return column.astype(np.int64) if whole else column
 
 
-def _encoder_of(shards: FileSource) -> Encoder:
-    features, others = list(map(str, shards.layout.features)), shards.layout.labels
-    has_header, weighted = shards.columns is not None, shards.weights is not None
-    in_file = (
-        features if has_header else list(map(str, range(len(features) + len(others) + weighted)))
-    )
-    return Encoder(dict.fromkeys(features), str(others[0]), in_file, has_header)
-
-
-def _has_text_target(source: Source) -> bool:
-    return bool(source.read(0, 0)[1].dtype.kind in "OU")
+def _encoder_of(shards: TableSource) -> Encoder:
+    features, has_header = shards.layout.names, shards.columns is not None
+    in_file = features if has_header else list(map(str, range(shards.layout.in_file)))
+    return Encoder(dict.fromkeys(features), str(shards.layout.labels[0]), in_file, has_header)
 
 
 def _classes(engine: Engine, source: Source) -> list[Label]:

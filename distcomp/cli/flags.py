@@ -1,8 +1,9 @@
 """Kinds of flags that the commands share."""
 
 import argparse
-import sys
 from typing import Any
+
+from distcomp.cli.telling import warn
 
 
 class Stated(argparse.Action):
@@ -15,7 +16,7 @@ class Stated(argparse.Action):
         setattr(args, self.dest, value)
 
     def repeated(self, parser: argparse.ArgumentParser, complaint: str) -> None:
-        print(f"warning: {complaint}; the last is used", file=sys.stderr)
+        warn(f"{complaint}; the last is used")
 
 
 class Once(Stated):

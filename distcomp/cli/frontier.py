@@ -13,9 +13,10 @@ from distcomp.cli.portfolio_options import FILE_HELP, add_portfolio_options
 from distcomp.cli.reading import add_reading_options
 from distcomp.cli.request import Request, prepare, request_from
 from distcomp.cli.returns import returns_from
-from distcomp.cli.solving import add_solver_options, solve_quietly
+from distcomp.cli.solving import add_solver_options, cluster_from, solve_quietly
+from distcomp.cli.telling import warn
 from distcomp.core import checks
-from distcomp.engines.cluster import Cluster, open_engine
+from distcomp.engines.cluster import open_engine
 from distcomp.io import write_atomically
 from distcomp.result import Result
 from distcomp.risks import RISKS
@@ -68,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
     columns = (*figures, "status")
     if failed:
         count = f"{len(failed)} of {len(points)} points"
-        print(f"warning: {count} did not converge: {failed[0]['message']}", file=sys.stderr)
+        warn(f"{count} did not converge: {failed[0]['message']}")
     if args.json:
         print(showing.json_text(fields), end="")
     else:
@@ -96,7 +97,7 @@ def _trace(args: argparse.Namespace, request: Request) -> Iterator[tuple[Result,
     """From the most cautious portfolio on, each starting from the one before."""
     template, start = request.problem(1.0), None
     with (
-        Cluster(args.workers, args.address, args.device) as cluster,
+        cluster_from(args) as cluster,
         open_engine(cluster=cluster) as engine,
     ):
         aversions = args.risk_aversions or template.fitting_aversions(engine, args.points)

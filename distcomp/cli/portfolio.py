@@ -10,8 +10,8 @@ from distcomp.cli.portfolio_options import FILE_HELP, add_portfolio_options
 from distcomp.cli.reading import add_reading_options
 from distcomp.cli.request import prepare, request_from
 from distcomp.cli.returns import Returns, returns_from
-from distcomp.cli.solving import add_solver_options, solve_from
-from distcomp.engines.cluster import Cluster, open_engine
+from distcomp.cli.solving import add_solver_options, cluster_from, solve_from
+from distcomp.engines.cluster import open_engine
 from distcomp.io import terminal_safe, write_atomically
 from distcomp.objectives.losses import Losses, tail_figures
 from distcomp.result import Result
@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
 def solve_and_show(args: argparse.Namespace, returns: Returns) -> int:
     request = request_from(args, returns)
     problem = request.problem(args.risk_aversion)
-    with Cluster(args.workers, args.address, args.device) as cluster:
+    with cluster_from(args) as cluster:
         result = solve_from(args, problem, cluster)
         if result.status == "infeasible":
             return explaining.show_infeasible(args, result, request.units)

@@ -1,53 +1,66 @@
 """`distcomp predict`."""
 
 import argparse
-import sys
 from typing import Any
 
-import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
-
 from distcomp.cli import showing
+from distcomp.cli.predict_shards import predict_shards
+from distcomp.cli.predicting import numeric_targets, predictions
 from distcomp.cli.reading import add_reading_options, read_new_rows_from
-from distcomp.cli.saved_model import Label, SavedModel
+from distcomp.cli.saved_model import SavedModel
+from distcomp.cli.solving import add_engine_options
+from distcomp.cli.sources import is_sharded
+from distcomp.cli.telling import tell, warn
 from distcomp.core.errors import InputError
 from distcomp.data.files import is_pattern
 from distcomp.data.source import ArraySource
 from distcomp.engines.cluster import open_engine
-from distcomp.io import Encoder, Labelled, terminal_safe, write_atomically
-from distcomp.io.encoder import find_categories
+from distcomp.io import Labelled, write_atomically
 from distcomp.objectives.scoring import score
 
 EXAMPLES = """\
 examples:
   distcomp predict model.json applicants.csv
-  distcomp predict model.json held_out.xlsx --missing drop-rows --output predictions.csv"""
+  distcomp predict model.json held_out.xlsx --missing drop-rows --output predictions.csv
+  distcomp predict model.json 'shards/*.parquet' --keep id --output scored --workers 8"""
+FILE_HELP = "rows with the model's columns; - for stdin; or a glob, folder or URI of shards"
+OUTPUT_HELP = "write the CSV there, or JSON if FILE is *.json; for shards, a new folder or URI"
 
 
 def add_parser(commands: Any) -> None:
     parser = commands.add_parser("predict", help="apply a saved model to new rows", epilog=EXAMPLES)
     parser.add_argument("model", metavar="MODEL", help="saved by distcomp fit --output")
-    parser.add_argument("file", metavar="FILE", help="rows with the model's columns; - for stdin")
+    parser.add_argument("file", metavar="FILE", help=FILE_HELP)
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object in place of CSV")
-    add("--output", metavar="FILE", help="write the CSV there, or JSON if FILE is *.json")
+    add("--output", metavar="FILE", help=OUTPUT_HELP)
+    add("--keep", action="append", metavar="A,B,...", help="for shards: copy these columns too")
+    add_engine_options(parser, device=False)
     add_reading_options(parser, returns=False, new_rows=True)
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
-    showing.check_outputs(args)
+    sharded = is_pattern(args.file) and is_sharded(args)
+    if not sharded:
+        showing.check_outputs(args)
     model = SavedModel.load(args.model)
-    if is_pattern(args.file):
-        raise InputError(f"predict reads one local file at a time, and {args.file} is not one")
     if model.status != "converged":
-        _tell(f"warning: the fit of this model ended as {model.status}, not converged")
+        warn(f"the fit of this model ended as {model.status}, not converged")
+    if sharded:
+        fields, scores = predict_shards(args, model)
+        _tell_scores(scores)
+        if args.json:
+            print(showing.json_text(fields | {"classes": model.classes} | scores), end="")
+        return 0
+    if args.keep:
+        raise InputError("--keep applies to shards; for one file, the column 'row' is the link")
+    if args.workers or args.address:
+        tell("one file is read in this process; workers serve a glob or folder of shards")
     args.percent = args.percent or model.percent
     data = read_new_rows_from(args, model.encoder)
-    columns, scores = _predictions(model, data), _scores(model, data)
-    if scores:
-        _tell(", ".join(f"{name.replace('_', ' ')} {value:.6g}" for name, value in scores.items()))
+    columns = {name: each.tolist() for name, each in predictions(model, data.X, data.rows).items()}
+    _tell_scores(scores := _scores(model, data))
 
     def text(as_json: bool) -> str:
         if as_json:
@@ -62,51 +75,18 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _predictions(model: SavedModel, data: Labelled) -> dict[str, list[Any]]:
-    with np.errstate(all="ignore"):
-        values = model.linear_loss(None).scores(data.X, model.x)
-        predictions = model.loss.predict(values)
-    if not (finite := np.isfinite(values + predictions)).all():
-        row = data.rows[finite.argmin()]
-        raise InputError(f"the values of row {row}, counting from 0, are too large for the model")
-    columns = {"row": data.rows.tolist(), "prediction": predictions.tolist()}
-    if model.classes is not None:
-        columns["prediction"] = [model.classes[each > 0] for each in values.tolist()]
-    if model.loss.gives_probabilities:
-        columns["probability"] = predictions.tolist()
-    return columns
-
-
 def _scores(model: SavedModel, data: Labelled) -> dict[str, float]:
     """Targets that cannot be used cost the scores, not the predictions."""
     if data.y is None:
         return {}
-    if model.classes is None:
-        targets = pd.to_numeric(data.y, errors="coerce").astype(np.float64)
-    else:
-        targets = _class_numbers(data.y, model.classes)
-    if not (known := np.isfinite(targets)).all():
-        wanted = "a number" if model.classes is None else f"one of {model.classes}"
-        _tell(f"warning: no scores, as the target {data.y[~known].tolist()[0]!r} is not {wanted}")
+    if isinstance(targets := numeric_targets(model, data.y), str):
+        warn(targets)
         return {}
-    loss = model.linear_loss(None if model.classes is None else 0)
+    source = ArraySource(data.X, targets).weighted(data.weights)
     with open_engine() as engine:
-        return score(engine, ArraySource(data.X, targets).weighted(data.weights), loss, model.x)
+        return score(engine, source, model.numbered_loss, model.x)
 
 
-def _class_numbers(targets: NDArray[Any], classes: list[Label]) -> NDArray[np.float64]:
-    """0, 1 or NaN for each target, whose spelling may vary as a category's may."""
-    spelt = [find_categories(pd.Series([_truth_as_number(each)]))[0] for each in classes]
-    rows, distinct = pd.factorize(targets)
-    frame = pd.DataFrame({"target": [_truth_as_number(each) for each in distinct]})
-    matches = Encoder({"target": spelt}).encode(frame)[0][rows]
-    return np.where(matches.sum(axis=1) > 0, matches @ np.arange(2.0), np.nan)
-
-
-def _truth_as_number(label: Label) -> Label:
-    """Booleans are words in a CSV file and numbers in Parquet."""
-    return {"false": "0", "true": "1"}.get(str(label).lower(), label)
-
-
-def _tell(line: str) -> None:
-    print(terminal_safe(line), file=sys.stderr)
+def _tell_scores(scores: dict[str, float]) -> None:
+    if scores:
+        tell(", ".join(f"{name.replace('_', ' ')} {value:.6g}" for name, value in scores.items()))

@@ -43,6 +43,11 @@ class SavedModel:
     def linear_loss(self, negative: Label | None) -> LinearLoss:
         return LinearLoss(self.loss, self.intercept is not None, negative)
 
+    @property
+    def numbered_loss(self) -> LinearLoss:
+        """For targets that are the classes' numbers."""
+        return self.linear_loss(None if self.classes is None else 0)
+
     def save(self, path: str) -> None:
         fields = {"format": FORMAT, "version": VERSION, **vars(self)}
         fields["loss"] = {"name": self.loss.name, **asdict(self.loss)}

@@ -12,6 +12,7 @@ from contextlib import suppress
 from decimal import ROUND_CEILING, Context
 from typing import Any
 
+from distcomp.cli.telling import warned
 from distcomp.core.errors import InputError
 from distcomp.data.files import is_pattern
 from distcomp.data.listing import list_files
@@ -69,7 +70,7 @@ def result_fields(result: Result) -> dict[str, Any]:
 
 
 def json_text(fields: dict[str, Any]) -> str:
-    return json.dumps(_finite(fields), indent=2, allow_nan=False) + "\n"
+    return json.dumps(_finite(fields | {"warnings": warned()}), indent=2, allow_nan=False) + "\n"
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -4,13 +4,14 @@ import argparse
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
+from distcomp.cli.telling import warn
 from distcomp.core.errors import ConvergenceWarning
 from distcomp.driver.solve import solve
 from distcomp.engines.cluster import Cluster
-from distcomp.io import terminal_safe
+from distcomp.engines.settings import CALL_TIMEOUT, START_TIMEOUT
 from distcomp.methods.choice import method_names
 from distcomp.objectives.problem import Problem
 from distcomp.result import Record, Result
@@ -20,11 +21,30 @@ LOG_INTERVAL = 1.0
 LOG_FIRST = 20
 
 
-def add_engine_options(parser: argparse.ArgumentParser) -> None:
+def add_engine_options(parser: argparse.ArgumentParser, *, device: bool = True) -> None:
     add = parser.add_argument_group("where to run").add_argument
     add("--workers", type=int, default=0, metavar="N", help="Ray actors (default: this process)")
     add("--address", metavar="A", help="a running Ray cluster, such as auto or HOST:6379")
-    add("--device", choices=("cpu", "cuda"), default="cpu", help="where the shards are kept")
+    if device:
+        add("--device", choices=("cpu", "cuda"), default="cpu", help="where the shards are kept")
+    add("--cpus-per-worker", type=int, default=1, metavar="N", help="and threads (default: 1)")
+    for flag, default, purpose in (
+        ("--start-timeout", START_TIMEOUT, "to place the workers"),
+        ("--call-timeout", CALL_TIMEOUT, "for one load or pass"),
+    ):
+        text = f"{purpose} (default: {default:g})"
+        add(flag, type=float, default=default, metavar="SECONDS", help=text)
+
+
+def cluster_from(args: argparse.Namespace) -> Cluster:
+    return Cluster(
+        args.workers,
+        args.address,
+        getattr(args, "device", "cpu"),
+        cpus_per_worker=args.cpus_per_worker,
+        start_timeout=args.start_timeout,
+        call_timeout=args.call_timeout,
+    )
 
 
 def add_solver_options(parser: argparse.ArgumentParser, *, checkpoint: bool = True) -> None:
@@ -46,7 +66,8 @@ def add_solver_options(parser: argparse.ArgumentParser, *, checkpoint: bool = Tr
 
 
 def solve_quietly(args: argparse.Namespace, problem: Problem, **options: Any) -> Result:
-    with warnings.catch_warnings():
+    # A Ray that we joined prints its notices, such as a worker's death, to stdout.
+    with warnings.catch_warnings(), redirect_stdout(sys.stderr):
         # The commands say so in their own words.
         warnings.simplefilter("ignore", ConvergenceWarning)
         return solve(
@@ -60,15 +81,13 @@ def solve_quietly(args: argparse.Namespace, problem: Problem, **options: Any) ->
         )
 
 
-def solve_from(
-    args: argparse.Namespace, problem: Problem, cluster: Cluster | None = None
-) -> Result:
-    """Solve as the options say, and warn on stderr unless it converged."""
-    where = {name: getattr(args, name) for name in ("workers", "address", "device", "checkpoint")}
+def solve_from(args: argparse.Namespace, problem: Problem, cluster: Cluster) -> Result:
+    """Solve as the options say, and warn unless it converged."""
     with _progress() as show:
-        result = solve_quietly(args, problem, callback=show, cluster=cluster, **where)
+        options = {"callback": show, "cluster": cluster, "checkpoint": args.checkpoint}
+        result = solve_quietly(args, problem, **options)
     if not result.converged:
-        print(f"warning: {result.status}: {terminal_safe(result.message)}", file=sys.stderr)
+        warn(f"{result.status}: {result.message}")
     return result
 
 

@@ -1,5 +1,7 @@
 """The errors and warnings that distcomp raises on purpose."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -26,6 +28,18 @@ class ClusterError(DistcompError):
 
 class ConvergenceWarning(UserWarning):
     """A solve ended with a status other than "converged"."""
+
+
+class DataWarning(UserWarning):
+    """The rows can be used, but probably not as their owner meant."""
+
+
+def warn_of_data(message: str) -> None:
+    """From the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("distcomp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
 
 
 class Stop(Exception):

@@ -33,6 +33,8 @@ class Source(ABC):
     exact: bool = True
     # None where all rows count alike. Engines split and load these beside the rows.
     weights: RowWeights | None = None
+    # What `load` found that the user should be told. Each names its kind before a colon.
+    warnings: tuple[str, ...] = ()
 
     @abstractmethod
     def part(self, start: int, stop: int) -> "Source":

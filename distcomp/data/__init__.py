@@ -3,5 +3,6 @@
 from distcomp.core.source import Source
 from distcomp.data.files import from_files
 from distcomp.data.generated import factor_returns, generated, simulator
+from distcomp.data.given import from_table
 
-__all__ = ["Source", "factor_returns", "from_files", "generated", "simulator"]
+__all__ = ["Source", "factor_returns", "from_files", "from_table", "generated", "simulator"]

@@ -11,7 +11,8 @@ from distcomp.core import checks
 from distcomp.core.arrays import Indices, Matrix, Rows, is_sparse, row_count, stack_rows
 from distcomp.core.errors import OracleError
 from distcomp.core.source import Source
-from distcomp.data.source import ArraySource, as_array
+from distcomp.data.given import as_array
+from distcomp.data.source import ArraySource
 
 Draw = Callable[[np.random.Generator, int], Any]
 

@@ -16,6 +16,10 @@ from distcomp.core.errors import InputError
 SUFFIXES = (".npy", ".parquet", ".parq", ".pq")
 URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 WILDCARD = re.compile(r"[*?[]")
+# An object store lists times to the millisecond, but gives one object's in whole seconds.
+STORE_TICK_NS = 10**9
+# Metadata on an object store costs a round trip for each file.
+LISTING_THREADS = 16
 
 
 @dataclass(frozen=True)
@@ -29,16 +33,28 @@ class File:
     host: str
 
     @contextmanager
-    def open(self) -> Iterator[Any]:
+    def open(self, is_fresh: bool = False) -> Iterator[Any]:
+        """Unless it has only just been listed, it is checked for changes."""
         with refusing(self.path):
-            now = _local(self.path) if self.filesystem is None else self._listed_again()
-            if now.size != self.size or (now.host == self.host and now.modified != self.modified):
+            now = self if is_fresh else self._listed_again()
+            if now.size != self.size or self._has_other_time(now):
                 raise InputError(f"{self.path} has changed since it was listed by from_files")
             opener = _open_local if self.filesystem is None else self.filesystem.open_input_file
             with opener(self.path) as stream:
                 yield stream
 
+    @property
+    def is_local(self) -> bool:
+        return self.filesystem is None or self.filesystem.type_name == "local"
+
+    def _has_other_time(self, now: "File") -> bool:
+        if self.is_local or now.modified is None or self.modified is None:
+            return now.host == self.host and now.modified != self.modified
+        return abs(now.modified - self.modified) >= STORE_TICK_NS
+
     def _listed_again(self) -> "File":
+        if self.filesystem is None:
+            return _local(self.path)
         info = self.filesystem.get_file_info(self.path)
         if not info.is_file:
             raise FileNotFoundError
@@ -46,7 +62,7 @@ class File:
 
 
 @contextmanager
-def refusing(path: str) -> Iterator[None]:
+def refusing(path: str, verb: str = "read") -> Iterator[None]:
     """Turn the errors of filesystems and of decoders into one line that names the file."""
     try:
         yield
@@ -58,7 +74,7 @@ def refusing(path: str) -> Iterator[None]:
         ) from None
     except (OSError, ValueError, EOFError, NotImplementedError) as error:
         reason = getattr(error, "strerror", None) or " ".join(str(error).split())
-        raise InputError(f"cannot read {path}: {_without_secrets(reason)}") from error
+        raise InputError(f"cannot {verb} {path}: {without_secrets(reason)}") from error
 
 
 def list_files(pattern: Any) -> list[File]:
@@ -70,7 +86,7 @@ def list_files(pattern: Any) -> list[File]:
         )
     files: list[File] = []
     for text in map(os.fspath, patterns):
-        shown = _without_secrets(text)
+        shown = without_secrets(text)
         with refusing(shown):
             found = _list_uri(text) if URI.match(text) else _list_local(text)
         if not found:
@@ -84,11 +100,10 @@ def list_files(pattern: Any) -> list[File]:
 
 def _real_path(file: File) -> str:
     """A link such as `latest` must not double the rows that it points to."""
-    local = file.filesystem is None or file.filesystem.type_name == "local"
-    return os.path.realpath(file.path) if local else file.path
+    return os.path.realpath(file.path) if file.is_local else file.path
 
 
-def _without_secrets(text: str) -> str:
+def without_secrets(text: str) -> str:
     """A URI can hold a password, before its host or among its options."""
     return re.sub(r"(?<=://)[^/\s]*@|\?\S*", "", text) if URI.search(text) else text
 

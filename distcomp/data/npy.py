@@ -3,7 +3,6 @@
 import mmap
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 from tokenize import TokenError
 from typing import Any
 
@@ -57,6 +56,7 @@ class RawMatrix:
 
 @dataclass(frozen=True)
 class NpyTable(Table):
+    file: File
     matrix: RawMatrix
 
     @property
@@ -65,10 +65,10 @@ class NpyTable(Table):
 
     def pieces(self, layout: Layout, wanted: Wanted) -> Iterator[Rows]:
         labels = [int(column) for column in layout.labels]
-        unused = list(set(range(self.matrix.shape[1])).difference(layout.features))
+        features = [int(column) for column in layout.features]
         with self.file.open() as stream:
             for piece in self.matrix.pieces(stream, wanted):
-                yield _without(piece, unused), *(piece[:, column] for column in labels)
+                yield _columns(piece, features), *(piece[:, column] for column in labels)
 
 
 def describe_npy(file: File, stream: Any) -> tuple[Table, Schema]:
@@ -90,11 +90,13 @@ def describe_npy(file: File, stream: Any) -> tuple[Table, Schema]:
     matrix = RawMatrix(stream.tell(), (rows, width), dtype, by_column)
     if file.size < matrix.offset + rows * width * dtype.itemsize:
         raise InputError(f"{file.path} is cut short: it lacks some of its {rows:,} rows")
-    return NpyTable(file, rows, matrix), dict.fromkeys(range(width), dtype)
+    return NpyTable(file.path, rows, file, matrix), dict.fromkeys(range(width), dtype)
 
 
-def _without(matrix: Array, columns: list[int]) -> Array:
-    """A view where the columns left out are at the edges, and otherwise a copy."""
-    cuts = pairwise([-1, *sorted(columns), matrix.shape[1]])
-    runs = [matrix[:, before + 1 : after] for before, after in cuts if before + 1 < after]
-    return runs[0] if len(runs) == 1 else np.hstack(runs)
+def _columns(matrix: Array, columns: list[int]) -> Array:
+    """A view where they are neighbours, and otherwise a copy."""
+    breaks = np.flatnonzero(np.diff(columns) != 1) + 1
+    runs = [
+        matrix[:, run[0] : run[-1] + 1] for run in np.split(np.array(columns), breaks) if len(run)
+    ]
+    return runs[0] if len(runs) == 1 else np.hstack([matrix[:, :0], *runs])

@@ -1,108 +1,66 @@
 """Rows of a Parquet file, decoded a few megabytes at a time however large its row groups are."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-from pyarrow import parquet, types
+from pyarrow import parquet
 
-from distcomp.core.arrays import Array, Rows
-from distcomp.core.errors import InputError
+from distcomp.data.arrow import HEAD_ROWS, ArrowTable, numbered, schema_of
 from distcomp.data.listing import File
-from distcomp.data.tables import Column, Layout, Schema, Table, Wanted, shares, within
+from distcomp.data.tables import Column, Schema, Table, Wanted, shares
 
-BATCH_CELLS = 1 << 20
-# Dates are also stored as text, and as numbers such as 20240131.
-DATE_NAMES = ("date", "datetime", "timestamp")
+# Row groups are read in runs of about this size. From an object store, where each request costs a
+# round trip, a run of up to MOST_FETCHED is fetched whole, and a larger one in buffers that add up
+# to that.
+RUN_BYTES, MOST_FETCHED = 32 << 20, 128 << 20
+LOCAL_BUFFER = 1 << 16
 
 
 @dataclass(frozen=True)
-class ParquetTable(Table):
+class ParquetTable(ArrowTable):
+    file: File
     # The first row of each row group, and the number of rows.
     edges: tuple[int, ...]
 
-    def pieces(self, layout: Layout, wanted: Wanted) -> Iterator[Rows]:
-        columns = list(dict.fromkeys(layout.features + layout.labels))
-        size = max(1024, BATCH_CELLS // len(columns))
-        with self.file.open() as stream:
-            reader = parquet.ParquetFile(stream, buffer_size=1 << 16, pre_buffer=False)
-            for group, share in shares(wanted, self.edges):
-                start = 0
-                for batch in reader.iter_batches(size, [group], columns, use_threads=False):
-                    rows = within(share, start, start + len(batch))
-                    if len(rows):
-                        yield self._decoded(batch, layout, rows, self.edges[group] + start)
-                    start += len(batch)
-                    if start > share[-1]:
-                        break
+    @property
+    def cuts(self) -> Sequence[int]:
+        starts = np.array(self.edges[:-1])
+        runs = np.floor(starts * (self.file.size / self.n_rows / RUN_BYTES))
+        return [int(each) for each in starts[np.unique(runs, return_index=True)[1]]]
 
-    def _decoded(self, batch: Any, layout: Layout, rows: Wanted, first_row: int) -> Rows:
-        batch = batch.slice(rows.start, len(rows)) if isinstance(rows, range) else batch.take(rows)
-        features = np.empty((len(layout.features), len(rows)), layout.dtypes[0])
-        for values, name in zip(features, layout.features, strict=True):
-            values[:] = _numbers(batch[name])
-        labels = []
-        for name, dtype in zip(layout.labels, layout.dtypes[1:], strict=True):
-            column = batch[name]
-            if column.null_count and dtype.kind != "f":
-                row = first_row + rows[column.is_null().index(True).as_py()]
-                raise InputError(
-                    f"{self.file.path} has no value at row {row}, column {name!r}, counting "
-                    "from 0; drop or fill it"
-                )
-            labels.append(_text(column) if dtype.hasobject else _numbers(column))
-        return features.T, *labels
+    def batches(
+        self, columns: list[Column], size: int, wanted: Wanted
+    ) -> Iterator[tuple[int, Any]]:
+        cuts, metadata = [*self.cuts, self.n_rows], None
+        with self.file.open() as stream:
+            for run, share in shares(wanted, cuts):
+                ends = cuts[run] + np.array([share[0], share[-1]])
+                first, last = np.searchsorted(self.edges, ends, side="right") - 1
+                fetched = (self.edges[last + 1] - self.edges[first]) / self.n_rows * self.file.size
+                options = self._buffering(fetched, len(columns))
+                reader = parquet.ParquetFile(stream, metadata=metadata, **options)
+                metadata, groups = reader.metadata, range(first, last + 1)
+                batches = reader.iter_batches(size, groups, columns, use_threads=False)
+                yield from numbered(batches, self.edges[first])
+
+    def _buffering(self, size: float, columns: int) -> dict[str, Any]:
+        if self.file.is_local:
+            return {"pre_buffer": False, "buffer_size": LOCAL_BUFFER}
+        if size <= MOST_FETCHED:
+            return {"pre_buffer": True}
+        return {"pre_buffer": False, "buffer_size": max(LOCAL_BUFFER, MOST_FETCHED // columns)}
 
 
 def describe_parquet(file: File, stream: Any) -> tuple[Table, Schema]:
-    reader = parquet.ParquetFile(stream)
+    reader = parquet.ParquetFile(stream, buffer_size=LOCAL_BUFFER, pre_buffer=False)
     metadata, fields = reader.metadata, reader.schema_arrow
-    index = (fields.pandas_metadata or {}).get("index_columns", [])
-    schema: dict[Column, np.dtype[Any] | str | None] = {}
-    # pandas stores its index last, and shows it first.
-    for field in sorted(fields, key=lambda field: field.name not in index):
-        if field.name in schema:
-            raise InputError(f"{file.path} has two columns named {field.name!r}")
-        schema[field.name] = None if field.name in index or _is_date(field) else _dtype(field.type)
+
+    def head(name: str) -> Any:
+        batches = reader.iter_batches(HEAD_ROWS, columns=[name])
+        return next(batches, fields.empty_table())[name]
+
     sizes = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
-    return ParquetTable(file, sum(sizes), tuple(np.cumsum([0, *sizes]).tolist())), schema
-
-
-def _is_date(field: Any) -> bool:
-    named = field.name.lower() in DATE_NAMES and not types.is_floating(field.type)
-    # pandas' periods are an extension type, which has another form until pandas registers it.
-    extension = f"{field.type} {(field.metadata or {}).get(b'ARROW:extension:name')}"
-    moment = types.is_temporal(field.type) and not types.is_duration(field.type)
-    return bool(named or moment or "pandas.period" in extension)
-
-
-def _dtype(kind: Any) -> np.dtype[Any] | str:
-    if types.is_dictionary(kind):
-        return _dtype(kind.value_type)
-    if types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind):
-        return np.dtype(object)
-    if types.is_decimal(kind):
-        return np.dtype(np.float64)
-    if types.is_null(kind):
-        return np.dtype(np.float32)
-    if types.is_boolean(kind):
-        return np.dtype(bool)
-    if types.is_floating(kind) or types.is_integer(kind):
-        letter = "f" if types.is_floating(kind) else "i" if types.is_signed_integer(kind) else "u"
-        return np.dtype(f"{letter}{kind.byte_width}")
-    return str(kind)
-
-
-def _numbers(column: Any) -> Array:
-    """Nulls become NaN."""
-    if column.null_count or not types.is_primitive(column.type):
-        column = column.cast(pa.float64(), safe=False)
-    return column.to_numpy(zero_copy_only=False)
-
-
-def _text(column: Any) -> Array:
-    """Equal labels share one string."""
-    coded = column.dictionary_encode()
-    return np.array(coded.dictionary.to_pylist(), dtype=object)[coded.indices.to_numpy()]
+    table = ParquetTable(file.path, sum(sizes), file, tuple(np.cumsum([0, *sizes]).tolist()))
+    return table, schema_of(file.path, fields, head)

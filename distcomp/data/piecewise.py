@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import threading
 import weakref
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -65,21 +66,21 @@ class SpilledSource(PiecewiseSource):
     Labels stay in memory. An `OSError` means that the disk has no room.
     """
 
-    def __init__(self, source: PiecewiseSource) -> None:
-        self.n_rows, self.shapes, self.dtypes = source.n_rows, source.shapes, source.dtypes
-        self.row_bytes, self.columns = source.row_bytes, source.columns
+    def __init__(self, like: PiecewiseSource) -> None:
+        self.n_rows, self.shapes, self.dtypes = like.n_rows, like.shapes, like.dtypes
+        self.row_bytes, self.columns = like.row_bytes, like.columns
         self._matrix = RawMatrix(0, (self.n_rows, self.shapes[0][0]), self.dtypes[0])
         self._labels = [np.empty(self.n_rows, dtype) for dtype in self.dtypes[1:]]
         self._scratch = _Scratch()
-        filled = 0
-        for features, *labels in source.pieces(
-            range(source.first_row, source.first_row + self.n_rows)
-        ):
-            self._scratch.stream.write(np.ascontiguousarray(features, self.dtypes[0]).data)
-            for array, values in zip(self._labels, labels, strict=True):
-                array[filled : filled + len(values)] = values
-            filled += len(features)
-        self._scratch.stream.flush()
+
+    def write(self, start: int, rows: Rows) -> None:
+        features = np.ascontiguousarray(rows[0], self.dtypes[0])
+        with self._scratch.lock:
+            self._scratch.stream.seek(start * features[0].nbytes)
+            self._scratch.stream.write(features.data)
+            self._scratch.stream.flush()
+        for array, values in zip(self._labels, rows[1:], strict=True):
+            array[start : start + len(values)] = values
 
     def pieces(self, wanted: Wanted) -> Iterator[Rows]:
         done = 0
@@ -93,6 +94,7 @@ class SpilledSource(PiecewiseSource):
 class _Scratch:
     def __init__(self) -> None:
         self.stream = tempfile.TemporaryFile(dir=scratch_folder())  # noqa: SIM115
+        self.lock = threading.Lock()
         # Closing the raw file drops what a full disk has left in the buffer.
         weakref.finalize(self, self.stream.raw.close)
 

@@ -1,9 +1,6 @@
 """The source that holds arrays in memory."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
-
-import numpy as np
 
 from distcomp.core.arrays import Array, Indices, Rows, byte_count, is_sparse, row_range, take_rows
 from distcomp.core.batch import Batch
@@ -47,27 +44,3 @@ def blocks(source: Source) -> Iterator[tuple[int, int]]:
     """The start and stop of each block of the source's rows."""
     step = max(1, int(BLOCK_BYTES / source.row_bytes))
     return ((start, min(start + step, source.n_rows)) for start in range(0, source.n_rows, step))
-
-
-def as_array(data: Any, name: str) -> Array:
-    """A NumPy or CSR array with at least one row, sharing memory with `data` where it can."""
-    if is_sparse(data):
-        from scipy import sparse
-
-        array = sparse.csr_array(data)
-        if not array.has_canonical_format:
-            # SciPy would otherwise sort and merge entries in place, through our views of them.
-            array = array.copy()
-            array.sum_duplicates()
-    elif np.ma.is_masked(data):
-        raise InputError(f"{name} has masked entries; fill them in or drop their rows")
-    else:
-        try:
-            array = np.asarray(data)
-        except ValueError as error:
-            raise InputError(f"{name} is not a rectangular array: {error}") from None
-    if array.ndim == 0:
-        raise InputError(f"{name} must be an array or a table, not {type(data).__name__}")
-    if array.shape[0] == 0:
-        raise InputError(f"{name} has no rows")
-    return array

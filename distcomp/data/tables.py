@@ -1,14 +1,14 @@
-"""What the two file formats have in common: columns to choose from, and rows read in pieces."""
+"""What all kinds of shards have in common: columns to choose from, and rows read in pieces."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from distcomp.core.arrays import Indices, Rows
-from distcomp.data.listing import File
+from distcomp.core.errors import InputError
 
 # Neighbouring rows, or sorted indices that may repeat.
 Wanted: TypeAlias = range | Indices
@@ -25,26 +25,52 @@ class Layout:
     dtypes: tuple[np.dtype[Any], ...]
     # The column of the rows' weights, which is none of the arrays.
     weights: Column | None = None
+    # The length of each feature that is a list.
+    lengths: Mapping[Column, int] = field(default_factory=dict)
+    # The features that are stored as integers.
+    integers: frozenset[Column] = frozenset()
+    # The number of columns, used or not.
+    in_file: int = 0
+
+    @property
+    def names(self) -> list[str]:
+        """One for each number in a row of features."""
+        return [
+            f"{column}[{place}]" if column in self.lengths else str(column)
+            for column in self.features
+            for place in range(self.lengths.get(column, 1))
+        ]
 
 
 @dataclass(frozen=True)
 class Table(ABC):
-    """One file."""
+    """One file, or one block of a data set."""
 
-    file: File
+    # In messages.
+    name: str
     n_rows: int
+
+    @property
+    def cuts(self) -> Sequence[int]:
+        """The rows from which it can be read without decoding those before."""
+        return (0,)
 
     @property
     def mappable(self) -> bool:
         """Whether a pass can use the file's own bytes."""
         return False
 
+    def column(self, name: Column) -> Any:
+        """All of it as it is stored, in a form that Arrow takes."""
+        raise InputError(f"{self.name} has no named columns to keep")
+
     @abstractmethod
     def pieces(self, layout: Layout, wanted: Wanted) -> Iterator[Rows]:
         """The wanted rows in order, in pieces of modest size and of any dtype."""
 
 
-# Each column's dtype, `object` for text, or else the name of a type that cannot be used.
+# Each column's dtype, with a shape for a list, `object` for text, or else the name of a type that
+# cannot be used.
 # Dates and an index have None: they only count towards positions.
 Schema: TypeAlias = Mapping[Column, np.dtype[Any] | str | None]
 

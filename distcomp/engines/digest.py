@@ -11,6 +11,7 @@ from xxhash import xxh3_128_digest
 from distcomp.core.arrays import Array, is_sparse
 from distcomp.core.source import Source
 from distcomp.data.generated import GeneratedSource
+from distcomp.data.ray_blocks import is_reference
 from distcomp.engines.threads import core_count
 
 CHUNK_BYTES = 8 << 20
@@ -30,6 +31,8 @@ def content_digest(source: Source) -> bytes | None:
 
 class _ArrayHashingPickler(cloudpickle.Pickler):  # type: ignore[misc]
     def persistent_id(self, value: Any) -> str | None:
+        if is_reference(value):
+            return str(value.hex())
         if isinstance(value, np.ndarray) and value.ndim and not value.dtype.hasobject:
             return _describe(value)
         if is_sparse(value) and getattr(value, "format", None) == "csr":

@@ -9,7 +9,7 @@ import numpy as np
 
 from distcomp.core.arrays import Array, Indices, Matrix, Vector, is_sparse, stack_rows
 from distcomp.core.batch import Batch
-from distcomp.core.errors import ClusterError
+from distcomp.core.errors import ClusterError, warn_of_data
 from distcomp.core.source import Source
 from distcomp.core.tasks import Partial, Task
 from distcomp.data.source import ArraySource
@@ -90,7 +90,8 @@ class RayEngine(Engine):
         return even_ranges(range(source.n_rows), self.workers)
 
     def _call(self, key: Key, job: Parcel | str, arguments: Arguments) -> list[Any]:
-        return self._pool.collect(call_down(self._pool.top, key, job, arguments))
+        pool, kind = self._pool, "gather" if isinstance(job, str) else "reduce"
+        return pool.collect(call_down(pool.top, key, job, arguments, pool.patience(kind)), kind)
 
     def _ask(self, key: Key, method: str, arguments: Arguments) -> list[Any]:
         """What this method of `Shard` returns on each worker in `arguments`."""
@@ -111,10 +112,13 @@ class RayEngine(Engine):
             for number in lacking:
                 members[number].loaded &= keep
                 reply = members[number].actor.load.remote(key, _part(source, shards[number]), keep)
-                replies[reply] = range(number, number + 1)
-            self._pool.collect(replies)
+                replies[reply] = self._pool.alone(number)
+            warnings = self._pool.collect(replies, "load")
         for number in lacking:
             members[number].loaded.add(key)
+        # Every worker may have met the same fault, each in its own rows.
+        for warning in {each.split(":")[0]: each for each in chain(*warnings[::-1])}.values():
+            warn_of_data(warning)
         return key
 
 

@@ -2,6 +2,7 @@
 
 from distcomp.core.arrays import Indices, Vector
 from distcomp.core.batch import Batch
+from distcomp.core.errors import warn_of_data
 from distcomp.core.source import Source
 from distcomp.core.tasks import Partial, Task
 from distcomp.data.source import ArraySource
@@ -43,5 +44,6 @@ class LocalEngine(Engine):
         if key not in self._shelf.shards:
             with self.usage.timing("load"):
                 self._shelf.keep_only(self.inventory.to_keep(workers=1))
-                self._shelf.load(key, source)
+                for warning in self._shelf.load(key, source):
+                    warn_of_data(warning)
         return self._shelf.shards[key]

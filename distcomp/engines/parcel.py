@@ -3,6 +3,7 @@
 import io
 import pickle
 import traceback
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -10,14 +11,28 @@ import cloudpickle
 import numpy as np
 
 from distcomp.core.errors import ClusterError, InputError
+from distcomp.data.ray_blocks import is_reference
+
+# Those of the parcel that is being opened.
+_references: ContextVar[list[Any]] = ContextVar("references")
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    references: list[Any]
+
     def reducer_override(self, value: Any) -> Any:
+        if is_reference(value):
+            # Ray keeps an object for ever once a reference to it has been pickled unseen.
+            self.references.append(value)
+            return _reference, (len(self.references) - 1,)
         if hasattr(type(value), "state_without_rows"):
             # A level travels to the workers with each task; its rows are there already.
             return object.__new__, (type(value),), value.state_without_rows()
         return super().reducer_override(value)
+
+
+def _reference(number: int) -> Any:
+    return _references.get()[number]
 
 
 class Parcel:
@@ -30,8 +45,10 @@ class Parcel:
     def __init__(self, value: Any, shared: bool = False) -> None:
         buffers: list[pickle.PickleBuffer] = []
         stream = io.BytesIO()
+        pickler = _Pickler(stream, 5, buffers.append if shared else None)
+        self._references = pickler.references = []
         try:
-            _Pickler(stream, 5, buffers.append if shared else None).dump(value)
+            pickler.dump(value)
         except Exception as error:
             raise InputError(
                 f"the problem's callables and rows must be picklable to reach workers: {error}"
@@ -40,6 +57,7 @@ class Parcel:
         self._buffers = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
 
     def open(self) -> Any:
+        token = _references.set(self._references)
         try:
             return pickle.loads(self._pickle, buffers=[each.data for each in self._buffers])
         except (ImportError, AttributeError) as error:
@@ -47,6 +65,8 @@ class Parcel:
                 f"a worker cannot import the problem's code ({error}); install it on every node, "
                 "or define it in the script itself"
             ) from error
+        finally:
+            _references.reset(token)
 
 
 class WorkerTraceback(Exception):

@@ -1,149 +1,182 @@
-"""A team of workers: placed within a time limit, and made whole again when some are lost."""
+"""A team of workers: made whole again when some are lost or hang, and grown when there is room."""
 
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from distcomp.core.errors import ClusterError
 from distcomp.engines import ray_api
 from distcomp.engines.device import require_device
-from distcomp.engines.inventory import Key
-from distcomp.engines.ray_api import Actor, Reply, WorkerLost
+from distcomp.engines.ray_api import Reply, WorkerLost
+from distcomp.engines.recruiting import Member, Recruiter
 from distcomp.engines.settings import Settings
-from distcomp.engines.tree import Branch, Overdue, answer, answers, arrivals, branches
-from distcomp.engines.worker import Worker
+from distcomp.engines.tree import Branch, Late, Patience, answer, answers, arrivals, branches
 
 Outcome = TypeVar("Outcome")
 
 RETRIES = 3
 # After this long without room for a replacement, the workers that are left share its rows.
 REPLACE_SECONDS = 30.0
-# After this long the user is told what is being waited for.
-NOTICE_SECONDS = 15.0
-# Ray takes a moment to report as free what the last solve's workers held.
-RELEASE_SECONDS = 2.0
+# A worker may be this much later than the others, which covers compiling its kernels. If its
+# replacement is late too, the shard is slow rather than hung, and is given this many times as long.
+GRACE_SECONDS, MORE_GRACE = 20.0, 4.0
+# New workers are looked for this often. Taking them on moves the rows, so the team first works for
+# as long as its last load took.
+LOOK_SECONDS = 1.0
 
 log = logging.getLogger("distcomp")
 
 
-@dataclass(eq=False)
-class Member:
-    actor: Actor
-    placed: bool = False
-    loaded: set[Key] = field(default_factory=set)
-
-
 class Pool:
     def __init__(self, settings: Settings, private: bool) -> None:
-        self._settings, self._private = settings, private
-        # A private Ray has no other users, so reserving its CPUs would only cap the workers.
-        self._cpus = 0 if private else settings.cpus_per_worker
-        self._gpus = int(settings.device == "cuda")
-        self._wanted = settings.workers or max(1, self._room())
-        if private and self._gpus and self._wanted > self._room():
+        self._settings, self._recruiter = settings, Recruiter(settings, private)
+        if private and settings.device == "cuda" and settings.workers > self._recruiter.room():
             require_device(settings.device)
-            raise ClusterError(f"cannot place {self._request()}")
+            raise ClusterError(f"cannot place {self._recruiter.request(settings.workers)}")
         self.members: list[Member] = []
         self.top: list[Branch] = []
-        self._whole = False
+        self._whole, self._gone = False, set[Member]()
+        self._grace, self._next_look = GRACE_SECONDS, 0.0
+        # For each kind of round.
+        self._longest: dict[str, float] = defaultdict(float)
 
     def attempt(self, action: Callable[[], Outcome]) -> Outcome:
         """Run `action`, and run it again on a repaired team if a worker is lost meanwhile."""
-        for _ in range(RETRIES + 1):
+        losses, timeouts, self._grace = 0, 0, GRACE_SECONDS
+        while True:
             try:
-                if not self._whole:
+                if self._whole:
+                    self._grow()
+                else:
                     self._repair()
                 return action()
             except WorkerLost as error:
                 log.info("lost a worker: %s", error)
-                self._whole, last = False, error
-        raise ClusterError(
-            f"gave up after losing a worker {RETRIES + 1} times in a row; it may be crashing or "
-            f"out of memory. Ray said: {last}"
-        ) from last
+                self._whole, losses = False, losses + 1
+                if losses > RETRIES:
+                    raise ClusterError(
+                        f"gave up after losing a worker {losses} times in a row; it may be "
+                        f"crashing or out of memory. Ray said: {error}"
+                    ) from error
+            except Late as late:
+                numbers, seconds = late.args
+                self._dismiss([self.members[number] for number in numbers])
+                which = f"worker {', '.join(map(str, numbers[:8]))} of {len(self.members)}"
+                timeouts += 2 * seconds > self._settings.call_timeout
+                if timeouts > 1:
+                    raise ClusterError(
+                        f"no answer from {which} in {seconds:.0f} s, nor from the one that it "
+                        "replaced; if nothing hangs, raise call_timeout (--call-timeout)"
+                    ) from None
+                log.warning("no answer from %s in %.0f s; replacing it", which, seconds)
+                self._grace = MORE_GRACE * max(self._grace, seconds)
 
-    def collect(self, replies: Mapping[Reply, range]) -> list[Any]:
-        """The answers of these groups of workers. Those that hang are killed."""
-        try:
-            return answers(list(replies), self._settings.call_timeout)
-        except Overdue as overdue:
-            late = [number for reply in overdue.replies for number in replies[reply]]
-            self._dismiss([self.members[number] for number in late])
-            raise ClusterError(
-                f"no answer from worker {', '.join(map(str, late[:8]))} of {len(self.members)} "
-                f"in {self._settings.call_timeout:g} s; if nothing hangs, raise "
-                "Cluster(call_timeout=...)"
-            ) from None
+    def patience(self, kind: str) -> Patience:
+        """A gather is never long. A new task may be, so only other workers can tell its time."""
+        limit, longest = self._settings.call_timeout, self._longest
+        if kind == "gather":
+            return Patience(limit, self._grace, max(longest[kind], longest["reduce"]), True)
+        return Patience(limit, self._grace, longest[kind])
+
+    def collect(self, replies: Mapping[Reply, Branch], kind: str) -> list[Any]:
+        started = time.monotonic()
+        values = answers(replies, self.patience(kind))
+        seconds = time.monotonic() - started
+        self._longest[kind] = max(self._longest[kind], seconds)
+        if kind == "load":
+            self._next_look = max(self._next_look, time.monotonic() + seconds)
+        return values
+
+    def alone(self, number: int) -> Branch:
+        return Branch(range(number, number + 1), self.members[number].actor)
 
     def close(self) -> None:
         self._dismiss(self.members)
+        self._recruiter.close()
 
     def _dismiss(self, members: list[Member]) -> None:
         self._whole = False
         for member in members:
             ray_api.kill(member.actor)
-            member.placed = False
+            self._gone.add(member)
 
     def _repair(self) -> None:
-        self._dismiss([member for member in self.members if not member.placed])
-        self._dismiss(self._silent())
-        self.members = [
-            self.members[number]
-            if number < len(self.members) and self.members[number].placed
-            else Member(ray_api.spawn(Worker, self._cpus, self._gpus))
-            for number in range(self._wanted)
-        ]
-        self._place([member for member in self.members if not member.placed])
+        if not self.members:
+            self._place_first()
+        else:
+            self._dismiss(self._silent())
+            self._replace()
         self._link()
-        self._whole = True
+
+    def _place_first(self) -> None:
+        """Without a number, the team starts with those that fit, or else the first that will."""
+        settings, recruiter = self._settings, self._recruiter
+        least = settings.workers or 1
+        recruiter.ask_for(settings.workers or max(1, recruiter.room()))
+        self._wait_for(least)
+        if not settings.workers:
+            # A cluster that was still starting may have more room by now.
+            recruiter.ask_for(min(recruiter.capacity(), recruiter.count + recruiter.free()))
+            recruiter.wait(recruiter.count, min(settings.start_timeout, REPLACE_SECONDS))
+        self.members = recruiter.take()
+
+    def _wait_for(self, count: int) -> None:
+        seconds, recruiter = self._settings.start_timeout, self._recruiter
+        recruiter.wait(count, seconds)
+        if len(recruiter.placed) < count:
+            raise ClusterError(
+                f"in {seconds:g} s Ray placed only {len(recruiter.placed)} of "
+                f"{recruiter.request(count)}; ask for less, or raise start_timeout "
+                "(--start-timeout)"
+            )
+
+    def _replace(self) -> None:
+        """Each new worker takes a lost one's place, so that the others keep their rows."""
+        recruiter, lost = self._recruiter, len(self._gone.intersection(self.members))
+        recruiter.ask_for(lost)
+        if lost == len(self.members):
+            self._wait_for(1)
+        recruiter.wait(lost, min(self._settings.start_timeout, REPLACE_SECONDS))
+        if len(recruiter.placed) < lost:
+            self._regroup([each for each in self.members if each not in self._gone])
+            log.warning("no room to replace lost workers; going on with %d", len(self.members))
+        else:
+            spare = recruiter.placed
+            self.members = [spare.pop() if each in self._gone else each for each in self.members]
+        self._gone.clear()
+
+    def _grow(self) -> None:
+        recruiter, size, wanted = self._recruiter, len(self.members), self._settings.workers
+        if size == wanted or time.monotonic() < self._next_look or not ray_api.is_connected():
+            return
+        self._next_look = time.monotonic() + LOOK_SECONDS
+        most = wanted or min(recruiter.capacity(), size + len(recruiter.placed) + recruiter.free())
+        recruiter.ask_for(most - size)
+        recruiter.look_in_passing()
+        if recruiter.placed:
+            self._regroup(self.members)
+            log.info("going on with %d workers", len(self.members))
+            self._link()
+
+    def _regroup(self, kept: list[Member]) -> None:
+        """With another number of workers, every shard's edges move."""
+        self.members = [Member(each.actor) for each in kept] + self._recruiter.take()
 
     def _silent(self) -> list[Member]:
-        pings = {member.actor.ping.remote(): member for member in self.members if member.placed}
-        try:
-            for reply in arrivals(list(pings), self._settings.call_timeout):
-                try:
+        """The others may still be busy with the round that failed."""
+        asked = [number for number, each in enumerate(self.members) if each not in self._gone]
+        pings = {self.members[number].actor.ping.remote(): self.alone(number) for number in asked}
+        patience = replace(self.patience("reduce"), usual=max(self._longest.values()))
+        with suppress(Late):
+            for reply in arrivals(dict(pings), patience):
+                with suppress(WorkerLost):
                     answer(reply)
-                except WorkerLost:
-                    continue
-                del pings[reply]
-        except Overdue:
-            pass
-        return list(pings.values())
-
-    def _place(self, recruits: list[Member]) -> None:
-        settings = self._settings
-        can_shrink = bool(self.top) and len(recruits) < len(self.members)
-        patience = min(settings.start_timeout, REPLACE_SECONDS if can_shrink else float("inf"))
-        pending = {
-            member.actor.prepare.remote(settings.cpus_per_worker, settings.device): member
-            for member in recruits
-        }
-        quiet = patience if self._private else min(patience, NOTICE_SECONDS)
-        if not self._await(pending, quiet) and patience > quiet:
-            log.warning("waiting up to %g s for %s", patience, self._request())
-            self._await(pending, patience - quiet)
-        if not pending:
-            return
-        if not can_shrink:
-            raise ClusterError(
-                f"in {patience:g} s Ray placed only {self._wanted - len(pending)} of "
-                f"{self._request()}; ask for less, or raise Cluster(start_timeout=...)"
-            )
-        self._dismiss(list(pending.values()))
-        self.members = [Member(each.actor, placed=True) for each in self.members if each.placed]
-        self._wanted = len(self.members)
-        log.warning("no room to replace lost workers; going on with %d", self._wanted)
-
-    def _await(self, pending: dict[Reply, Member], seconds: float) -> bool:
-        try:
-            for reply in arrivals(list(pending), seconds):
-                answer(reply)
-                pending.pop(reply).placed = True
-        except Overdue:
-            return False
-        return True
+                    del pings[reply]
+        return [self.members[each.members[0]] for each in pings.values()]
 
     def _link(self) -> None:
         actors = [member.actor for member in self.members]
@@ -151,31 +184,8 @@ class Pool:
         replies, waiting = {}, list(self.top)
         while waiting:
             branch = waiting.pop()
-            below = branches(actors, branch.members[1:])
-            replies[branch.leader.lead.remote(branch.members[0], below)] = branch.members[:1]
+            number, below = branch.members[0], branches(actors, branch.members[1:])
+            replies[branch.leader.lead.remote(number, below)] = self.alone(number)
             waiting += below
-        self.collect(replies)
-
-    def _room(self) -> int:
-        """How many workers fit now."""
-        needs = {name: need for name, need in (("CPU", self._cpus), ("GPU", self._gpus)) if need}
-
-        def fitting(resources: dict[str, float]) -> int:
-            return int(min(resources.get(name, 0) // need for name, need in needs.items()))
-
-        most = sum(map(fitting, ray_api.node_resources()))
-        deadline = time.monotonic() + RELEASE_SECONDS
-        while (free := fitting(ray_api.free_resources())) < most and time.monotonic() < deadline:
-            time.sleep(0.05)
-        return min(most, free)
-
-    def _request(self) -> str:
-        nodes, free = ray_api.node_resources(), ray_api.free_resources()
-        stock = ", ".join(
-            f"{sum(node.get(name, 0) for node in nodes):g} {name} ({free.get(name, 0):g} free)"
-            for name in ("CPU", "GPU")
-        )
-        return (
-            f"{self._wanted} worker(s) of {self._settings.cpus_per_worker} CPU and {self._gpus} "
-            f"GPU each: the cluster has {stock} on {len(nodes)} node(s)"
-        )
+        self.collect(replies, "link")
+        self._whole = True

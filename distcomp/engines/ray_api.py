@@ -1,9 +1,9 @@
-"""Every use of Ray, its internals included. No other module imports it."""
+"""What the engine needs of Ray, through its public API alone."""
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+import re
+from collections.abc import Sequence
 from functools import cache
 from textwrap import shorten
 from typing import Any, TypeAlias
@@ -11,17 +11,17 @@ from unittest.mock import patch
 
 from distcomp.core.errors import ClusterError
 
-# Importing Ray sets an environment variable.
-with patch.dict(os.environ):
+# Ray reads these when it is first imported. Crashes stay with the program that uses us, and under
+# `uv run` Ray is not to upload the working directory and build an environment.
+AT_IMPORT = {"RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
+with patch.dict(os.environ, AT_IMPORT | dict(os.environ)):
     import ray
-    from ray._private import ray_constants, services
-    from ray._private import worker as driver
-    from ray._private.authentication_test_utils import reset_auth_token_state
-    from ray._private.node import Node
-    from ray.exceptions import AuthenticationError, RayError, RayTaskError
+    from ray.exceptions import RayError, RayTaskError
 
 Actor: TypeAlias = Any
 Reply: TypeAlias = Any
+
+NOT_IMPORTED = re.compile(r"^(?:ModuleNotFound|Import)Error: .*", re.MULTILINE)
 
 
 class WorkerLost(Exception):
@@ -36,66 +36,22 @@ def connected_address() -> str:
     return str(ray.get_runtime_context().gcs_address)
 
 
-def resolve(address: str) -> str:
-    """The `host:port` that Ray would use for `address`."""
+def connect(address: str, shown: str, **options: Any) -> None:
     try:
-        with _loopback_kept():
-            return str(services.canonicalize_bootstrap_address(address))
-    except ConnectionError:
-        raise ClusterError(f"address {address!r}: no Ray is running on this machine") from None
-
-
-def reload_token() -> None:
-    """Ray reads its token once in a process, but each private Ray has a token of its own."""
-    reset_auth_token_state()
-
-
-@contextmanager
-def silenced() -> Iterator[None]:
-    """Ray prints notices such as a worker's death to stdout, even with `log_to_driver` off."""
-    logger = logging.getLogger("ray")
-    with patch.object(driver, "_worker_logs_enabled", False), ExitStack() as stack:
-        stack.callback(logger.setLevel, logger.level)
-        yield
-
-
-@contextmanager
-def confined() -> Iterator[None]:
-    """A Ray started inside binds to loopback, and has none of the services that we do not use.
-
-    One of those is the API server, which asks the cloud metadata addresses where it is running
-    even when the dashboard and usage statistics are both off.
-    """
-    with ExitStack() as stack:
-        stack.enter_context(_loopback_kept())
-        for service in ("start_api_server", "start_monitor", "start_log_monitor"):
-            stack.enter_context(patch.object(Node, service, lambda *_, **__: None))
-        # Without the dashboard's packages, the node's agent serves no HTTP and starts sooner.
-        stack.enter_context(patch("ray._private.utils.get_dashboard_dependency_error", ImportError))
-        yield
-
-
-def connect(address: str, **options: Any) -> None:
-    try:
-        with (
-            _loopback_kept(),
-            # Under `uv run`, Ray would upload the working directory and build an environment.
-            patch.object(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
-            # Signals stay with the program that uses us.
-            patch.object(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True),
-            patch("ray._private.utils.set_sigterm_handler"),
-        ):
-            ray.init(address, log_to_driver=False, logging_level=logging.CRITICAL, **options)
-    except AuthenticationError as error:
-        raise ClusterError(
-            f"the Ray at {address} needs its own token: set RAY_AUTH_TOKEN or "
-            "RAY_AUTH_TOKEN_PATH to the one that it was started with"
-        ) from error
+        ray.init(address, log_to_driver=False, logging_level=logging.CRITICAL, **options)
     except Exception as error:
+        # Releases before 2.52 have no tokens, and no class for this error.
+        if type(error).__name__ == "AuthenticationError":
+            raise ClusterError(
+                f"the Ray at {shown} needs its own token: set RAY_AUTH_TOKEN or "
+                "RAY_AUTH_TOKEN_PATH to the one that it was started with, and RAY_AUTH_MODE=token"
+            ) from error
         if address == "local":
             raise ClusterError(f"could not start a local Ray: {_gist(error)}") from error
+        if "Could not find any running Ray" in str(error):
+            raise ClusterError(f"address {shown!r}: no Ray is running on this machine") from None
         raise ClusterError(
-            f"could not join a Ray at {address} ({_gist(error)}); give the head's address, "
+            f"could not join a Ray at {shown} ({_gist(error)}); give the head's address, "
             "and run this on one of the cluster's nodes"
         ) from error
 
@@ -138,16 +94,22 @@ def fetch(reply: Reply) -> Any:
     try:
         return ray.get(reply)
     except RayError as error:
+        if failed := NOT_IMPORTED.findall(str(error)):
+            node = re.search(r"\bip[:=] ?([\w.:]+)", str(error))
+            raise cannot_import(failed[-1], node[1] if node else "a node") from error
         cause = error.cause if isinstance(error, RayTaskError) else error
         raise WorkerLost(_gist(cause)) from error
 
 
-def _loopback_kept() -> AbstractContextManager[Any]:
-    """Otherwise Ray swaps 127.0.0.1 for the address by which it would reach a public DNS server."""
-    return patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False)
+def cannot_import(reason: str, node: str) -> ClusterError:
+    return ClusterError(
+        f"a worker on {node} cannot import what it needs ({reason}); install distcomp with the "
+        "same extras on every node, in the Python that runs Ray"
+    )
 
 
 def _gist(error: BaseException) -> str:
-    """One line, without the indented details that Ray lists."""
+    """One line, without the indented details that Ray lists. A traceback's cause is at its end."""
     lines = [line for line in str(error).splitlines() if line[:1].strip()]
+    lines = lines[-1:] if any(line.startswith("Traceback") for line in lines) else lines
     return shorten(" ".join(lines), 300) or type(error).__name__

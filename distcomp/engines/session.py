@@ -1,28 +1,24 @@
 """This process's connection to Ray: the user's own, one by address, or a private one."""
 
+import logging
 import os
 import re
-import secrets
-import signal
 import socket
-import sys
-import tempfile
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Any
 from unittest.mock import patch
 
-import psutil
-
 from distcomp.core.errors import ClusterError, InputError
-from distcomp.engines import ray_api
+from distcomp.engines import ray_api, signals
+from distcomp.engines.private import private_ray
 
 CONNECT_SECONDS = 10
-ENDINGS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]
-EXIT_SECONDS = 10
+LOOPBACK = ("127.0.0.1", "localhost")
+# Ray swaps those for the address by which it would reach a public DNS server, at which a Ray on
+# loopback does not listen. It leaves this spelling alone.
+MAPPED_LOOPBACK = "[::ffff:127.0.0.1]"
 # Where something other than Ray is listening, Ray would try twenty times, for minutes in all.
 BRIEF_ATTEMPT = {
     "RAY_gcs_server_port_wait_time_s": "1",
@@ -52,7 +48,11 @@ def connected(address: str | None, cpus: int) -> Iterator[bool]:
             _check_same_ray(address)
         else:
             address = address or os.environ.get("RAY_ADDRESS")
-            _session.teardown.enter_context(_joined(address) if address else private_ray(cpus))
+            logger = logging.getLogger("ray")
+            with ExitStack() as stack:
+                stack.callback(logger.setLevel, logger.level)
+                stack.enter_context(_joined(address) if address else private_ray(cpus))
+                _session.teardown = stack.pop_all()
             _session.private = not address
         _session.users += 1
     try:
@@ -66,97 +66,52 @@ def connected(address: str | None, cpus: int) -> Iterator[bool]:
 
 
 @contextmanager
-def private_ray(cpus: int, **options: Any) -> Iterator[None]:
-    """A Ray on loopback, with a token and a folder of its own, that leaves nothing behind."""
-    with ExitStack() as stack:
-        stack.enter_context(_driver_manners())
-        # Not under TMPDIR: the paths of Ray's sockets must fit in about 100 bytes.
-        parent = os.environ.get("RAY_TMPDIR", "/tmp" if os.name == "posix" else None)
-        folder = stack.enter_context(
-            tempfile.TemporaryDirectory(prefix="ray-", dir=parent, ignore_cleanup_errors=True)
-        )
-        stack.callback(_stop, folder)
-        with _signals_held(), patch.dict(os.environ, private_environment()), ray_api.confined():
-            os.environ.pop("RAY_ADDRESS", None)
-            ray_api.reload_token()
-            ray_api.connect(
-                "local", num_cpus=cpus, include_dashboard=False, _temp_dir=folder, **options
-            )
-        yield
-
-
-def private_environment() -> dict[str, str]:
-    return {
-        "RAY_AUTH_MODE": "token",
-        "RAY_AUTH_TOKEN": secrets.token_hex(32),
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-        "RAY_USAGE_STATS_ENABLED": "0",
-        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
-    }
-
-
-@contextmanager
 def _joined(address: str) -> Iterator[None]:
-    target = _resolve(address)
-    host, _, port = target.rpartition(":")
-    try:
-        socket.create_connection((host.strip("[]"), int(port)), CONNECT_SECONDS).close()
-    except OSError as error:
-        raise ClusterError(f"no Ray answers at {address}: {error}") from None
+    target = "auto"
+    if (place := _host_and_port(address)) is not None:
+        try:
+            socket.create_connection((place[0].strip("[]"), place[1]), CONNECT_SECONDS).close()
+        except OSError as error:
+            raise ClusterError(f"no Ray answers at {address}: {error}") from None
+        target = f"{MAPPED_LOOPBACK if place[0] in LOOPBACK else place[0]}:{place[1]}"
     with ExitStack() as stack:
-        stack.enter_context(_driver_manners())
+        stack.enter_context(signals.endings_unwind())
         stack.callback(ray_api.disconnect)
-        with _stderr_muted(), patch.dict(os.environ, BRIEF_ATTEMPT):
-            ray_api.reload_token()
-            ray_api.connect(target)
+        with signals.handlers_kept(), _stderr_muted(), patch.dict(os.environ, BRIEF_ATTEMPT):
+            ray_api.connect(target, address)
         yield
 
 
-def _resolve(address: str) -> str:
+def _host_and_port(address: str) -> tuple[str, int] | None:
+    """None where Ray is to find its own."""
     named = os.environ.get("RAY_ADDRESS") or address if address == "auto" else address
-    port = re.fullmatch(r"[^/\s]+:(\d+)", named)
-    if named != "auto" and not (port and int(port[1]) < 1 << 16):
+    if named == "auto":
+        return None
+    parts = re.fullmatch(r"([^/\s]+):(\d+)", named)
+    if not (parts and int(parts[2]) < 1 << 16):
         raise InputError(f'a Ray address is "auto" or the head\'s "host:port", not {named!r}')
-    return ray_api.resolve(named)
+    return parts[1], int(parts[2])
 
 
 def _check_same_ray(address: str | None) -> None:
     if address is None or (address == "auto" and not _session.private):
         return
     current = ray_api.connected_address()
-    if _session.private or _resolve(address) != ray_api.resolve(current):
+    if _session.private or not _are_one(_host_and_port(address), _host_and_port(current)):
         raise InputError(
             f"address={address!r} was given, but this process is already connected to the Ray at "
             f"{current}; leave out the address, or close that connection first"
         )
 
 
-def _stop(folder: str) -> None:
-    """Ray does not wait for its workers and agents, nor stop a node that failed to start."""
-    with _signals_held():
-        family = []
-        for child in psutil.Process().children():
-            with suppress(psutil.Error):
-                if any(folder in word for word in child.cmdline()):
-                    family += [child, *child.children(recursive=True)]
-        ray_api.disconnect()
-        deadline = time.monotonic() + EXIT_SECONDS
-        for process in family:
-            with suppress(psutil.Error):
-                process.kill()
-                while process.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
-                    time.sleep(0.005)
-        ray_api.reload_token()
-
-
-@contextmanager
-def _driver_manners() -> Iterator[None]:
-    """Keep Ray quiet, and have `ENDINGS` unwind the stack unless the user handles them."""
-    with _handlers_kept() as handlers, ray_api.silenced():
-        for ending in ENDINGS:
-            if handlers.get(ending) is signal.SIG_DFL:
-                signal.signal(ending, lambda number, _: sys.exit(128 + number))
-        yield
+def _are_one(first: tuple[str, int] | None, second: tuple[str, int] | None) -> bool:
+    if first is None or second is None or first[1] != second[1]:
+        return False
+    if {first[0], second[0]} & {*LOOPBACK, MAPPED_LOOPBACK} or first == second:
+        return True
+    with suppress(OSError):
+        return socket.gethostbyname(first[0]) == socket.gethostbyname(second[0])
+    return False
 
 
 @contextmanager
@@ -170,30 +125,3 @@ def _stderr_muted() -> Iterator[None]:
     finally:
         os.dup2(original, 2)
         os.close(original)
-
-
-@contextmanager
-def _handlers_kept() -> Iterator[dict[int, Any]]:
-    handlers: dict[int, Any] = {}
-    if threading.current_thread() is threading.main_thread():
-        found = {number: signal.getsignal(number) for number in (signal.SIGINT, *ENDINGS)}
-        handlers = {number: each for number, each in found.items() if each is not None}
-    try:
-        yield handlers
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-
-
-@contextmanager
-def _signals_held() -> Iterator[None]:
-    """Deliver signals afterwards: a Ray that is half started or half stopped cannot be reused."""
-    received: list[int] = []
-    try:
-        with _handlers_kept() as handlers:
-            for number in handlers:
-                signal.signal(number, lambda number, _: received.append(number))
-            yield
-    finally:
-        for number in received[:1]:
-            signal.raise_signal(number)

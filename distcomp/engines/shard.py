@@ -116,12 +116,15 @@ class Shelf:
         self.threads, self.device = threads, device
         self.shards: dict[Key, Shard] = {}
 
-    def load(self, key: Key, source: Source) -> None:
+    def load(self, key: Key, source: Source) -> tuple[str, ...]:
+        """It returns the warnings."""
         weights = None if source.weights is None else source.weights.values()
+        loaded = source.load()
         if self.device == "cpu":
-            self.shards[key] = Shard(source.load(), self.threads, weights)
+            self.shards[key] = Shard(loaded, self.threads, weights)
         else:
-            self.shards[key] = Shard(on_device(source.load(), self.device), 1, weights)
+            self.shards[key] = Shard(on_device(loaded, self.device), 1, weights)
+        return loaded.warnings
 
     def keep_only(self, keys: set[Key]) -> None:
         for key in self.shards.keys() - keys:

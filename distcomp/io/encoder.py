@@ -40,6 +40,22 @@ class Encoder:
             names += [name] if categories is None else [f"{name}={each}" for each in categories]
         return names
 
+    def positions(self, count: int) -> list[str]:
+        """What so many columns without names must be: all, all but the target, or those used."""
+        layouts = [
+            self.file_columns,
+            [name for name in self.file_columns if name != self.target],
+            [name for name in self.file_columns if name in self.columns],
+        ]
+        for layout in layouts:
+            if len(layout) == count:
+                return layout
+        whole, bare = map(len, layouts[:2])
+        counts = f"{whole} columns, or {bare}" if whole > bare else f"{bare} columns"
+        raise InputError(
+            f"without names to match, the file needs {counts} without the target, but has {count}"
+        )
+
     def to_json(self) -> dict[str, Any]:
         """Plain data for `json.dumps`. Columns are pairs, so that sorting keys is harmless."""
         return asdict(self) | {"columns": [list(pair) for pair in self.columns.items()]}

@@ -7,13 +7,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from distcomp.core.errors import InputError
+from distcomp.data.doubts import SENTINELS
 from distcomp.io.options import Spelling
 from distcomp.io.table import Table
 from distcomp.io.wording import counted, listed, option, quoted
 
 MISSING_RULES = ("error", "drop-rows", "drop-columns")
-# The last is -99.99 after a trip through float32.
-SENTINELS = (-99.99, -999.0, float(np.float32(-99.99)))
 
 Gaps = dict[str, NDArray[np.bool_]]
 

@@ -90,22 +90,10 @@ def _match_columns(table: Table, encoder: Encoder) -> dict[str, str]:
             raise InputError(f"the first row looks like data; pass {option('header', False)}")
         if encoder.has_header:
             raise InputError(f"the model needs {named(absent)}, but the file has {named(names)}")
-    needed = [name for name in encoder.file_columns if name in encoder.columns]
-    layouts = [
-        encoder.file_columns,
-        [name for name in encoder.file_columns if name != encoder.target],
-        needed,
-    ]
-    for layout in layouts:
-        if len(layout) == len(names):
-            if encoder.has_header or table.has_header:
-                table.notes.append(f"columns matched by position, as {named(layout)}")
-            return dict(zip(layout, names, strict=True))
-    whole, bare = map(len, layouts[:2])
-    counts = f"{whole} columns, or {bare}" if whole > bare else f"{bare} columns"
-    raise InputError(
-        f"without names to match, the file needs {counts} without the target, but has {len(names)}"
-    )
+    layout = encoder.positions(len(names))
+    if encoder.has_header or table.has_header:
+        table.notes.append(f"columns matched by position, as {named(layout)}")
+    return dict(zip(layout, names, strict=True))
 
 
 def _from_libsvm(path: FilePath, found: SparseRows, encoder: Encoder) -> Labelled:

@@ -4,34 +4,16 @@ import numpy as np
 import pandas as pd
 
 from distcomp.core.errors import InputError
+from distcomp.data.doubts import price_columns
 from distcomp.io.missing import Gaps
 from distcomp.io.table import Table
 from distcomp.io.wording import named, option
 
-_SAMPLE = 2000
-
 
 def refuse_price_levels(table: Table, assets: dict[str, str], gaps: Gaps) -> None:
-    """Prices are positive and stay near their last value; returns do neither."""
     values = table.select(list(assets)).to_numpy()
-    alike, certain, varying = [], [], 0
-    for position, (name, asset) in enumerate(assets.items()):
-        column = values[:, position]
-        head = (column[~gaps[name]] if name in gaps else column)[:_SAMPLE]
-        if len(head) < 2 or head.min() == head.max():
-            continue
-        varying += 1
-        positive = head[head > 0]
-        if head.min() < 0 or len(positive) < max(2, len(head) / 2):
-            continue
-        level, move = np.median(positive / 2) * 2, np.median(np.abs(np.diff(np.log(positive))))
-        # A few small returns may be smooth by chance, and an interest rate is small and smooth.
-        enough = 2 if level > 5 else 4 if level > 0.5 else 20
-        if move < (0.5 if level > 20 else 0.2) and len(head) >= enough:
-            alike.append(asset)
-            if (level > 20 and len(head) > 2) or (level > 2 and move < 0.05 and len(head) >= 10):
-                certain.append(asset)
-    if suspects := alike if 2 * len(alike) > varying else certain:
+    columns = (values[~gaps[n], k] if n in gaps else values[:, k] for k, n in enumerate(assets))
+    if suspects := [list(assets.values())[position] for position in price_columns(columns)]:
         raise InputError(
             f"the values in {named(suspects, 5)} look like prices, not returns; pass "
             f"{option('prices', True)} to take returns from them, or "

@@ -9,7 +9,8 @@ from distcomp.core.arrays import Matrix, Vector, is_sparse
 from distcomp.core.batch import Batch
 from distcomp.core.errors import InputError, OracleError
 from distcomp.core.source import Source
-from distcomp.data.source import ArraySource, as_array
+from distcomp.data.given import as_array
+from distcomp.data.source import ArraySource
 from distcomp.levels.level import Level
 
 Oracle = Callable[..., Any]

@@ -8,8 +8,9 @@ import numpy as np
 from distcomp.core.arrays import Array, is_sparse
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
+from distcomp.data.given import as_array, from_table, is_table
 from distcomp.data.non_finite import FindNonFinite, non_finite_error
-from distcomp.data.source import ArraySource, as_array
+from distcomp.data.source import ArraySource
 from distcomp.data.weights import given_weights
 
 # Larger arrays are searched for NaN only once a pass has met one.
@@ -17,6 +18,7 @@ EAGER_CHECK_BYTES = 32 << 20
 
 
 def column_names(table: Any) -> tuple[str, ...] | None:
+    table = from_table(table) if is_table(table) else table
     if isinstance(table, Source):
         return table.columns
     return tuple(map(str, table.columns)) if hasattr(table, "columns") else None

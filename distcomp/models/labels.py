@@ -9,14 +9,26 @@ from distcomp.core import checks
 from distcomp.core.arrays import Array
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
-from distcomp.data.files import FileSource
-from distcomp.data.source import as_array
+from distcomp.data.given import as_array, from_table, in_memory, is_table
+from distcomp.data.shards import TableSource
+from distcomp.data.source import ArraySource
 from distcomp.models import inputs
 from distcomp.penalties.regularizer import Regularizer
 
 
 def labelled_source(features: Any, classes: bool, sample_weight: Any, **columns: Any) -> Source:
-    """The rows `(X, y)` or `(X, y, groups)`. A source given as `X` holds all of them."""
+    """The rows `(X, y)` or `(X, y, groups)`. A source given as `X` holds all of them.
+
+    So does a table, where the others are the names of its columns.
+    """
+    names = None
+    if isinstance(columns["y"], str) and (is_table(features) or hasattr(features, "iloc")):
+        named = sample_weight if isinstance(sample_weight, str) else None
+        features = from_table(features, columns["y"], groups=columns.get("groups"), weights=named)
+        columns, sample_weight = dict.fromkeys(columns), None if named else sample_weight
+    elif is_table(features):
+        held = in_memory(from_table(features), "X")
+        features, names = held.arrays[0], held.columns
     if isinstance(features, Source):
         wanted = " and ".join(columns)
         if any(each is not None for each in columns.values()):
@@ -26,18 +38,22 @@ def labelled_source(features: Any, classes: bool, sample_weight: Any, **columns:
                 f"this source must hold a table of features, then {wanted}; "
                 f"its rows have shapes {features.shapes}"
             )
-        if not classes and isinstance(features, FileSource) and features.dtypes[1].hasobject:
-            raise InputError(
-                f"the target {features.layout.labels[0]!r} holds text, but this loss needs numbers"
-            )
+        if not classes and isinstance(features, TableSource | ArraySource) and has_text(features):
+            name = repr(features.layout.labels[0]) if isinstance(features, TableSource) else "y"
+            raise InputError(f"the target {name} holds text, but this loss needs numbers")
         return inputs.weighted(features, sample_weight, ["X", *columns])
     arrays = {"X": inputs.matrix(features, "X")}
     for name, column in columns.items():
         if column is None:
             raise InputError(f"{name} is needed, unless X is a source of rows that holds it")
         arrays[name] = _categories(column, name) if classes else inputs.vector(column, name)
-    source = inputs.array_source(arrays, inputs.column_names(features))
+    source = inputs.array_source(arrays, names or inputs.column_names(features))
     return inputs.weighted(source, sample_weight, list(arrays))
+
+
+def has_text(source: Source) -> bool:
+    """In its targets."""
+    return bool(source.read(0, 0)[1].dtype.kind in "OU")
 
 
 def variable_names(source: Source, intercept: bool) -> tuple[str, ...] | None:

@@ -1,5 +1,6 @@
 """Risk-averse portfolios."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from distcomp import regularizers
 from distcomp.core import checks
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
+from distcomp.data.given import from_table, is_table
+from distcomp.data.shards import TableSource
 from distcomp.data.weights import decayed
 from distcomp.losses.linear import LinearLoss
 from distcomp.losses.negated import Negated
@@ -85,7 +88,12 @@ def portfolio(
     objective, measure = objective_and_measure(
         objective, risk, risk_aversion, confidence, capped=max_risk is not None
     )
+    if is_table(returns) and isinstance(sample_weight, str):
+        returns, sample_weight = from_table(returns, weights=sample_weight), None
     source = inputs.weighted(as_source(returns), sample_weight, ["returns", "benchmark_returns"])
+    if isinstance(source, TableSource) and source.holds_returns is None:
+        source = copy(source)
+        source.holds_returns = True
     if half_life is not None:
         source = decayed(inputs.fixed(source, "half_life"), checks.positive("half_life", half_life))
     source, benchmark_returns = benchmark.separate(source, returns, benchmark_returns)
@@ -122,6 +130,7 @@ def portfolio(
 
 
 def as_source(returns: Any) -> Source:
+    returns = from_table(returns) if is_table(returns) else returns
     if not isinstance(returns, Source):
         array = inputs.matrix(returns, "returns")
         return inputs.array_source({"returns": array}, inputs.column_names(returns))

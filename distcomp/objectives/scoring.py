@@ -7,16 +7,22 @@ import numpy as np
 from distcomp.core.arrays import Vector
 from distcomp.core.batch import Batch
 from distcomp.core.source import Source
-from distcomp.core.tasks import MeanTask, Reducer
+from distcomp.core.tasks import Means, MeanTask, Reducer
 from distcomp.losses.linear import LinearLoss
 from distcomp.objectives.losses import Losses
 from distcomp.risks.envelope import DEFAULT_CONFIDENCE
 
 
 def score(reader: Reducer, source: Source, linear: LinearLoss, x: Vector) -> dict[str, float]:
-    """The mean and tail loss, and the errors. A rate among no rows is left out."""
-    mean, *others = map(float, reader.reduce(source, MeanErrors(linear, x)).arrays)
-    scores = {"loss": mean, "tail_loss": tail_loss(reader, source, linear, x)}
+    """The mean and tail loss, and the errors."""
+    found = errors(linear, reader.reduce(source, MeanErrors(linear, x)))
+    return {"loss": found["loss"], "tail_loss": tail_loss(reader, source, linear, x)} | found
+
+
+def errors(linear: LinearLoss, means: Means) -> dict[str, float]:
+    """From what `MeanErrors` found. A rate among no rows is left out."""
+    mean, *others = map(float, means.arrays)
+    scores = {"loss": mean}
     if linear.threshold is None:
         return scores | {"rmse": others[0] ** 0.5, "mae": others[1]}
     positives, negatives, missed, false_alarms, on_negatives = others

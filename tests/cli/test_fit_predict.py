@@ -114,7 +114,7 @@ def test_unusable_rows_are_refused(folder):
     LOANS.assign(debt=1e308).to_csv("huge.csv", index=False)
     assert "needs 'debt'" in refusal("predict", KEPT, "narrow.csv")
     assert "too large" in refusal("predict", KEPT, "huge.csv")
-    assert "one local file" in refusal("predict", KEPT, folder)
+    assert "name a folder with --output" in refusal("predict", KEPT, folder)
     assert "would overwrite" in refusal("predict", KEPT, "loans.csv", "--output", "loans.csv")
 
 

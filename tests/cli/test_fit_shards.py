@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from distcomp.data.files import FileSource
+from distcomp.data.shards import TableSource
 from tests.cli.fitting import answer, assert_classifier_scores, loans, refusal, scores_of
 
 LOANS = loans(3000)
@@ -26,7 +26,7 @@ def test_a_folder_gives_the_fit_of_one_file_and_a_model_for_it():
 
 
 def test_workers_fit_and_score_while_the_driver_reads_no_row(two_workers, monkeypatch, tmp_path):
-    monkeypatch.setattr(FileSource, "pieces", lambda *_: pytest.fail("the driver read rows"))
+    monkeypatch.setattr(TableSource, "pieces", lambda *_: pytest.fail("the driver read rows"))
     fields = answer("fit", tmp_path / "shards/*.parquet", *FAIR, "--workers", "2")
     positive = (LOANS.repaid == "yes").to_numpy()
     assert_classifier_scores(fields, scores_of(LOANS, fields["weights"]), positive)

@@ -86,7 +86,7 @@ def test_not_converging_is_exit_code_1(run):
         ("portfolio r.csv --plot absent/w.png", "no such folder"),
         ("portfolio r.csv --checkpoint r.csv", "would overwrite"),
         ("portfolio *.npy --prices", "--prices applies to one file"),
-        ("portfolio *.npy --no-sentinels", "--no-sentinels applies"),
+        ("portfolio *.npy --no-dates", "--no-dates applies"),
         ("portfolio *.npy --month-first", "--month-first applies"),
         ("portfolio *.npy --no-dates", "--no-dates applies"),
         ("portfolio *.npy --no-header", "--no-header applies"),

@@ -1,5 +1,6 @@
 import os
 import pickle
+from contextlib import nullcontext
 from datetime import date, timedelta
 from decimal import Decimal
 
@@ -11,8 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pyarrow import parquet
 
 import distcomp as dc
-from distcomp.data import files, npy
-from distcomp.data import parquet as parquet_tables
+from distcomp.data import arrow, npy, piecewise, shards
 from distcomp.data.files import from_files, is_pattern
 from distcomp.data.piecewise import SpilledSource
 from distcomp.data.source import ArraySource
@@ -52,11 +52,11 @@ def everything(source):
 def held(request, monkeypatch):
     """Each way in which a shard is held, with pieces small enough for a test to cross them."""
     monkeypatch.setattr(npy, "BLOCK_BYTES", 700)
-    monkeypatch.setattr(parquet_tables, "BATCH_CELLS", 1)
+    monkeypatch.setattr(arrow, "BATCH_CELLS", 1)
     if request.param != "memory":
-        monkeypatch.setattr(files, "IN_MEMORY_BYTES", 0)
+        monkeypatch.setattr(shards, "IN_MEMORY_BYTES", 0)
     if request.param == "no room":
-        monkeypatch.setattr(files, "scratch_folder", lambda: "/no/such/folder")
+        monkeypatch.setattr(piecewise, "scratch_folder", lambda: "/no/such/folder")
     return request.param
 
 
@@ -69,7 +69,7 @@ def test_parts_read_and_take_the_rows_that_were_written(tmp_path, kind, uri, hel
     assert source.columns == (("a", "BRK.B", "d") if kind == "parquet" else None)
     shard = pickle.loads(pickle.dumps(source.part(2, 997).part(5, 990))).load()
     mapped = kind in ("npy", "big-endian") and not uri
-    on_disk = SpilledSource if held == "disk" and not mapped else files.FileSource
+    on_disk = SpilledSource if held == "disk" and not mapped else shards.TableSource
     assert type(shard) is (ArraySource if held == "memory" else on_disk)
     expected, rng = ROWS[7:992], np.random.default_rng(1)
     picks = [rng.integers(985, size=size) for size in (0, 1, 7, 3000)]
@@ -100,7 +100,7 @@ def test_a_row_group_of_many_batches_is_decoded_once_for_a_sample(tmp_path, monk
     )
     shard, picks = from_files(tmp_path).load(), np.random.default_rng(0).integers(5000, size=300)
     assert_array_equal(shard.take(picks)[0], rows[picks])
-    assert len(decoded) == 1
+    assert len(decoded) == 1 + (held == "no room")
     assert_array_equal(shard.read(1000, 3100)[0], rows[1000:3100])
 
 
@@ -201,7 +201,7 @@ GOOD = table_writer(a=[1.0], y=[1])
     [
         (GOOD, table_writer(b=[1.0], y=[1]), r"second.*first.*lacks \['a'\] and adds \['b'\]"),
         (GOOD, table_writer(a=["x"], y=[1]), "column 'a' of .*second holds text"),
-        (GOOD, table_writer(a=[[1.0]], y=[1]), "column 'a' of .*second holds list"),
+        (GOOD, table_writer(a=[[1.0]], y=[1]), "'a' of .*second holds lists of 1 .* single"),
         (GOOD, table_writer(a=[timedelta(1)], y=[1]), "column 'a' of .*second holds duration"),
         (npy_writer(ROWS), npy_writer(ROWS[:, :0]), "second has rows but no columns"),
         (GOOD, table_writer(a=[1.0], y=["x"]), "'y' holds text in .*second, but numbers in"),
@@ -272,7 +272,9 @@ def test_files_that_change_or_vanish_after_listing_are_refused(tmp_path, prefix)
 
 @pytest.mark.parametrize("kind", ["npy", "parquet"])
 def test_a_solve_from_files_matches_one_from_arrays(tmp_path, kind, held):
-    result = dc.solve(dc.models.portfolio(from_files(write_parts(tmp_path, kind))))
+    slow = pytest.warns(dc.DataWarning, match="every pass will decode.*/no/such/folder.*TMPDIR")
+    with slow if (held, kind) == ("no room", "parquet") else nullcontext():
+        result = dc.solve(dc.models.portfolio(from_files(write_parts(tmp_path, kind))))
     assert_array_equal(result.x, dc.solve(dc.models.portfolio(ROWS)).x)
     assert result.names == (NAMES if kind == "parquet" else None)
 
@@ -281,7 +283,7 @@ def test_a_solve_from_files_matches_one_from_arrays(tmp_path, kind, held):
 def test_on_workers_the_driver_reads_no_rows_itself(tmp_path, kind, two_workers, monkeypatch):
     source = from_files(write_parts(tmp_path, kind))
     expected = dc.solve(dc.models.portfolio(ROWS), "scvrg", tol=1e-6)
-    monkeypatch.delattr(files.FileSource, "pieces")
+    monkeypatch.delattr(shards.TableSource, "pieces")
     result = dc.solve(dc.models.portfolio(source), "scvrg", tol=1e-6, cluster=two_workers)
     assert_allclose(result.x, expected.x, atol=1e-9)
 

@@ -15,8 +15,8 @@ import ray
 from ray.cluster_utils import Cluster
 
 import distcomp as dc
-from distcomp.engines import pool, ray_api
-from distcomp.engines.session import private_environment
+from distcomp.engines import pool, ray_internals
+from distcomp.engines.private import private_environment
 from tests.engines.probes import RETURNS, Trap, Trapped, ask, weights, worker_pids
 
 QUICK_TO_NOTICE = {
@@ -79,7 +79,7 @@ def observe(nodes, folder):
         )
     seen["connected afterwards"] = ray.is_initialized()
 
-    with ray_api.silenced():
+    with ray_internals.silenced():
         ray.init(nodes.address, log_to_driver=False)
         seen["back to back"] = [workers_chosen(nodes.address) for _ in range(2)]
         seen["other address"] = refusal(address="127.0.0.1:1")
@@ -102,7 +102,7 @@ def workers_chosen(address):
 
 
 def main():
-    with tempfile.TemporaryDirectory(dir="/tmp") as folder, ray_api.confined():
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder, ray_internals.confined():
         os.environ.update(private_environment(), RAY_TMPDIR=folder)
         head = {"num_cpus": 2, "include_dashboard": False, "_system_config": QUICK_TO_NOTICE}
         nodes = Cluster(initialize_head=True, head_node_args=head)

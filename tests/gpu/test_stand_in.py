@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import distcomp as dc
-from distcomp.data import files, source
+from distcomp.data import shards, source
 from distcomp.engines.device import on_device
 from tests.gpu.cases import FORMS, GROUPS, MODELS, STAND_IN, TEXT, X, Y, assert_matches_the_cpu
 from tests.ray_support import run_python
@@ -73,7 +73,7 @@ def test_a_checkpoint_moves_between_devices(form, cupy, tmp_path):
 
 def test_files_are_copied_block_by_block_and_text_stays_on_the_host(cupy, tmp_path, monkeypatch):
     monkeypatch.setattr(source, "BLOCK_BYTES", 4000)
-    monkeypatch.setattr(files, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(shards, "IN_MEMORY_BYTES", 0)
     frame = pd.DataFrame(X, columns=list("abcde")).assign(y=TEXT[1 * Y], g=TEXT[GROUPS])
     frame.to_parquet(tmp_path / "rows.parquet")
     rows = dc.data.from_files(tmp_path, "y", groups="g")
@@ -135,7 +135,7 @@ def test_models_match_the_cpu_through_ray_actors():
         sys.path.insert(0, {str(STAND_IN)!r})
         import distcomp as dc
         from distcomp.engines.cluster import open_engine
-        from distcomp.engines.session import private_ray
+        from distcomp.engines.private import private_ray
         from distcomp.core.tasks import Task
         from tests.gpu.cases import FORMS, MODELS, assert_matches_the_cpu
 

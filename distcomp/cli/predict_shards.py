@@ -1,0 +1,192 @@
+"""`distcomp predict` on shards: the workers write one Parquet file for each that they read."""
+
+import argparse
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distcomp.cli.predicting import numeric_targets, predictions
+from distcomp.cli.saved_model import SavedModel
+from distcomp.cli.solving import cluster_from
+from distcomp.cli.telling import tell, warn
+from distcomp.core.arrays import Rows
+from distcomp.core.batch import Batch
+from distcomp.core.errors import InputError
+from distcomp.core.tasks import Means, Task
+from distcomp.data import doubts
+from distcomp.data.columns import layout_of, named_columns
+from distcomp.data.files import described_files
+from distcomp.data.listing import URI, refusing, without_secrets
+from distcomp.data.partitions import with_keys
+from distcomp.data.source import ArraySource
+from distcomp.data.tables import Column, Layout, Schema, Table
+from distcomp.engines.cluster import open_engine
+from distcomp.io import Encoder
+from distcomp.objectives.scoring import MeanErrors, errors
+
+# Readers skip a folder with such a name, so a run that fails leaves nothing that looks complete.
+UNFINISHED = "_unfinished"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    # None once any row's target is unusable.
+    errors: Means | None
+    warnings: tuple[str, ...] = ()
+
+    def merged(self, other: "Outcome") -> "Outcome":
+        both = self.errors and other.errors and self.errors.merged(other.errors)
+        kinds = {re.split("[:,]", each)[0]: each for each in (*other.warnings, *self.warnings)}
+        return Outcome(both, tuple(kinds.values()))
+
+
+@dataclass(frozen=True)
+class Predict(Task[Outcome]):
+    """Its rows are the numbers of the tables."""
+
+    model: SavedModel
+    tables: Sequence[Table]
+    # Its labels are the categories, and then any target.
+    layout: Layout
+    # The model's name for each number of the layout's features, and for each label.
+    names: Sequence[str]
+    kept: list[Column]
+    checks_sentinels: bool
+    filesystem: Any
+    paths: Sequence[str]
+    block_bytes = 1
+
+    def compute(self, batch: Batch) -> Outcome:
+        return reduce(Outcome.merged, map(self._write, batch.arrays[0]))
+
+    def merge(self, earlier: Outcome, later: Outcome) -> Outcome:
+        return earlier.merged(later)
+
+    def _write(self, number: int) -> Outcome:
+        import pyarrow as pa
+        from pyarrow import parquet
+
+        table, path, parts, outcomes, start = self.tables[number], self.paths[number], [], [], 0
+        for rows in table.pieces(self.layout, range(table.n_rows)):
+            try:
+                columns, outcome = self._predicted(rows, start)
+            except InputError as error:
+                raise InputError(f"{table.name}: {error}") from error
+            parts.append(pa.table(columns))
+            outcomes.append(outcome)
+            start += len(rows[0])
+        found = pa.concat_tables(parts)
+        for name in self.kept:
+            found = found.append_column(str(name), table.column(name))
+        with refusing(path, "write"):
+            self.filesystem.create_dir(os.path.dirname(path))
+            parquet.write_table(found, path, filesystem=self.filesystem)
+        return reduce(Outcome.merged, outcomes)
+
+    def _predicted(self, rows: Rows, start: int) -> tuple[dict[str, Any], Outcome]:
+        model, width = self.model, rows[0].shape[1]
+        labels = dict(zip(self.names[width:], rows[1:], strict=True))
+        frame = pd.DataFrame(rows[0], columns=self.names[:width], copy=False).assign(**labels)
+        features, warnings = model.encoder.encode(frame)
+        columns = predictions(model, features, np.arange(start, start + len(frame)))
+        if self.checks_sentinels and (codes := doubts.sentinel_columns(rows[0])):
+            warnings.append(doubts.of_sentinels(codes, self.names))
+        if model.encoder.target not in labels:
+            return columns, Outcome(None, tuple(warnings))
+        if isinstance(targets := numeric_targets(model, labels[model.encoder.target]), str):
+            return columns, Outcome(None, (*warnings, targets))
+        means = MeanErrors(model.numbered_loss, model.x).compute(Batch((features, targets)))
+        return columns, Outcome(means, tuple(warnings))
+
+
+def predict_shards(
+    args: argparse.Namespace, model: SavedModel
+) -> tuple[dict[str, Any], dict[str, float]]:
+    """What was written, and the scores."""
+    if args.output is None:
+        raise InputError(f"predictions for {args.file} are shards too; name a folder with --output")
+    if args.weights is not None:
+        raise InputError("--weights applies to the scores of one file, not to those of shards")
+    described = described_files(args.file)
+    tables, layout, names = _matched(described, model.encoder)
+    kept = named_columns(described, "--keep", args.keep)
+    for name in {"row", "prediction", "probability"}.intersection(kept):
+        raise InputError(f"--keep {name} would clash with the predictions' own column")
+    with _staged(args.output, [each.name for each in tables]) as (filesystem, paths):
+        sentinels = args.sentinels is not False
+        task = Predict(model, tables, layout, names, kept, sentinels, filesystem, paths)
+        with cluster_from(args) as cluster, open_engine(cluster=cluster) as engine:
+            outcome = engine.reduce(ArraySource(np.arange(len(tables))), task)
+    for warning in outcome.warnings:
+        warn(warning)
+    rows, output = sum(each.n_rows for each in tables), without_secrets(args.output)
+    tell(f"{output}: {rows:,} predictions in {len(tables):,} file(s)")
+    scores = {} if outcome.errors is None else errors(model.numbered_loss, outcome.errors)
+    return {"rows": rows, "files": len(tables), "output": output}, scores
+
+
+def _matched(
+    described: list[tuple[Table, Schema]], encoder: Encoder
+) -> tuple[list[Table], Layout, list[str]]:
+    """By name, or for .npy files by position, with or without the target."""
+    if encoder.libsvm_indices is not None:
+        raise InputError("the model was fitted on a LIBSVM file, so it needs rows in that form")
+    schema, target = described[0][1], encoder.target or ""
+    places: dict[str, Column] = {name: name for name in (*encoder.columns, target)}
+    if 0 in schema:
+        places = dict(zip(encoder.positions(len(schema)), range(len(schema)), strict=True))
+    numbers = [places[name] for name, categories in encoder.columns.items() if categories is None]
+    # A list's entries are named like `embedding[0]`.
+    columns = [each if each in schema else re.sub(r"\[\d+]$", "", str(each)) for each in numbers]
+    labels = {name: places[name] for name, categories in encoder.columns.items() if categories}
+    tables, keys = with_keys([each[0] for each in described], schema, [*places.values()])
+    if places.get(target) in {*schema, *keys}:
+        labels[target] = places[target]
+    if absent := [
+        str(each) for each in (*columns, *labels.values()) if each not in {*schema, *keys}
+    ]:
+        raise InputError(f"the model needs {doubts.listed(absent)}, which {tables[0].name} lacks")
+    schemas = [(table.name, each) for table, each in described]
+    layout = layout_of(schemas, {f"the column {k!r}": v for k, v in labels.items()}, keys, columns)
+    known = {str(place): name for name, place in places.items()}
+    if [name for name in layout.names if name not in known] or len(layout.names) != len(numbers):
+        raise InputError(f"the lists of {tables[0].name} are not as long as the model's")
+    if target in labels and layout.dtypes[-1].kind in "iub":
+        # A gap in the target then costs only the scores.
+        layout = replace(layout, dtypes=(*layout.dtypes[:-1], np.dtype(np.float64)))
+    return tables, layout, [*(known[name] for name in layout.names), *labels]
+
+
+@contextmanager
+def _staged(output: str, sources: list[str]) -> Iterator[tuple[Any, list[str]]]:
+    """A path for each source, which is moved to the source's place under `output` at the end."""
+    from pyarrow import fs
+
+    base = os.path.commonpath([os.path.dirname(each) for each in sources])
+    names = [f"{os.path.splitext(each[len(base) :].lstrip('/'))[0]}.parquet" for each in sources]
+    if len(set(names)) < len(names):
+        raise InputError("two of the shards differ only in their suffix, or one is listed twice")
+    shown = without_secrets(output)
+    with refusing(shown, "write"):
+        local = fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(output))
+        filesystem, folder = fs.FileSystem.from_uri(output) if URI.match(output) else local
+        is_file = filesystem.get_file_info(folder).is_file
+        if is_file or filesystem.get_file_info(fs.FileSelector(folder, allow_not_found=True)):
+            raise InputError(f"--output {shown} must be a new or empty folder")
+        filesystem.create_dir(staging := f"{folder}/{UNFINISHED}")
+    try:
+        yield filesystem, [f"{staging}/{name}" for name in names]
+        with refusing(shown, "write"):
+            for name in names:
+                filesystem.create_dir(os.path.dirname(f"{folder}/{name}"))
+                filesystem.move(f"{staging}/{name}", f"{folder}/{name}")
+    finally:
+        with suppress(OSError):
+            filesystem.delete_dir(staging)

@@ -1,0 +1,103 @@
+"""Tables whose folders also hold files that later versions have replaced."""
+
+import os
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import PurePath
+from typing import Any
+from urllib.parse import unquote
+
+from distcomp.core.errors import InputError
+from distcomp.data.listing import File, refusing
+
+# Each format by the folder that it keeps beside its files.
+DELTA, ICEBERG = "_delta_log", "metadata"
+FORMATS = {DELTA: "Delta", ".hoodie": "Hudi", ICEBERG: "Iceberg"}
+EXPORT = "read it with its own library, and pass that table or a Ray Dataset, or export it"
+
+
+def live_files(files: list[File]) -> list[File]:
+    """Those of a Delta table's latest version, and all that belong to no such table."""
+    by_filesystem = defaultdict(list)
+    for file in files:
+        if not file.path.lower().endswith(".npy"):
+            by_filesystem[id(file.filesystem)].append(file)
+    superseded: set[str] = set()
+    for group in by_filesystem.values():
+        for root, marker in _tables(group):
+            if marker != DELTA:
+                raise InputError(
+                    f"{root} is a table of {FORMATS[marker]}, whose files include deleted rows; "
+                    f"{EXPORT}"
+                )
+            live = _in_delta_table(root, group[0])
+            superseded |= {each.path for each in group if each.path.startswith(f"{root}/")} - live
+    return [file for file in files if file.path not in superseded]
+
+
+def _tables(files: list[File]) -> Iterator[tuple[str, str]]:
+    """The root and marker of each table that holds any of these. No root is a partition."""
+    folders = {str(folder) for file in files for folder in PurePath(file.path).parents}
+    for folder in sorted(each for each in folders - {"."} if "=" not in os.path.basename(each)):
+        for marker in FORMATS:
+            if marker == ICEBERG and f"{folder}/data" not in folders:
+                continue
+            names = _names_in(f"{folder}/{marker}", files[0].filesystem)
+            if any(marker != ICEBERG or name.endswith(".metadata.json") for name in names):
+                yield folder, marker
+
+
+def _names_in(folder: str, filesystem: Any) -> list[str]:
+    """A folder above the data may be closed to this user."""
+    try:
+        if filesystem is None:
+            return os.listdir(folder)
+        from pyarrow import fs
+
+        return [each.base_name for each in filesystem.get_file_info(fs.FileSelector(folder, True))]
+    except OSError:
+        return []
+
+
+def _in_delta_table(root: str, example: File) -> set[str]:
+    try:
+        from deltalake import DeltaTable
+        from deltalake.exceptions import DeltaError
+    except ImportError:
+        raise InputError(
+            f"{root} is a Delta table, whose folder also holds superseded files; install "
+            "distcomp's extra [delta] to read its latest version"
+        ) from None
+    import pyarrow as pa
+
+    try:
+        with refusing(root), _local_log(root, example) as local:
+            table = DeltaTable(local)
+            settings = table.metadata().configuration
+            if "deletionVectors" in (table.protocol().reader_features or ()):
+                raise InputError(f"{root} is a Delta table with deletion vectors; {EXPORT}")
+            if settings.get("delta.columnMapping.mode", "none") != "none":
+                raise InputError(f"{root} is a Delta table with column mapping; {EXPORT}")
+            paths = pa.table(table.get_add_actions())["path"].to_pylist()
+    except DeltaError as error:
+        reason = " ".join(str(error).split())
+        raise InputError(f"cannot read the Delta table {root}: {reason}") from error
+    if any("://" in path for path in paths):
+        raise InputError(f"{root} is a Delta table with files in other places; {EXPORT}")
+    return {f"{root}/{unquote(path)}" for path in paths}
+
+
+@contextmanager
+def _local_log(root: str, example: File) -> Iterator[str]:
+    """With a copy of the log, `deltalake` needs no credentials of its own."""
+    if example.is_local:
+        yield root
+        return
+    from pyarrow import fs
+
+    with tempfile.TemporaryDirectory() as folder:
+        os.mkdir(copy := f"{folder}/{DELTA}")
+        fs.copy_files(f"{root}/{DELTA}", copy, source_filesystem=example.filesystem)
+        yield folder
