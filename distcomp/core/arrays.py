@@ -1,7 +1,7 @@
 """Array types, and the few operations that differ between NumPy, SciPy-sparse and CuPy."""
 
 import sys
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,17 @@ ROUNDING, LONG_ROUNDING = 16 * EPSILON, 64 * EPSILON
 TINY = 1e-300
 
 
+class Picked(NamedTuple):
+    """Some rows of a matrix on a GPU, which a kernel reads where they are."""
+
+    matrix: Array
+    indices: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.indices), self.matrix.shape[1]
+
+
 def is_sparse(array: Array) -> bool:
     return hasattr(array, "nnz")
 
@@ -38,12 +49,29 @@ def squared_entries(array: Array) -> Array:
 
 def namespace(array: Array) -> Any:
     """The module, `numpy` or `cupy`, whose functions work on `array`."""
-    cupy = sys.modules.get("cupy")
+    cupy, array = sys.modules.get("cupy"), array.matrix if isinstance(array, Picked) else array
     return cupy if cupy is not None and isinstance(entries(array), cupy.ndarray) else np
 
 
 def to_host(array: Array) -> Array:
     return array if namespace(array) is np else array.get()
+
+
+def on_host_together(*arrays: Array) -> list[Array]:
+    """Arrays of 64-bit numbers. From a GPU they come in one copy, as each copy waits for it."""
+    xp = namespace(arrays[0])
+    if xp is np:
+        return list(arrays)
+    joined = xp.concatenate([each.ravel().view(np.uint64) for each in arrays]).get()
+    pieces = np.split(joined, np.cumsum([each.size for each in arrays[:-1]], dtype=np.int64))
+    return [
+        piece.view(each.dtype).reshape(each.shape)
+        for piece, each in zip(pieces, arrays, strict=True)
+    ]
+
+
+def floats(*numbers: Array) -> list[float]:
+    return list(map(float, on_host_together(*numbers)))
 
 
 def row_count(rows: Rows) -> int:

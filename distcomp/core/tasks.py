@@ -22,6 +22,11 @@ class Task(ABC, Generic[Partial]):
     # Rows of weight zero are left out, except for a task that has to count places.
     sees_zero_weights: ClassVar[bool] = False
 
+    @property
+    def has_kernel(self) -> bool:
+        """Whether on a GPU only a kernel reads the first array, so that a shard is one block."""
+        return False
+
     @abstractmethod
     def compute(self, batch: Batch) -> Partial: ...
 

@@ -68,7 +68,10 @@ def _allocated(cupy: Any, source: Source, position: int, example: Array) -> Arra
     shape, dtype = (source.n_rows, *example.shape[1:]), example.dtype
     if dtype.kind not in "biuf":
         return np.empty(shape, dtype)
-    return cupy.empty(shape, np.float64 if dtype.itemsize > 8 else dtype.newbyteorder("="))
+    # The kernels read no other floats.
+    if dtype.kind == "f":
+        dtype = np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
+    return cupy.empty(shape, dtype.newbyteorder("="))
 
 
 def _sparse_on_device(array: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Indices, Matrix, Rows, Vector, namespace, take_rows
+from distcomp.core.arrays import Array, Indices, Matrix, Picked, Rows, Vector, namespace, take_rows
 from distcomp.core.batch import Batch
 from distcomp.core.source import Source
 from distcomp.core.tasks import Partial, Task
@@ -19,15 +19,21 @@ from distcomp.engines.weight_table import WeightTable
 PARALLEL_BYTES = 2 << 20
 # Enough to keep every thread busy until the end of a pass.
 RUNS_PER_THREAD = 8
+# Array code on a GPU waits for each block, and makes a few copies of it.
+GPU_BLOCK_BYTES = 256 << 20
 
 
 class Shard:
-    def __init__(self, source: Source, threads: int, weights: Vector | None = None) -> None:
+    def __init__(
+        self, source: Source, threads: int, weights: Vector | None = None, on_gpu: bool = False
+    ) -> None:
         self.source, self.threads = source, threads
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="distcomp")
         self._table = WeightTable(np.zeros(0) if weights is None else weights)
         self._weights = None if weights is None else _beside(source.read(0, 1), weights)
         self._positive = None if weights is None or weights.all() else np.flatnonzero(weights)
+        self._is_on_gpu = on_gpu
+        self._whole: Batch | None = None
 
     def reduce(
         self,
@@ -40,6 +46,9 @@ class Shard:
 
         `first` is this shard's place in the whole source.
         """
+        if indices is None and self._is_on_gpu and task.has_kernel:
+            whole = self._counted(first)
+            return merged(task, map(task.compute, [whole] if whole.size else []))
         if indices is None and not task.sees_zero_weights:
             indices = self._positive
 
@@ -57,7 +66,8 @@ class Shard:
             return merged(task, map(over_block, blocks))
 
         count = self.source.n_rows if indices is None else len(indices)
-        runs = self._runs(count, task.block_bytes) if count else []
+        size = max(task.block_bytes, GPU_BLOCK_BYTES * self._is_on_gpu)
+        runs = self._runs(count, size) if count else []
         return merged(task, self._map(over_blocks, runs))
 
     def gather(self, indices: Indices) -> Batch:
@@ -72,10 +82,25 @@ class Shard:
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
 
+    def _counted(self, first: int) -> Batch:
+        """All rows that have any weight. The first array is not copied."""
+        if self._whole is None:
+            (features, *others), kept = self.source.read(0, self.source.n_rows), self._positive
+            weights, on_host = self._weights, None if self._weights is None else self._table.values
+            places: Indices | range = range(first, first + self.source.n_rows)
+            if kept is not None:
+                features = Picked(features, namespace(features).asarray(kept))
+                weights, on_host, *others = (
+                    take_rows(k, kept) for k in (weights, on_host, *others)
+                )
+                places = first + kept
+            self._whole = Batch((features, *others), weights, places, on_host)
+        return self._whole
+
     def _take(self, indices: Indices, weights: Vector | None) -> Batch:
         arrays = self.source.take(indices)
         if weights is not None:
-            return Batch(arrays, _beside(arrays, weights))
+            return Batch(arrays, _beside(arrays, weights), None, weights)
         return Batch(arrays, None if self._weights is None else take_rows(self._weights, indices))
 
     def _runs(self, count: int, block_bytes: int) -> list[list[tuple[int, int]]]:
@@ -123,7 +148,7 @@ class Shelf:
         if self.device == "cpu":
             self.shards[key] = Shard(loaded, self.threads, weights)
         else:
-            self.shards[key] = Shard(on_device(loaded, self.device), 1, weights)
+            self.shards[key] = Shard(on_device(loaded, self.device), 1, weights, on_gpu=True)
         return loaded.warnings
 
     def keep_only(self, keys: set[Key]) -> None:

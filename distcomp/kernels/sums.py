@@ -7,6 +7,8 @@ from distcomp.core.arrays import Array, Matrix, Vector
 
 # Where a block finds its own centre, that is the least in size of this many first losses.
 CENTRE_ROWS = 4
+# A function with more runs in array code.
+MOST_PARAMETERS = 4
 
 
 class RowFunction(NamedTuple):
@@ -31,7 +33,8 @@ class Transform(NamedTuple):
     function: RowFunction
     # None has each block find one among its losses, so that nothing cancels.
     centre: float | None = 0.0
-    # Positive for `exp(rate * excess)`: the centre found is then the largest loss.
+    # Positive for `exp(rate * excess)`: the centre found is then the largest loss. Compiled passes
+    # move their sums to it, which is right only for multiples of that exponential.
     rate: float = 0.0
     # The transform is summed over each of this many groups of rows.
     groups: int = 1
@@ -52,3 +55,5 @@ class Sums(NamedTuple):
     extremes: Vector
     # The largest size in each column, where that was asked for.
     column_sizes: Vector
+    # The least, greatest and mean target, where the pass came by them.
+    targets: Vector | None = None

@@ -22,9 +22,8 @@ from xxhash import xxh3_64_hexdigest
 
 from distcomp.core.arrays import Vector
 from distcomp.kernels import elementary, intrinsics
-from distcomp.kernels.sums import RowFunction
+from distcomp.kernels.sums import MOST_PARAMETERS, RowFunction
 
-MOST_PARAMETERS = 4
 _NUMBERS = numba.types.CPointer(numba.float64)
 _SIGNATURE = numba.void(*[_NUMBERS] * 5, numba.float64, numba.uintp)
 

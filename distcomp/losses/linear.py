@@ -9,6 +9,7 @@ from distcomp.core.arrays import Array, Vector, is_sparse, namespace, squared_en
 from distcomp.core.batch import Batch
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader
+from distcomp.kernels.cuda import launching
 from distcomp.kernels.sums import CENTRE_ROWS, Sums, Transform
 from distcomp.losses.centring import Centring, find_centring
 from distcomp.losses.extents import DataRanges, Extents, Targets
@@ -56,17 +57,20 @@ class LinearLoss:
         parts = [to_host(total), to_host(multiples.sum(-1, keepdims=True))]
         return self.centring.of_sums(np.concatenate(parts, axis=-1))
 
+    def has_kernel(self, *transforms: Transform) -> bool:
+        """On a GPU."""
+        return launching.has_kernel(self.loss.row_function, *(each.function for each in transforms))
+
     def sums(
         self, batch: Batch, x: Vector, transform: Transform, fused: bool, sizes: bool = False
     ) -> Sums:
         """With `sizes`, the columns' sizes are found too."""
         features, targets = batch.arrays[0], self.targets(batch)
         groups = batch.arrays[2] if len(batch.arrays) > 2 else None
-        if fused and namespace(features) is np:
-            from distcomp.kernels import fused as compiled
-
+        if fused or namespace(features) is not np:
+            compiled = _cpu_kernels() if namespace(features) is np else launching
             rows, function = batch.with_arrays(features, targets, groups), self.loss.row_function
-            found = compiled.sums(
+            found: Sums | None = compiled.sums(
                 rows, self.centring.unscale(x), self.intercept, function, transform, sizes
             )
             if found is not None:
@@ -92,10 +96,9 @@ class LinearLoss:
         least, greatest, steepest = sums.extremes.tolist()
         if not sums.column_sizes.size:
             return Extents(least, greatest, steepest, None)
-        targets = self.targets(batch)
-        known = (
-            (0.0,) * 3 if targets is None else (targets.min(), targets.max(), batch.mean(targets))
-        )
+        known: Any = (0.0,) * 3 if sums.targets is None else sums.targets
+        if sums.targets is None and (targets := self.targets(batch)) is not None:
+            known = targets.min(), targets.max(), batch.mean(targets)
         data = DataRanges(batch.total, sums.column_sizes, Targets(*map(float, known)))
         return Extents(least, greatest, steepest, data)
 
@@ -133,6 +136,13 @@ class LinearLoss:
     def squares(self, features: Array, weights: Array) -> Array:
         """The diagonal of `gram`, for each row of `weights`."""
         return self.combine(squared_entries(features), weights)
+
+
+def _cpu_kernels() -> Any:
+    # Importing Numba takes longer than solving a small problem.
+    from distcomp.kernels import fused
+
+    return fused
 
 
 def _centre(losses: Array, transform: Transform) -> float:

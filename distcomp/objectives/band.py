@@ -116,6 +116,10 @@ class BandPass(Task[BandSums]):
     fused: bool
     finds_ranges: bool
 
+    @property
+    def has_kernel(self) -> bool:
+        return self.linear.has_kernel(self.risk.transform(self.selection.threshold))
+
     def compute(self, batch: Batch) -> BandSums:
         transform = self.risk.transform(self.selection.threshold)
         sums = self.linear.sums(batch, self.x, transform, self.fused, self.finds_ranges)

@@ -38,6 +38,10 @@ class RatesPass(Task[tuple[Means, Extents]]):
     fused: bool
     finds_ranges: bool
 
+    @property
+    def has_kernel(self) -> bool:
+        return self.level.linear.has_kernel()
+
     def compute(self, batch: Batch) -> tuple[Means, Extents]:
         means, gradients, sums = self.level.means(self.x, batch, self.fused, self.finds_ranges)
         return Means(batch.total, (means, gradients)), self.level.linear.extents(sums, batch)

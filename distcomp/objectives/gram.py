@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Matrix, Vector, namespace
+from distcomp.core.arrays import Array, Matrix, Vector, is_sparse, namespace, on_host_together
 from distcomp.core.batch import Batch
 from distcomp.core.tasks import MeanTask
 from distcomp.losses.linear import LinearLoss, as_double
@@ -73,6 +73,8 @@ class GramTask(MeanTask):
         linear, xp, loss = self.linear.without_centres(), namespace(features), self.linear.loss
         if not self.full:
             return tuple(linear.squares(features, xp.stack([factors, bounds]) * batch.shares))
+        if xp is not np and not is_sparse(features):
+            return self._in_one_product(batch, features, factors, bounds, multiples, numbers)
         matrix = linear.gram(features, factors * batch.shares)
         # A linear loss's factors are their own bounds.
         sizes = (
@@ -82,6 +84,28 @@ class GramTask(MeanTask):
             return matrix, sizes
         vectors = linear.combine(features, xp.stack(multiples) * batch.shares)
         return matrix, sizes, vectors, np.array(list(map(batch.mean, numbers)))
+
+    def _in_one_product(
+        self,
+        batch: Batch,
+        rows: Array,
+        factors: Array,
+        bounds: Array,
+        multiples: list[Array],
+        numbers: list[Array],
+    ) -> tuple[Any, ...]:
+        """On a GPU, waiting for a result costs more than the half of a product that is spared."""
+        xp, size, shares = namespace(rows), self.x.size, batch.shares
+        if self.linear.intercept:
+            rows = xp.concatenate([rows, xp.full((batch.size, 1), 1.0)], axis=1)
+        others = [(each * shares)[:, None] for each in multiples]
+        scaled = xp.concatenate([rows * (factors * shares)[:, None], *others], axis=1)
+        sizes = (rows * rows * (bounds * shares)[:, None]).sum(axis=0)
+        means = [(each * shares).sum() for each in numbers]
+        product, sizes, *means = on_host_together(scaled.T @ rows, sizes, *means)
+        matrix = (product[:size] + product[:size].T) / 2
+        found = matrix, matrix.diagonal() if self.linear.loss.is_linear else sizes
+        return (*found, product[size:], np.array(means)) if multiples else found
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,10 @@ class RiskPass(Task[tuple[Moments, Extents]]):
     fused: bool
     finds_ranges: bool = False
 
+    @property
+    def has_kernel(self) -> bool:
+        return self.linear.has_kernel(self.risk.transform(self.mean))
+
     def compute(self, batch: Batch) -> tuple[Moments, Extents]:
         transform = self.risk.transform(self.mean)
         sums = self.linear.sums(batch, self.x, transform, self.fused, self.finds_ranges)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Vector
+from distcomp.core.arrays import Array, Vector, floats
 from distcomp.core.batch import Batch, blend
 from distcomp.kernels.elementary import exp
 from distcomp.kernels.sums import Sums, Transform
@@ -51,10 +51,13 @@ class Entropic(RiskMeasure):
         return super().transform(mean)._replace(rate=self.aversion)
 
     def summarise(self, sums: Sums, batch: Batch) -> Moments:
-        block, aversion = super().summarise(sums, batch), self.aversion
-        logarithm = np.log(block.spread)
-        if abs(block.spread - 1) < NEAR_ONE:
-            logarithm = np.log1p(batch.mean(np.expm1(aversion * (sums.losses - sums.centre))))
+        losses, aversion = sums.losses, self.aversion
+        wanted = [losses.max(), batch.mean_in_place(losses)]
+        if abs(sums.values[0] - 1) < NEAR_ONE:
+            wanted.append(batch.mean_in_place(np.expm1(aversion * (losses - sums.centre))))
+        largest, mean, *excess = floats(*wanted)
+        block = Moments.of(sums, batch.total, largest, mean)
+        logarithm = np.log1p(excess[0]) if excess else np.log(block.spread)
         risk, gradient = sums.centre + float(logarithm) / aversion, block.gradient / block.spread
         return replace(block, centre=risk, spread=1.0, slope=aversion, gradient=gradient)
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Vector
+from distcomp.core.arrays import Array, Vector, floats
 from distcomp.core.batch import Batch
 from distcomp.core.registry import check_derivatives_agree
 from distcomp.kernels.sums import RowFunction, Sums, Transform
@@ -89,9 +89,9 @@ class RiskMeasure(ABC):
         return Transform(function, mean if self.needs_mean else None)
 
     def summarise(self, sums: Sums, batch: Batch) -> Moments:
-        plain, shaped = sums.gradients
-        losses = batch.total, float(sums.losses.max()), batch.mean(sums.losses), plain
-        return Moments(*losses, sums.centre, sums.values[0], sums.slopes[0], shaped)
+        return Moments.of(
+            sums, batch.total, *floats(sums.losses.max(), batch.mean_in_place(sums.losses))
+        )
 
     def merge(self, earlier: Moments, later: Moments) -> Moments:
         return earlier.blended(later)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from distcomp.core.arrays import Vector
 from distcomp.core.batch import blend
+from distcomp.kernels.sums import Sums
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,13 @@ class Moments:
     spread: float
     slope: float
     gradient: Vector
+
+    @classmethod
+    def of(cls, sums: Sums, weight: float, largest: float, mean: float) -> "Moments":
+        plain, shaped = sums.gradients
+        return cls(
+            weight, largest, mean, plain, sums.centre, sums.values[0], sums.slopes[0], shaped
+        )
 
     def blended(self, other: "Moments") -> "Moments":
         """Those of both sets of rows, which is right where they have the same centre."""

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from distcomp.core.arrays import Array
+from distcomp.core.arrays import Array, floats
 from distcomp.core.batch import Batch
 from distcomp.kernels.sums import Sums
 from distcomp.risks.measure import RiskMeasure
@@ -30,12 +30,13 @@ class Variance(RiskMeasure):
 
     def summarise(self, sums: Sums, batch: Batch) -> Moments:
         (plain, shaped), slope = sums.gradients, float(sums.slopes[0])
-        excess, largest = sums.losses - sums.centre, float(sums.losses.max())
-        offset = batch.mean(excess)
+        excess = sums.losses - sums.centre
+        offset = batch.mean_in_place(excess)
         # In place, as fresh memory costs more than this arithmetic.
         excess -= offset
         excess *= excess
-        mean, spread = sums.centre + offset, batch.mean(excess)
+        largest, offset, spread = floats(sums.losses.max(), offset, batch.mean_in_place(excess))
+        mean = sums.centre + offset
         return Moments(batch.total, largest, mean, plain, mean, spread, 0.0, shaped - slope * plain)
 
     def merge(self, earlier: Moments, later: Moments) -> Moments:

@@ -48,6 +48,7 @@ def _poisson(form):
 MODELS = {
     **{f"portfolio {risk}": partial(_portfolio, risk) for risk in RISKS},
     **{f"risk_averse {risk}": partial(_learner, "logistic", risk, Y) for risk in RISKS},
+    **{f"portfolio {risk}": partial(_portfolio, risk) for risk in ("cvar", "evar")},
     "risk_averse squared": partial(_learner, "squared", "variance", SCORES),
     "risk_averse huber": partial(_learner, "huber", "entropic", SCORES),
     "risk_averse poisson": partial(_learner, "poisson", "semivariance", GROUPS),

@@ -1,4 +1,5 @@
 import importlib
+import shutil
 import sys
 from contextlib import contextmanager
 
@@ -26,6 +27,8 @@ def _stand_in_imported():
 @pytest.fixture
 def cupy(monkeypatch):
     """The stand-in, which distcomp finds in place of CuPy."""
+    if not shutil.which("g++"):
+        pytest.skip("needs g++, to run the kernels on the host")
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     with _stand_in_imported() as (module, _):
         yield module

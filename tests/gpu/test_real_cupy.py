@@ -24,8 +24,8 @@ needs_no_gpu = pytest.mark.skipif(GPUS > 0, reason="needs a machine without a GP
 
 def test_cupy_has_every_name_of_the_stand_in(stand_in_modules):
     cupy, sparse = stand_in_modules
-    cuda = ["cuda.runtime.getDeviceCount", "cuda.memory.OutOfMemoryError"]
-    for name in [*cupy.FUNCTIONS, *cupy.UFUNCS, *cuda, "abs", "asarray"]:
+    cuda = ["cuda.runtime.getDeviceCount", "cuda.memory.OutOfMemoryError", "cuda.Device"]
+    for name in [*cupy.FUNCTIONS, *cupy.UFUNCS, *cuda, "abs", "asarray", "RawKernel"]:
         assert callable(attrgetter(name)(real))
     special = {"__matmul__", "__rmatmul__", "__getitem__", "__len__"}
     for ours, theirs in [

@@ -1,3 +1,4 @@
+import runpy
 import sys
 
 import numpy as np
@@ -9,7 +10,7 @@ import distcomp as dc
 from distcomp.data import shards, source
 from distcomp.engines.device import on_device
 from tests.gpu.cases import FORMS, GROUPS, MODELS, STAND_IN, TEXT, X, Y, assert_matches_the_cpu
-from tests.ray_support import run_python
+from tests.ray_support import ROOT, run_python
 from tests.storage.kept import interrupt
 
 CUDA = {"device": "cuda"}
@@ -155,3 +156,9 @@ def test_models_match_the_cpu_through_ray_actors():
                     places = engine.reduce(problem.source, Where())
                 assert places == {{(module, "0"), (module, "1")}}, places
     """)
+
+
+def test_the_benchmark_runs(cupy, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["gpu.py", "--rows=300", "--columns=4", "--repeats=1"])
+    runpy.run_path(str(ROOT / "scripts/benchmarks/gpu.py"), run_name="__main__")
+    assert capsys.readouterr().out.count("| entropic |") == 3

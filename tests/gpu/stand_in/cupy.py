@@ -7,18 +7,22 @@ import os
 from collections import Counter
 from types import SimpleNamespace
 
+import emulator
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-FUNCTIONS = "arange cumprod cumsum empty full searchsorted stack where zeros".split()  # noqa: SIM905
+FUNCTIONS = """arange ascontiguousarray concatenate cumprod cumsum empty full searchsorted stack
+    where zeros""".split()  # noqa: SIM905
 UFUNCS = """absolute add bitwise_or bitwise_xor divide equal exp expm1 greater isfinite less
     less_equal log1p matmul maximum minimum multiply negative power right_shift sign sqrt
     subtract tanh""".split()  # noqa: SIM905
-METHODS = "all astype max mean min reshape searchsorted sum view".split()  # noqa: SIM905
+METHODS = "all astype max mean min ravel reshape searchsorted sum view".split()  # noqa: SIM905
 PROPERTIES = "T dtype nbytes ndim shape size".split()  # noqa: SIM905
 
 # Bytes "to device" and "to host".
 transfers = Counter()
+# Of each function by name, of "kernel", "copy to host" and "copy to device"; and "entries read".
+calls = Counter()
 
 
 class OutOfMemoryError(MemoryError):
@@ -32,6 +36,7 @@ def _device_count():
 
 
 cuda = SimpleNamespace(
+    Device=lambda: SimpleNamespace(attributes={"MultiProcessorCount": 1}),
     runtime=SimpleNamespace(getDeviceCount=_device_count),
     memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
 )
@@ -52,7 +57,10 @@ def wrap(value):
 
 def _on_device(function):
     def call(*args, **options):
-        return wrap(function(*unwrap(args), **{k: unwrap(v) for k, v in options.items()}))
+        if function.__name__ not in ("__get__", "len"):
+            calls[function.__name__] += 1
+        with np.errstate(all="ignore"):
+            return wrap(function(*unwrap(args), **{k: unwrap(v) for k, v in options.items()}))
 
     return call
 
@@ -79,6 +87,7 @@ class ndarray(NDArrayOperatorsMixin):
 
     def get(self):
         transfers["to host"] += self.nbytes
+        calls["copy to host"] += 1
         return self._values.copy()
 
     def __float__(self):
@@ -100,7 +109,19 @@ def asarray(values, dtype=None):
         return values if dtype is None else values.astype(dtype)
     array = ndarray(np.array(values, dtype))
     transfers["to device"] += array.nbytes
+    calls["copy to device"] += 1
     return array
+
+
+class RawKernel:
+    def __init__(self, code, name):
+        self._code, self._name = code, name
+
+    def __call__(self, grid, block, args):
+        calls["kernel"] += 1
+        calls["entries read"] += emulator.launch(
+            self._code, self._name, *grid, *block, unwrap(args)
+        )
 
 
 for _name in METHODS:
