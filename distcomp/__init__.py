@@ -15,7 +15,7 @@ from distcomp.driver.compare import Comparison, compare
 from distcomp.driver.derivatives import check_derivatives
 from distcomp.driver.solve import solve
 from distcomp.engines.cluster import Cluster
-from distcomp.levels.custom import level
+from distcomp.levels.making import level
 from distcomp.objectives.problem import Problem
 from distcomp.result import Record, Result
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from distcomp.core.arrays import Matrix, Vector
 from distcomp.core.batch import Batch
+from distcomp.core.errors import InputError
 from distcomp.core.snapshot import NO_INPUT
 from distcomp.levels.level import Level
 from distcomp.levels.outers import ExactPenalty
@@ -49,3 +50,11 @@ class Constrained(ExactPenalty):
 
     def settings(self) -> tuple[float, ...]:
         return ()
+
+
+def constrained_chain(chain: list[Level], constraints: list[Level]) -> list[Level]:
+    if constraints:
+        chain = [*chain, *map(Appended, constraints), Constrained()]
+    if any(not each.smooth for each in chain[:-1]):
+        raise InputError("a nonsmooth outer function must come last, with no constraints")
+    return chain

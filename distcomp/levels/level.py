@@ -26,6 +26,10 @@ class Level(ABC):
     smooth: bool = True
     # Whether a worker's copy of its code could differ from the driver's.
     runs_user_code: bool = False
+    # Which products it finds without forming its Jacobian.
+    has_vjp = has_jvp = has_hvp = False
+    # Whether its oracles take batches on a GPU. They return host arrays all the same.
+    takes_device_rows = False
     # For a last level: the Bregman kernel relative to which it is 1-smooth in its input.
     kernel: Kernel | None = None
     # For a last level that is `c u[0] + w sqrt(u[1])`, with a kink at `u[1] = 0`: that `w`.
@@ -41,6 +45,21 @@ class Level(ABC):
     def linearize(self, x: Vector, u: Vector, batch: Batch) -> Linearization:
         return Linearization(x, u, self.value(x, u, batch), self.jacobian(x, u, batch))
 
+    # Products with the Jacobian, whose columns are the inputs: `x` and then `u`. Each row of
+    # `cotangents` or `tangents` gives a row of the result. A level that overrides one says so.
+
+    def vjp(self, x: Vector, u: Vector, batch: Batch, cotangents: Matrix) -> Matrix:
+        products: Matrix = cotangents @ self.jacobian(x, u, batch)
+        return products
+
+    def jvp(self, x: Vector, u: Vector, batch: Batch, tangents: Matrix) -> Matrix:
+        products: Matrix = tangents @ self.jacobian(x, u, batch).T
+        return products
+
+    def hvp(self, x: Vector, u: Vector, batch: Batch, adjoint: Vector, tangents: Matrix) -> Matrix:
+        """With the Hessian of `adjoint . value` in the inputs."""
+        raise NotImplementedError
+
     def as_outer(self) -> "Outer | None":
         return None
 
@@ -51,6 +70,9 @@ class Level(ABC):
     def step_limit(self, at: Snapshot, step: Vector) -> float:
         """For a last level: the share of `step` that keeps well inside its domain."""
         return 1.0
+
+    def placed(self, batch: Batch) -> Batch:
+        return batch if self.takes_device_rows else batch.on_host()
 
     def settings(self) -> tuple[Any, ...]:
         """Parameters that a few rows' answers could hide. Checkpoints keep them in this order."""
@@ -118,5 +140,5 @@ class Linearize(MeanTask):
     u: Vector
 
     def means(self, batch: Batch) -> tuple[Vector, Matrix]:
-        found = self.level.linearize(self.x, self.u, batch.on_host())
+        found = self.level.linearize(self.x, self.u, self.level.placed(batch))
         return found.value, found.jacobian

@@ -23,7 +23,7 @@ from distcomp.core.source import Source
 from distcomp.core.tasks import Reader
 from distcomp.core.updates import PoolLayout
 from distcomp.data.source import ArraySource
-from distcomp.levels.constraints import Appended, Constrained
+from distcomp.levels.constraints import constrained_chain
 from distcomp.levels.level import Level, Linearize, Outer
 from distcomp.losses.centring import Centring
 from distcomp.objectives.estimators import CompiledEstimator
@@ -73,11 +73,9 @@ class Problem:
         chain = _named(levels, "level")
         if not chain or chain[0].as_outer():
             raise InputError("a problem needs at least one level before its outer function")
-        if constraints:
-            chain += [*map(Appended, _named(constraints, "constraint")), Constrained()]
-        if any(not each.smooth for each in chain[:-1]):
-            raise InputError("a nonsmooth outer function must come last, with no constraints")
-        self.levels = _sharing_sources(chain)
+        self.levels = _sharing_sources(
+            constrained_chain(chain, _named(constraints or (), "constraint"))
+        )
         if regularizer is not None and not isinstance(regularizer, Regularizer):
             raise InputError("regularizer must come from distcomp.regularizers")
         self.regularizer = (regularizer or Polyhedral()).sized(self.dimension)
