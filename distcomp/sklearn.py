@@ -9,6 +9,7 @@ from distcomp import models
 from distcomp.core import errors
 from distcomp.core.arrays import Matrix, Vector
 from distcomp.core.errors import InputError, unknown_name
+from distcomp.data.given import from_table, in_memory, is_table, on_host
 from distcomp.data.weights import given_weights
 from distcomp.driver.solve import solve
 from distcomp.losses import LOSSES
@@ -69,7 +70,7 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
 
     def _scores(self, X: Any) -> Vector:
         check_is_fitted(self, "coef_")
-        features = validate_data(self, X, reset=False, **_FEATURES)
+        features = validate_data(self, _readable(X), reset=False, **_FEATURES)
         scores: Vector = features @ self.coef_.ravel() + self.intercept_
         return scores
 
@@ -93,7 +94,7 @@ class _Classifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
         return probabilities
 
     def _rows(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any]:
-        X, y = validate_data(self, X, y, **_FEATURES)
+        X, y = validate_data(self, _readable(X), on_host(y), **_FEATURES)
         check_classification_targets(y)
         counted: Any = slice(None)
         if sample_weight is not None:
@@ -168,7 +169,7 @@ class RiskAverseRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         _check_loss(self.loss, classifies=False)
-        X, y = validate_data(self, X, y, y_numeric=True, **_FEATURES)
+        X, y = validate_data(self, _readable(X), on_host(y), y_numeric=True, **_FEATURES)
         self.coef_, self.intercept_ = self._solve(_risk_averse(self, X, y, sample_weight))
         return self
 
@@ -249,6 +250,16 @@ class FairClassifier(_Classifier):
                 X, y, sensitive_features, self.max_disparity, **options
             )
         return self._keep(*self._solve(problem))
+
+
+def _readable(X: Any) -> Any:
+    """scikit-learn would take a table's dates for numbers, and cannot read its lists."""
+    if not is_table(X):
+        return on_host(X)
+    import pandas as pd
+
+    held = in_memory(from_table(X), "X")
+    return pd.DataFrame(held.arrays[0], columns=held.columns, copy=False)
 
 
 def _check_loss(loss: str, classifies: bool) -> None:

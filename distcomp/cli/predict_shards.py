@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
@@ -53,10 +53,12 @@ class Predict(Task[Outcome]):
 
     model: SavedModel
     tables: Sequence[Table]
-    # Its labels are the categories, and then any target.
+    # Its labels are the categories, and then a target that is a key or has no name.
     layout: Layout
     # The model's name for each number of the layout's features, and for each label.
     names: Sequence[str]
+    # A target that is read apart, so that whatever it holds can cost only the scores.
+    target: str | None
     kept: list[Column]
     checks_sentinels: bool
     filesystem: Any
@@ -74,9 +76,11 @@ class Predict(Task[Outcome]):
         from pyarrow import parquet
 
         table, path, parts, outcomes, start = self.tables[number], self.paths[number], [], [], 0
+        targets = None if self.target is None else np.asarray(table.column(self.target).to_pandas())
         for rows in table.pieces(self.layout, range(table.n_rows)):
+            own = () if targets is None else (targets[start : start + len(rows[0])],)
             try:
-                columns, outcome = self._predicted(rows, start)
+                columns, outcome = self._predicted((*rows, *own), start)
             except InputError as error:
                 raise InputError(f"{table.name}: {error}") from error
             parts.append(pa.table(columns))
@@ -94,6 +98,9 @@ class Predict(Task[Outcome]):
         model, width = self.model, rows[0].shape[1]
         labels = dict(zip(self.names[width:], rows[1:], strict=True))
         frame = pd.DataFrame(rows[0], columns=self.names[:width], copy=False).assign(**labels)
+        for name in labels.keys() & model.encoder.columns.keys():
+            for row in np.flatnonzero(frame[name].isna()):
+                raise InputError(f"row {start + row}, counting from 0, has no value for {name!r}")
         features, warnings = model.encoder.encode(frame)
         columns = predictions(model, features, np.arange(start, start + len(frame)))
         if self.checks_sentinels and (codes := doubts.sentinel_columns(rows[0])):
@@ -114,14 +121,16 @@ def predict_shards(
         raise InputError(f"predictions for {args.file} are shards too; name a folder with --output")
     if args.weights is not None:
         raise InputError("--weights applies to the scores of one file, not to those of shards")
+    if args.output.lower().endswith((".csv", ".json")):
+        raise InputError(f"predictions for shards are a folder of Parquet files, not {args.output}")
     described = described_files(args.file)
-    tables, layout, names = _matched(described, model.encoder)
+    tables, layout, names, target = _matched(described, model.encoder)
     kept = named_columns(described, "--keep", args.keep)
     for name in {"row", "prediction", "probability"}.intersection(kept):
         raise InputError(f"--keep {name} would clash with the predictions' own column")
     with _staged(args.output, [each.name for each in tables]) as (filesystem, paths):
         sentinels = args.sentinels is not False
-        task = Predict(model, tables, layout, names, kept, sentinels, filesystem, paths)
+        task = Predict(model, tables, layout, names, target, kept, sentinels, filesystem, paths)
         with cluster_from(args) as cluster, open_engine(cluster=cluster) as engine:
             outcome = engine.reduce(ArraySource(np.arange(len(tables))), task)
     for warning in outcome.warnings:
@@ -134,7 +143,7 @@ def predict_shards(
 
 def _matched(
     described: list[tuple[Table, Schema]], encoder: Encoder
-) -> tuple[list[Table], Layout, list[str]]:
+) -> tuple[list[Table], Layout, list[str], str | None]:
     """By name, or for .npy files by position, with or without the target."""
     if encoder.libsvm_indices is not None:
         raise InputError("the model was fitted on a LIBSVM file, so it needs rows in that form")
@@ -147,7 +156,8 @@ def _matched(
     columns = [each if each in schema else re.sub(r"\[\d+]$", "", str(each)) for each in numbers]
     labels = {name: places[name] for name, categories in encoder.columns.items() if categories}
     tables, keys = with_keys([each[0] for each in described], schema, [*places.values()])
-    if places.get(target) in {*schema, *keys}:
+    apart = [target] if all(target in each for _, each in described) else []
+    if target in keys or (0 in schema and target in places):
         labels[target] = places[target]
     if absent := [
         str(each) for each in (*columns, *labels.values()) if each not in {*schema, *keys}
@@ -158,10 +168,8 @@ def _matched(
     known = {str(place): name for name, place in places.items()}
     if [name for name in layout.names if name not in known] or len(layout.names) != len(numbers):
         raise InputError(f"the lists of {tables[0].name} are not as long as the model's")
-    if target in labels and layout.dtypes[-1].kind in "iub":
-        # A gap in the target then costs only the scores.
-        layout = replace(layout, dtypes=(*layout.dtypes[:-1], np.dtype(np.float64)))
-    return tables, layout, [*(known[name] for name in layout.names), *labels]
+    names = [*(known[name] for name in layout.names), *labels, *apart]
+    return tables, layout, names, target if apart else None
 
 
 @contextmanager
@@ -177,8 +185,11 @@ def _staged(output: str, sources: list[str]) -> Iterator[tuple[Any, list[str]]]:
     with refusing(shown, "write"):
         local = fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(output))
         filesystem, folder = fs.FileSystem.from_uri(output) if URI.match(output) else local
-        is_file = filesystem.get_file_info(folder).is_file
-        if is_file or filesystem.get_file_info(fs.FileSelector(folder, allow_not_found=True)):
+        folder = folder.rstrip("/")
+        before = filesystem.get_file_info(folder)
+        if before.is_file or filesystem.get_file_info(
+            fs.FileSelector(folder, allow_not_found=True)
+        ):
             raise InputError(f"--output {shown} must be a new or empty folder")
         filesystem.create_dir(staging := f"{folder}/{UNFINISHED}")
     try:
@@ -187,6 +198,17 @@ def _staged(output: str, sources: list[str]) -> Iterator[tuple[Any, list[str]]]:
             for name in names:
                 filesystem.create_dir(os.path.dirname(f"{folder}/{name}"))
                 filesystem.move(f"{staging}/{name}", f"{folder}/{name}")
-    finally:
+    except BaseException:
+        # Only what this run has made.
         with suppress(OSError):
             filesystem.delete_dir(staging)
+        for name in names:
+            with suppress(OSError):
+                filesystem.delete_file(f"{folder}/{name}")
+        with suppress(OSError):
+            is_empty = not filesystem.get_file_info(fs.FileSelector(folder))
+            if is_empty and before.type == fs.FileType.NotFound:
+                filesystem.delete_dir(folder)
+        raise
+    with suppress(OSError):
+        filesystem.delete_dir(staging)

@@ -32,6 +32,8 @@ def predictions(model: SavedModel, features: Array, rows: Indices) -> dict[str, 
 
 def numeric_targets(model: SavedModel, targets: NDArray[Any]) -> Vector | str:
     """Numbers, or the classes' numbers, or else why there are no scores."""
+    if pd.isna(targets).any():
+        return "no scores, as some targets are missing"
     if model.classes is None:
         numbers: Vector = pd.to_numeric(targets, errors="coerce").astype(np.float64)
     else:

@@ -52,7 +52,9 @@ class ArrowTable(Table):
                 "drop or fill it"
             )
 
-        batch = batch.slice(rows.start, len(rows)) if isinstance(rows, range) else batch.take(rows)
+        batch = (
+            batch.slice(rows.start, len(rows)) if isinstance(rows, range) else _take(batch, rows)
+        )
         parts = [np.empty((len(rows), 0), layout.dtypes[0])] if not layout.features else []
         for are_lists, names in groupby(layout.features, layout.lengths.__contains__):
             if not are_lists:
@@ -136,6 +138,15 @@ def _dtype(kind: Any) -> np.dtype[Any] | str:
 def _stored(column: Any) -> Any:
     """Tensors are lists under an extension type."""
     return getattr(column, "storage", column)
+
+
+def _take(batch: Any, rows: Wanted) -> Any:
+    """Arrow cannot take from views of strings."""
+    columns = [
+        each.cast(pa.large_string()) if types.is_string_view(each.type) else each
+        for each in batch.columns
+    ]
+    return pa.record_batch(columns, names=batch.schema.names).take(rows)
 
 
 def _side_by_side(batch: Any, dtype: np.dtype[Any]) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from distcomp.core.errors import InputError, unknown_name
+from distcomp.data.partitions import keys_of
 from distcomp.data.tables import Column, Layout, Schema
 
 
@@ -33,14 +34,17 @@ def layout_of(
             raise InputError(f"{roles[column]} and {keyword} are the same column, {column!r}")
     # A column that is left out need not be in every file.
     anywhere = {column: None for _, schema in schemas for column in schema}
-    dropped = {
-        *roles,
-        *(_find(list(anywhere), "exclude", each) for each in _several(exclude, anywhere)),
-    }
+    # Folders' keys are never features, so leaving one out changes nothing.
+    in_folders = [key for key in keys_of(first_path) if key not in anywhere]
+    excluded = [each for each in _several(exclude, anywhere) if each not in in_folders]
+    dropped = {*roles, *(_find(list(anywhere), "exclude", each) for each in excluded)}
     if columns is None:
         listed = list(_without_row_labels(in_file))
     else:
-        listed = [_usable(in_file, "columns", each) for each in _several(columns, anywhere)]
+        chosen_features = _several(columns, anywhere)
+        for key in filter(in_folders.__contains__, chosen_features):
+            raise InputError(f"{key!r} is a folder's key, which can be a target or a group only")
+        listed = [_usable(in_file, "columns", each) for each in chosen_features]
         dropped |= anywhere.keys() - set(listed)
     features = tuple(dict.fromkeys(column for column in listed if column not in dropped))
     unused = dropped - roles.keys() if 0 not in in_file else set()

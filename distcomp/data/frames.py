@@ -11,7 +11,7 @@ import pyarrow as pa
 from distcomp.core.errors import InputError
 from distcomp.data import ray_blocks
 from distcomp.data.arrow import HEAD_ROWS, ArrowTable, in_batches, numbered, schema_of
-from distcomp.data.listing import LISTING_THREADS, refusing
+from distcomp.data.listing import LISTING_THREADS, File, file_at, refusing
 from distcomp.data.tables import Column, Schema, Table, Wanted
 
 
@@ -32,11 +32,15 @@ class HeldTable(ArrowTable):
 class FragmentTable(ArrowTable):
     fragment: Any
     fields: Any
+    # None for a fragment of a buffer.
+    file: File | None
 
     def batches(
         self, columns: list[Column], size: int, wanted: Wanted
     ) -> Iterator[tuple[int, Any]]:
         with refusing(self.name):
+            if self.file is not None:
+                self.file.check_unchanged()
             batches = self.fragment.to_batches(self.fields, columns, batch_size=size)
             yield from numbered(batches)
 
@@ -48,7 +52,8 @@ def described(data: Any) -> tuple[list[tuple[Table, Schema]], bool]:
     if isinstance(data, getattr(sys.modules.get("pyarrow.dataset"), "Dataset", ())):
         if (fragments := _fragments(data)) is not None:
             return fragments, False
-        data = data.to_table()
+        with refusing("the dataset"):
+            data = data.to_table()
     table = _as_arrow(data.collect() if hasattr(type(data), "collect") else data)
     rows, head = _outline(table)
     return [(HeldTable("the table", rows, table), _schema("the table", head))], True
@@ -94,8 +99,11 @@ def _fragments(dataset: Any) -> list[tuple[Table, Schema]] | None:
 
     def table(fragment: Any) -> Table:
         with refusing(fragment.path):
-            return FragmentTable(fragment.path, fragment.count_rows(), fragment, dataset.schema)
+            path, filesystem = fragment.path, fragment.filesystem
+            file = None if filesystem is None else file_at(path, filesystem)
+            return FragmentTable(path, fragment.count_rows(), fragment, dataset.schema, file)
 
-    schema = schema_of("the dataset", dataset.schema, lambda k: dataset.head(HEAD_ROWS, [k])[k])
+    with refusing("the dataset"):
+        schema = schema_of("the dataset", dataset.schema, lambda k: dataset.head(HEAD_ROWS, [k])[k])
     with ThreadPoolExecutor(LISTING_THREADS) as pool:
         return [(each, schema) for each in pool.map(table, fragments)]

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from distcomp.core import checks
-from distcomp.core.arrays import Array, is_sparse, namespace, to_host
+from distcomp.core.arrays import Array, is_sparse, to_host
 from distcomp.core.errors import InputError, warn_of_data
 from distcomp.core.source import Source
 from distcomp.data.ray_blocks import is_ray_dataset
 from distcomp.data.shards import source_of
 from distcomp.data.source import ArraySource
+from distcomp.data.tables import Schema, Table
 from distcomp.data.weights import GivenWeights
 
 
@@ -24,6 +25,10 @@ def is_table(data: Any) -> bool:
     is_dataset = isinstance(data, getattr(sys.modules.get("pyarrow.dataset"), "Dataset", ()))
     has_columns = hasattr(kind, "schema") or hasattr(kind, "columns")
     return (is_stream and has_columns) or is_dataset or is_ray_dataset(data)
+
+
+def has_named_columns(data: Any) -> bool:
+    return is_table(data) or (hasattr(type(data), "iloc") and data.ndim == 2)
 
 
 @checks.keywords
@@ -42,15 +47,11 @@ def from_table(
     The other arguments are those of `from_files`. Workers read a dataset's files or blocks
     themselves. A Ray Dataset is materialised here, on the Ray that is running.
     """
-    from distcomp.data.frames import described
-
-    if not is_table(table) and not (hasattr(table, "iloc") and table.ndim == 2):
+    if not has_named_columns(table):
         raise InputError(f"table must be a data frame or a dataset, not {type(table).__name__}")
-    parts, is_here = described(table)
-    if not (filled := [(part, schema) for part, schema in parts if part.n_rows]):
-        raise InputError("the table has no rows")
+    parts, is_here = _parts(table, "the table")
     labels = {"target": target, "groups": groups, "weights": weights}
-    source = source_of(filled, labels, columns, exclude)
+    source = source_of(parts, labels, columns, exclude)
     source.checks_sentinels = checks.boolean("sentinels", sentinels)
     if not is_here:
         return source
@@ -63,20 +64,46 @@ def from_table(
 
 def in_memory(source: Source, name: str) -> ArraySource:
     if not isinstance(source, ArraySource):
-        raise InputError(
-            f"{name} is a dataset, whose rows stay where they are, and cannot be paired with "
-            "other arrays; name its columns instead, as in dc.data.from_table(dataset, target=...)"
-        )
+        raise _no_array(name)
     return source
+
+
+def _no_array(name: str) -> InputError:
+    return InputError(
+        f"{name} is a dataset, whose rows stay where they are, so it cannot serve as an array; "
+        "name its columns, as in dc.data.from_table(dataset, target=...), or read it into a table"
+    )
+
+
+def _parts(table: Any, name: str) -> tuple[list[tuple[Table, Schema]], bool]:
+    from distcomp.data.frames import described
+
+    parts, is_here = described(table)
+    if not (filled := [(part, schema) for part, schema in parts if part.n_rows]):
+        raise InputError(f"{name} has no rows")
+    return filled, is_here
+
+
+def _as_stored(table: Any, name: str) -> Array:
+    """Without its dates. Integers and text stay so, for they may be labels or indices."""
+    parts, is_here = _parts(table, name)
+    if not is_here:
+        raise _no_array(name)
+    part, schema = parts[0]
+    kinds = {column: kind for column, kind in schema.items() if kind is not None}
+    if kinds and all(isinstance(kind, np.dtype) and not kind.shape for kind in kinds.values()):
+        return np.column_stack([np.asarray(part.column(column)) for column in kinds])
+    return source_of(parts, {}, None, None).in_memory().arrays[0]
+
+
+def on_host(data: Any) -> Any:
+    """The driver holds its rows on the host, and engines place them."""
+    return to_host(data) if type(data).__module__.startswith("cupy") else data
 
 
 def as_array(data: Any, name: str) -> Array:
     """A NumPy or CSR array with at least one row, sharing memory with `data` where it can."""
-    if is_table(data):
-        data = in_memory(from_table(data), name).arrays[0]
-    elif namespace(data) is not np:
-        # The driver holds its rows on the host, and engines place them.
-        data = to_host(data)
+    data = _as_stored(data, name) if is_table(data) else on_host(data)
     if is_sparse(data):
         from scipy import sparse
 

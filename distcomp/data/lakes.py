@@ -4,13 +4,15 @@ import os
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from itertools import compress
 from pathlib import PurePath
 from typing import Any
 from urllib.parse import unquote
 
 from distcomp.core.errors import InputError
-from distcomp.data.listing import File, refusing
+from distcomp.data.listing import LISTING_THREADS, File, refusing
 
 # Each format by the folder that it keeps beside its files.
 DELTA, ICEBERG = "_delta_log", "metadata"
@@ -37,16 +39,23 @@ def live_files(files: list[File]) -> list[File]:
     return [file for file in files if file.path not in superseded]
 
 
-def _tables(files: list[File]) -> Iterator[tuple[str, str]]:
-    """The root and marker of each table that holds any of these. No root is a partition."""
-    folders = {str(folder) for file in files for folder in PurePath(file.path).parents}
-    for folder in sorted(each for each in folders - {"."} if "=" not in os.path.basename(each)):
-        for marker in FORMATS:
-            if marker == ICEBERG and f"{folder}/data" not in folders:
-                continue
-            names = _names_in(f"{folder}/{marker}", files[0].filesystem)
-            if any(marker != ICEBERG or name.endswith(".metadata.json") for name in names):
-                yield folder, marker
+def _tables(files: list[File]) -> list[tuple[str, str]]:
+    """The root and marker of each table that holds any of these."""
+    parents = {PurePath(file.path).parent for file in files}
+    folders = {str(folder) for parent in parents for folder in (parent, *parent.parents)}
+    places = [
+        (folder, marker)
+        for folder in sorted(folders - {"."})
+        for marker in FORMATS
+        if marker != ICEBERG or f"{folder}/data" in folders
+    ]
+
+    def is_marked(place: tuple[str, str]) -> bool:
+        names = _names_in("/".join(place), files[0].filesystem)
+        return any(place[1] != ICEBERG or name.endswith(".metadata.json") for name in names)
+
+    with ThreadPoolExecutor(LISTING_THREADS) as pool:
+        return list(compress(places, pool.map(is_marked, places)))
 
 
 def _names_in(folder: str, filesystem: Any) -> list[str]:

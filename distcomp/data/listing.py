@@ -36,12 +36,16 @@ class File:
     def open(self, is_fresh: bool = False) -> Iterator[Any]:
         """Unless it has only just been listed, it is checked for changes."""
         with refusing(self.path):
-            now = self if is_fresh else self._listed_again()
-            if now.size != self.size or self._has_other_time(now):
-                raise InputError(f"{self.path} has changed since it was listed by from_files")
+            if not is_fresh:
+                self.check_unchanged()
             opener = _open_local if self.filesystem is None else self.filesystem.open_input_file
             with opener(self.path) as stream:
                 yield stream
+
+    def check_unchanged(self) -> None:
+        now = file_at(self.path, self.filesystem)
+        if now.size != self.size or self._has_other_time(now):
+            raise InputError(f"{self.path} has changed since it was listed; list the files again")
 
     @property
     def is_local(self) -> bool:
@@ -52,13 +56,14 @@ class File:
             return now.host == self.host and now.modified != self.modified
         return abs(now.modified - self.modified) >= STORE_TICK_NS
 
-    def _listed_again(self) -> "File":
-        if self.filesystem is None:
-            return _local(self.path)
-        info = self.filesystem.get_file_info(self.path)
-        if not info.is_file:
-            raise FileNotFoundError
-        return _remote(self.filesystem, info)
+
+def file_at(path: str, filesystem: Any) -> File:
+    if filesystem is None:
+        return _local(path)
+    info = filesystem.get_file_info(path)
+    if not info.is_file:
+        raise FileNotFoundError
+    return _remote(filesystem, info)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from distcomp.core.arrays import Rows
+from distcomp.core.arrays import Array, Rows
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
 from distcomp.data import doubts, piecewise
@@ -114,14 +114,16 @@ class TableSource(PiecewiseSource):
             for cut in each.cuts
         }
         edges = [first, *sorted(int(cut) for cut in cuts if first < cut < stop), stop]
-        names, warnings = [*self.layout.names, *map(str, self.layout.labels)], []
+        names = [*self.layout.names, *map(str, self.layout.labels)]
+        # The first rows, which small files give a few at a time.
+        head: dict[int, Array] = {}
 
         def pour(bounds: tuple[int, int]) -> dict[int, float]:
             start, sentinels = bounds[0], {}
             for rows in self.pieces(range(*bounds)):
                 write(start - first, rows)
-                if start == 0:
-                    warnings.extend(self._doubts(rows[0][: doubts.HEAD_ROWS]))
+                if first == 0 and start < doubts.HEAD_ROWS:
+                    head[start] = rows[0][: doubts.HEAD_ROWS - start].copy()
                 if self.checks_sentinels:
                     sentinels |= doubts.sentinel_columns(rows[0])
                     if rows[1:] and rows[1].dtype.kind in "fi":
@@ -134,18 +136,23 @@ class TableSource(PiecewiseSource):
             codes = {
                 k: code for each in pool.map(pour, pairwise(edges)) for k, code in each.items()
             }
+        warnings = self._doubts(np.vstack([head[k] for k in sorted(head)])) if head else []
         if codes:
             warnings.append(doubts.of_sentinels(codes, names))
         return tuple(warnings)
 
-    def _doubts(self, head: Any) -> list[str]:
+    def _doubts(self, head: Array) -> list[str]:
         names, integers = self.layout.names, set(map(str, self.layout.integers))
         suspects = [
             name
             for name, column in zip(names, head.T, strict=True)
             if name in integers and doubts.is_identifier(name, column, self.all_rows)
         ]
-        found = doubts.of_prices(head, names) if self.holds_returns else []
+        # A row's number is as smooth as a price, but needs other advice.
+        others = [k for k, name in enumerate(names) if name not in suspects]
+        found = []
+        if self.holds_returns:
+            found += doubts.of_prices(head[:, others], [names[k] for k in others])
         if suspects:
             found.append(
                 f"an identifier is used as a feature: {doubts.listed(suspects)}. Leave it out with "
@@ -158,7 +165,7 @@ def source_of(
     described: Sequence[tuple[Table, Schema]], labels: dict[str, Any], columns: Any, exclude: Any
 ) -> TableSource:
     """`labels` has what was given for "target", "groups" and "weights". No table is empty."""
-    if labels["groups"] is not None and labels["target"] is None:
+    if labels.get("groups") is not None and labels["target"] is None:
         raise InputError("groups needs a target too")
     labels = {keyword: given for keyword, given in labels.items() if given is not None}
     tables, keys = with_keys([each[0] for each in described], described[0][1], [*labels.values()])

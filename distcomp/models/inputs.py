@@ -1,14 +1,15 @@
 """From what users pass to the models (arrays, data frames, sources) to a source of rows."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from distcomp.core.arrays import Array, is_sparse
-from distcomp.core.errors import InputError
+from distcomp.core.errors import DataWarning, InputError
 from distcomp.core.source import Source
-from distcomp.data.given import as_array, from_table, is_table
+from distcomp.data.given import as_array, from_table, in_memory, is_table
 from distcomp.data.non_finite import FindNonFinite, non_finite_error
 from distcomp.data.source import ArraySource
 from distcomp.data.weights import given_weights
@@ -18,7 +19,10 @@ EAGER_CHECK_BYTES = 32 << 20
 
 
 def column_names(table: Any) -> tuple[str, ...] | None:
-    table = from_table(table) if is_table(table) else table
+    if is_table(table):
+        # Whoever takes its numbers gives the warnings.
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            return from_table(table, sentinels=False).columns
     if isinstance(table, Source):
         return table.columns
     return tuple(map(str, table.columns)) if hasattr(table, "columns") else None
@@ -26,7 +30,7 @@ def column_names(table: Any) -> tuple[str, ...] | None:
 
 def numeric(data: Any, name: str) -> Array:
     """An array of real numbers that shares memory with `data` where it can."""
-    if hasattr(data, "dtypes") and hasattr(data, "iloc"):
+    if hasattr(data, "iloc") and hasattr(data, "dtypes"):
         data = _from_pandas(data, name)
     array = as_array(data, name)
     if array.dtype.kind in "fiub":
@@ -40,6 +44,8 @@ def numeric(data: Any, name: str) -> Array:
 
 
 def matrix(data: Any, name: str) -> Array:
+    if is_table(data):
+        return in_memory(from_table(data), name).arrays[0]
     array = numeric(data, name)
     if array.ndim == 1 and not is_sparse(array):
         array = array[:, None]

@@ -9,7 +9,7 @@ from distcomp.core import checks
 from distcomp.core.arrays import Array
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
-from distcomp.data.given import as_array, from_table, in_memory, is_table
+from distcomp.data.given import as_array, from_table, has_named_columns, in_memory, is_table
 from distcomp.data.shards import TableSource
 from distcomp.data.source import ArraySource
 from distcomp.models import inputs
@@ -19,16 +19,20 @@ from distcomp.penalties.regularizer import Regularizer
 def labelled_source(features: Any, classes: bool, sample_weight: Any, **columns: Any) -> Source:
     """The rows `(X, y)` or `(X, y, groups)`. A source given as `X` holds all of them.
 
-    So does a table, where the others are the names of its columns.
+    Where `X` is a table, each of the others may be the name of one of its columns.
     """
-    names = None
-    if isinstance(columns["y"], str) and (is_table(features) or hasattr(features, "iloc")):
-        named = sample_weight if isinstance(sample_weight, str) else None
-        features = from_table(features, columns["y"], groups=columns.get("groups"), weights=named)
-        columns, sample_weight = dict.fromkeys(columns), None if named else sample_weight
-    elif is_table(features):
-        held = in_memory(from_table(features), "X")
-        features, names = held.arrays[0], held.columns
+    names, named = None, {k: each for k, each in columns.items() if isinstance(each, str)}
+    weights = sample_weight if isinstance(sample_weight, str) else None
+    if is_table(features) or ((named or weights) and has_named_columns(features)):
+        labels = dict(zip(("target", "groups"), named.values(), strict=False))
+        source = from_table(features, **labels, weights=weights)
+        if len(named) == len(columns):
+            features, columns = source, dict.fromkeys(columns)
+            sample_weight = None if weights else sample_weight
+        else:
+            (features, *found), names = in_memory(source, "X").arrays, source.columns
+            columns |= dict(zip(named, found, strict=True))
+            sample_weight = sample_weight if source.weights is None else source.weights.values()
     if isinstance(features, Source):
         wanted = " and ".join(columns)
         if any(each is not None for each in columns.values()):

@@ -9,7 +9,7 @@ from distcomp import regularizers
 from distcomp.core import checks
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
-from distcomp.data.given import from_table, is_table
+from distcomp.data.given import from_table, has_named_columns, is_table
 from distcomp.data.shards import TableSource
 from distcomp.data.weights import decayed
 from distcomp.losses.linear import LinearLoss
@@ -88,9 +88,11 @@ def portfolio(
     objective, measure = objective_and_measure(
         objective, risk, risk_aversion, confidence, capped=max_risk is not None
     )
-    if is_table(returns) and isinstance(sample_weight, str):
-        returns, sample_weight = from_table(returns, weights=sample_weight), None
-    source = inputs.weighted(as_source(returns), sample_weight, ["returns", "benchmark_returns"])
+    if isinstance(sample_weight, str) and has_named_columns(returns):
+        source, sample_weight = from_table(returns, weights=sample_weight), None
+    else:
+        source = as_source(returns)
+    source = inputs.weighted(source, sample_weight, ["returns", "benchmark_returns"])
     if isinstance(source, TableSource) and source.holds_returns is None:
         source = copy(source)
         source.holds_returns = True
