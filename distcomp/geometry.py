@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from distcomp.core import checks
-from distcomp.core.arrays import EPSILON, Matrix, Vector
+from distcomp.core.arrays import EPSILON, Indices, Matrix, Vector
 from distcomp.core.errors import InputError
 from distcomp.penalties.regularizer import Regularizer
 
@@ -111,26 +111,27 @@ class Positive(Kernel):
         assert sets is not None
         x = np.maximum(x, UNDERFLOWED)
         target = self.gradient(x) - length * (slope + sets.l1)
-        quadratic, total = self.quadratic + length * ridge, sets.budget
-        floor = np.maximum(sets.lower, UNDERFLOWED)
+        quadratic, floor = self.quadratic + length * ridge, np.maximum(sets.lower, UNDERFLOWED)
 
-        def point(shift: float) -> Vector:
+        def point(own: Any, shift: float) -> Vector:
             with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-                free = self.inverse(target - shift, quadratic)
-            clipped: Vector = np.minimum(np.maximum(free, floor), sets.upper)
+                free = self.inverse(target[own] - shift, quadratic[own])
+            clipped: Vector = np.minimum(np.maximum(free, floor[own]), sets.upper[own])
             return clipped
 
-        if total is None:
-            return point(0.0)
-        # These shifts move every entry up, or every entry down, from a point on the budget.
-        shifts = target - self.gradient(x) - (quadratic - self.quadratic) * x
-        shift = _root(
-            lambda t: min(point(t).sum() - total, total), float(shifts.min()), float(shifts.max())
-        )
-        y = point(shift)
-        inside = (floor < y) & (y < sets.upper)
-        if inside.any():
-            y[inside] *= 1 + (total - y.sum()) / y[inside].sum()
+        def on_budget(own: Indices, total: float) -> Vector:
+            # These shifts move every entry up, or every entry down, from a point on the budget.
+            shifts = (target - self.gradient(x) - (quadratic - self.quadratic) * x)[own]
+            ends = float(shifts.min()), float(shifts.max())
+            y = point(own, _root(lambda t: min(point(own, t).sum() - total, total), *ends))
+            inside = (floor[own] < y) & (y < sets.upper[own])
+            if inside.any():
+                y[inside] *= 1 + (total - y.sum()) / y[inside].sum()
+            return y
+
+        y = point(slice(None), 0.0)
+        for entries, total in sets.budgets:
+            y[entries] = on_budget(entries, total)
         return y
 
 

@@ -1,4 +1,4 @@
-"""Regularisers: a value and a prox. Those that act entry by entry add up with `+`."""
+"""Regularisers: a value and a prox. They add up with `+`, and `.on(entries)` picks a block."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -1,16 +1,15 @@
 """One level of a problem: a mean over rows that sees `x` and the previous level's output."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from distcomp.core.arrays import Matrix, Vector
 from distcomp.core.batch import Batch
+from distcomp.core.jacobians import Jacobian
 from distcomp.core.snapshot import Linearization, Snapshot
 from distcomp.core.source import Source
-from distcomp.core.tasks import MeanTask
 from distcomp.geometry import Kernel
 from distcomp.penalties.regularizer import Built
 
@@ -39,8 +38,8 @@ class Level(ABC):
     def value(self, x: Vector, u: Vector, batch: Batch) -> Vector: ...
 
     @abstractmethod
-    def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
-        """One row for each output; the columns for `x`, then those for `u`."""
+    def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Jacobian:
+        """One row for each output; the columns for `x`, then those for `u`. Dense, or CSR."""
 
     def linearize(self, x: Vector, u: Vector, batch: Batch) -> Linearization:
         return Linearization(x, u, self.value(x, u, batch), self.jacobian(x, u, batch))
@@ -53,7 +52,7 @@ class Level(ABC):
         return products
 
     def jvp(self, x: Vector, u: Vector, batch: Batch, tangents: Matrix) -> Matrix:
-        products: Matrix = tangents @ self.jacobian(x, u, batch).T
+        products: Matrix = (self.jacobian(x, u, batch) @ tangents.T).T
         return products
 
     def hvp(self, x: Vector, u: Vector, batch: Batch, adjoint: Vector, tangents: Matrix) -> Matrix:
@@ -70,6 +69,9 @@ class Level(ABC):
     def step_limit(self, at: Snapshot, step: Vector) -> float:
         """For a last level: the share of `step` that keeps well inside its domain."""
         return 1.0
+
+    def refresh(self) -> None:
+        """Called as each solve begins: forget what was compiled from a user's code."""
 
     def placed(self, batch: Batch) -> Batch:
         return batch if self.takes_device_rows else batch.on_host()
@@ -91,6 +93,9 @@ class OuterBuilder(Protocol[Built]):
 
     def simplex(self, signed: bool) -> Built:
         """The unit simplex, or if `signed`, the unit ball of the l1 norm."""
+
+    def beside(self, first: "Outer", inputs: int, second: "Outer") -> Built:
+        """The set of `first` for so many inputs, and that of `second` for the others."""
 
 
 class Outer(Level):
@@ -131,14 +136,3 @@ class Outer(Level):
 
     def as_outer(self) -> "Outer":
         return self
-
-
-@dataclass(frozen=True)
-class Linearize(MeanTask):
-    level: Level
-    x: Vector
-    u: Vector
-
-    def means(self, batch: Batch) -> tuple[Vector, Matrix]:
-        found = self.level.linearize(self.x, self.u, self.level.placed(batch))
-        return found.value, found.jacobian

@@ -1,13 +1,13 @@
 """The sum of the Euclidean lengths of groups of entries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from distcomp.core.arrays import Vector
+from distcomp.core.arrays import Indices, Vector
 from distcomp.core.errors import InputError
-from distcomp.penalties.regularizer import Built, PenaltyBuilder, Regularizer
+from distcomp.penalties.regularizer import Built, PenaltyBuilder, Regularizer, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,9 @@ class GroupLasso(Regularizer):
         if self.members.max() >= dimension:
             raise InputError(f"a group holds entry {self.members.max()} of {dimension} variables")
         return self
+
+    def placed(self, entries: Indices, dimension: int) -> Term:
+        return Term(entries[self.members], replace(self, members=np.arange(len(self.members))))
 
     def describe(self, builder: PenaltyBuilder[Built]) -> Built:
         return builder.group_norms(self.members, self.group_of_member, self.weight)

@@ -1,4 +1,4 @@
-"""l1 and l2 penalties, bounds and a budget, in any combination."""
+"""l1 and l2 penalties, bounds and budgets, in any combination."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distcomp.core.arrays import EPSILON, Vector
+from distcomp.core.arrays import EPSILON, Indices, Vector
 from distcomp.core.errors import InputError
-from distcomp.penalties.regularizer import Built, PenaltyBuilder, Polyhedron, Regularizer
+from distcomp.penalties.entries import Budget, disjoint
+from distcomp.penalties.regularizer import Built, PenaltyBuilder, Polyhedron, Regularizer, Term
 
 # A sum of entries is off by this share of their absolute sum.
 SUM_ROUNDING = 4 * EPSILON
@@ -25,6 +26,8 @@ class Polyhedral(Regularizer):
     lower: Any = -np.inf
     upper: Any = np.inf
     budget: float | None = None
+    # Budgets on some of the entries. Once it is sized they are separate, and `budget` is None.
+    blocks: tuple[Budget, ...] = ()
 
     @cached_property
     def has_l1(self) -> bool:
@@ -38,16 +41,37 @@ class Polyhedral(Regularizer):
     def has_bounds(self) -> bool:
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
+    @cached_property
+    def _parts(self) -> list[tuple[Indices, "Polyhedral"]]:
+        """Itself on each of `blocks`, and on the entries that are in none."""
+        vectors = np.broadcast_arrays(self.l1, self.l2, self.lower, self.upper)
+        rest = np.delete(np.arange(len(vectors[0])), np.hstack([e for e, _ in self.blocks]))
+        parts = []
+        for entries, total in (*self.blocks, (rest, None)):
+            l1, l2, lower, upper = (each[entries] for each in vectors)
+            parts.append((entries, Polyhedral(l1, l2, lower, upper, total)))
+        return parts
+
     def split_ridge(self, dimension: int) -> tuple[Vector, Regularizer]:
         return self.l2, replace(self, l2=np.zeros(dimension))
 
     def is_ridge(self) -> bool:
-        return not (self.has_l1 or self.has_bounds or self.budget is not None)
+        return not (self.has_l1 or self.has_bounds or self.budget is not None or self.blocks)
 
     def polyhedron(self) -> Polyhedron:
-        return Polyhedron(self.l1, self.lower, self.upper, self.budget)
+        return Polyhedron(self.l1, self.lower, self.upper, self.budget, self.blocks)
+
+    def placed(self, entries: Indices, dimension: int) -> Term:
+        whole = Polyhedral().sized(dimension)
+        for name in ("l1", "l2", "lower", "upper"):
+            getattr(whole, name)[entries] = getattr(self, name)
+        blocks = tuple(Budget(entries[own], total) for own, total in self.polyhedron().budgets)
+        return Term(np.arange(dimension), replace(whole, blocks=blocks))
 
     def tangent(self, direction: Vector) -> Vector:
+        for entries, _ in self.blocks:
+            direction = direction.copy()
+            direction[entries] -= direction[entries].mean()
         return direction if self.budget is None else direction - direction.mean()
 
     def describe(self, builder: PenaltyBuilder[Built]) -> Built:
@@ -58,6 +82,11 @@ class Polyhedral(Regularizer):
 
     def prox(self, x: Vector, step: float | Vector) -> Vector:
         """`step` may differ from entry to entry."""
+        if self.blocks:
+            point, steps = np.empty(x.size), np.broadcast_to(step, x.shape)
+            for entries, part in self._parts:
+                point[entries] = part.prox(x[entries], steps[entries])
+            return point
         if self.budget is not None:
             return self._prox_with_budget(x, step, self.budget)
         if self.has_l1:
@@ -68,6 +97,8 @@ class Polyhedral(Regularizer):
         return np.minimum(np.maximum(x, self.lower), self.upper) if self.has_bounds else x
 
     def project(self, x: Vector) -> Vector:
+        if self.blocks:
+            return self.prox(x, 0.0)
         inside = bool(np.all((self.lower <= x) & (x <= self.upper)))
         if inside and self.budget is not None:
             # Spreading a rounding error over all entries would move those that sit on a bound.
@@ -82,6 +113,12 @@ class Polyhedral(Regularizer):
                 raise InputError(f"{name} has shape {given.shape} for {dimension} variables")
             vectors[name] = np.full(dimension, given)
         sized = Polyhedral(budget=self.budget, **vectors)
+        if self.blocks:
+            blocks = disjoint([*self.blocks, *sized.polyhedron().budgets], dimension)
+            if len(blocks[0].entries) == dimension:
+                sized = replace(sized, budget=blocks[0].total)
+            else:
+                sized = replace(sized, budget=None, blocks=tuple(blocks))
         sized._check_feasible()
         return sized
 
@@ -96,6 +133,7 @@ class Polyhedral(Regularizer):
             np.maximum(self.lower, other.lower),
             np.minimum(self.upper, other.upper),
             other.budget if self.budget is None else self.budget,
+            self.blocks + other.blocks,
         )
 
     def _check_feasible(self) -> None:
@@ -106,6 +144,8 @@ class Polyhedral(Regularizer):
                 f"infeasible bounds: entry {entry} must lie between a lower bound of "
                 f"{self.lower[entry]:g} and an upper bound of {self.upper[entry]:g}"
             )
+        for _, part in self._parts if self.blocks else ():
+            part._check_feasible()
         if self.budget is None:
             return
         for side, bounds, sign in (("lower", self.lower, 1), ("upper", self.upper, -1)):

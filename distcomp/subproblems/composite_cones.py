@@ -1,12 +1,14 @@
 """The prox-linear step as a cone program, in units that make its numbers of about the size 1."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import copy
 from typing import TypeAlias
 
 import numpy as np
 
 from distcomp.core.arrays import EPSILON, ROUNDING, Indices, Matrix, Vector
-from distcomp.penalties.regularizer import Polyhedron, Regularizer
+from distcomp.levels.level import Outer
+from distcomp.penalties.regularizer import Polyhedron, Regularizer, Term
 from distcomp.subproblems.composite_model import CompositeModel
 from distcomp.subproblems.conic import ConeProgram, Part
 from distcomp.subproblems.proximal import Step
@@ -100,6 +102,15 @@ class _Builder:
         )
         return lambda duals: signs @ read(duals).reshape(len(signs), -1)
 
+    def beside(self, first: Outer, inputs: int, second: Outer) -> Reader:
+        readers = []
+        for outer, rows in ((first, slice(inputs)), (second, slice(inputs, None))):
+            own = copy(self)
+            own.value, own.jacobian = self.value[rows], self.jacobian[rows]
+            own.units = self.units[rows]
+            readers.append(outer.describe(own, len(own.value)))
+        return lambda duals: np.concatenate([read(duals) for read in readers])
+
     def polyhedron(self, sets: Polyhedron) -> Settler:
         x, lengths = self.x, self.lengths
         for sign, bounds in ((1.0, sets.lower), (-1.0, sets.upper)):
@@ -108,17 +119,18 @@ class _Builder:
         if np.any(sets.l1):
             slopes = sets.l1 * lengths / self.scale
             self._kinks(x / lengths, np.eye(x.size), -slopes, slopes)
-        if sets.budget is not None:
-            self.program.zero(0.0, (self.move, lengths[None] / lengths.max()))
+        for entries, _ in sets.budgets:
+            row = lengths[entries][None] / lengths[entries].max()
+            self.program.zero(0.0, (self.move[entries], row))
 
         def settle(point: Vector, move: Vector) -> Vector:
             for kinks in (np.where(sets.l1, 0.0, np.inf), sets.lower, sets.upper):
                 point = np.where(move == (kinks - x) / lengths, kinks, point)
             point = np.clip(point, sets.lower, sets.upper)
-            if sets.budget is not None:
+            room = np.minimum(np.minimum(point - sets.lower, sets.upper - point), np.abs(point))
+            for entries, total in sets.budgets:
                 # One entry takes the rounding error: spreading it would move those on kinks.
-                room = np.minimum(point - sets.lower, sets.upper - point)
-                point[np.argmax(np.minimum(room, np.abs(point)))] += sets.budget - point.sum()
+                point[entries[np.argmax(room[entries])]] += total - point[entries].sum()
             return point
 
         return settle
@@ -140,6 +152,26 @@ class _Builder:
         rows = np.eye(self.x.size + 1, self.x.size, -1) * (self.lengths / unit)
         self.program.second_order(np.append(radius, self.x) / unit, (self.move, rows))
         return lambda point, move: point
+
+    def blocks(self, terms: Sequence[Term]) -> Settler | None:
+        settlers = []
+        for entries, part in terms:
+            own = copy(self)
+            own.x, own.move, own.lengths = (
+                self.x[entries],
+                self.move[entries],
+                self.lengths[entries],
+            )
+            if (settler := part.describe(own)) is None:
+                return None
+            settlers.append((entries, settler))
+
+        def settle(point: Vector, move: Vector) -> Vector:
+            for entries, settler in settlers:
+                point[entries] = settler(point[entries], move[entries])
+            return point
+
+        return settle
 
     def by_prox(self, regularizer: Regularizer) -> None:
         return None

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -92,7 +91,7 @@ class CompositeModel:
         # its own size, so that neither is lost in the other's rounding.
         lengths = self.lengths(self.scale)
         reach, pull = np.abs(point) + lengths, np.abs(slope) + self.scale / lengths
-        length: Any = reach / pull if regularizer.polyhedron() else reach.max() / pull.max()
+        length = regularizer.shared(reach) / regularizer.shared(pull)
         support = regularizer.prox(point - length * slope, length)
         residual = (point - support) / length
         gap = outer(u) - outer.dual_value(multipliers, u)

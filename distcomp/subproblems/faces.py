@@ -1,11 +1,13 @@
 """A metric on the entries that an active-set method leaves free."""
 
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg
 
 from distcomp.core.arrays import Matrix, Vector
+from distcomp.penalties.entries import Budget
 
 
 class DenseFace:
@@ -15,20 +17,27 @@ class DenseFace:
     def times(self, vector: Vector) -> Vector:
         return self._block @ vector
 
-    def newton_step(self, slope: Vector, total: float | None) -> Vector:
-        """The step to the minimum, among those that sum to `total` if that is given."""
+    def newton_step(self, slope: Vector, sums: Sequence[Budget]) -> Vector:
+        """The step to the minimum, among those that have these sums."""
         block = self._block
-        if total is None:
+        if not sums:
             return -_solve(block, slope)
-        # The entry with the least curvature takes up what the others move, so it swamps none of
-        # them.
-        pivot = int(np.argmin(block.diagonal()))
-        slope, edge = slope + total * block[pivot], block[pivot] - block[pivot, pivot] / 2
-        reduced = block - edge - edge[:, None]
-        reduced[pivot] = reduced[:, pivot] = 0.0
-        reduced[pivot, pivot] = 1.0
-        step = -_solve(reduced, slope - slope[pivot])
-        step[pivot] = total - step.sum()
+        # In each sum, the entry with the least curvature takes up what the others move, so it
+        # swamps none of them.
+        pivots = [entries[np.argmin(self.diagonal[entries])] for entries, _ in sums]
+        slope, reduced = (
+            slope + np.array([total for _, total in sums]) @ block[pivots],
+            block.copy(),
+        )
+        for pivot, (entries, _) in zip(pivots, sums, strict=True):
+            slope[entries] -= slope[pivot]
+            rows = slice(None) if len(entries) == len(slope) else entries
+            reduced[rows] -= reduced[pivot].copy()
+            reduced[:, rows] -= reduced[:, [pivot]]
+        reduced[pivots, pivots] = 1.0
+        step = -_solve(reduced, slope)
+        for pivot, (entries, total) in zip(pivots, sums, strict=True):
+            step[pivot] = total - step[entries].sum()
         return step
 
 
@@ -41,15 +50,20 @@ class LowRankFace:
     def times(self, vector: Vector) -> Vector:
         return self.diagonal * vector + (self._signs * (self._terms @ vector)) @ self._terms
 
-    def newton_step(self, slope: Vector, total: float | None) -> Vector:
-        sides, roots = np.stack([-slope, np.ones(len(slope))]), np.sqrt(self.diagonal)
+    def newton_step(self, slope: Vector, sums: Sequence[Budget]) -> Vector:
+        normals = np.zeros((len(sums), len(slope)))
+        for normal, (entries, _) in zip(normals, sums, strict=True):
+            normal[entries] = 1.0
+        sides, roots = np.vstack([-slope, normals]), np.sqrt(self.diagonal)
         scaled = self._terms / roots
         inner = np.linalg.solve(
             scaled @ scaled.T + np.diag(self._signs), scaled @ (sides / roots).T
         )
-        step, along_sum = (sides / roots - inner.T @ scaled) / roots
-        if total is not None:
-            step += (total - step.sum()) / along_sum.sum() * along_sum
+        solved = (sides / roots - inner.T @ scaled) / roots
+        step, along = solved[0], solved[1:]
+        if sums:
+            missed = np.array([total for _, total in sums]) - normals @ step
+            step += np.linalg.solve(normals @ along.T, missed) @ along
         return np.asarray(step)
 
 

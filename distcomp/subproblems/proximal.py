@@ -71,7 +71,9 @@ def _polyhedral_step(
         return regularizer.prox(x - steps * gradient, steps), True
     if metric.base.is_measured and free_entries(sets, x).sum() > metric.rank:
         # With few rows the solution is sparse, so the working set grows from a vertex.
-        far = 0 * x if sets.budget is None else -FAR * gradient / metric.diagonal.mean()
+        far = 0 * x
+        for entries, _ in sets.budgets:
+            far[entries] = -FAR * gradient[entries] / metric.diagonal[entries].mean()
         return quadratic_step(gradient, metric, sets, x, regularizer.project(far), np.inf)
     return quadratic_step(gradient, metric, sets, x, x, WIDE_ROUNDS)
 
@@ -92,7 +94,7 @@ def _without_rounding(decrease: float, rounding: float, least: float) -> float:
 
 def _accelerated(gradient: Vector, metric: Metric, regularizer: Regularizer, x: Vector) -> Step:
     """Beck and Teboulle's FISTA with backtracking and restarts, until its error bound is small."""
-    scaling: Any = metric.diagonal if regularizer.polyhedron() else metric.diagonal.max()
+    scaling = regularizer.shared(metric.diagonal)
     limit, accuracy = FINE if isinstance(metric, DenseMetric) else ROUGH
     # `image` is the metric times a point's step from `x`.
     point, ahead, momentum = x, x, 1.0

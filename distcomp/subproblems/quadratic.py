@@ -1,4 +1,4 @@
-"""The exact step in a metric under bounds, a budget and an l1 penalty.
+"""The exact step in a metric under bounds, budgets and an l1 penalty.
 
 This is a primal active-set method that fixes and frees many entries at a time, after Moré and
 Toraldo. Only the working set of free entries is ever factored, and it starts from the current
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distcomp.core.arrays import LONG_ROUNDING, Vector
+from distcomp.penalties.entries import Budget
 from distcomp.penalties.polyhedral import SUM_ROUNDING, Polyhedral
 from distcomp.penalties.regularizer import Polyhedron
 from distcomp.subproblems.faces import Face
@@ -54,8 +55,7 @@ def quadratic_step(
             # Within one orthant the l1 norm is linear.
             lower = np.where(kinked & (signs > 0), np.maximum(sets.lower, 0.0), sets.lower)
             upper = np.where(kinked & (signs < 0), np.minimum(sets.upper, 0.0), sets.upper)
-            rest = None if sets.budget is None else sets.budget - point[~free].sum()
-            face = Polyhedral(lower=lower[free], upper=upper[free], budget=rest)
+            face = Polyhedral(lower=lower[free], upper=upper[free], blocks=_left(sets, point, free))
             block, linear = metric.face(np.flatnonzero(free)), (slope + sets.l1 * signs)[free]
             point[free], blocked = _descend(linear, block, face, point[free])
             slope = gradient + metric.times(point - x)
@@ -68,13 +68,14 @@ def quadratic_step(
             break
         signs = np.where(directions == 0, signs, np.where(point == 0, directions, np.sign(point)))
         free |= directions != 0
-    if sets.budget is not None:
+    for entries, _ in sets.budgets:
         # At a vertex, one entry is left holding the budget's rounding error.
-        rounding_error = SUM_ROUNDING * np.abs(point).sum()
+        rounding_error = SUM_ROUNDING * np.abs(point[entries]).sum()
         vertex = point
         for bound in (sets.lower, sets.upper):
             vertex = np.where(np.abs(point - bound) <= rounding_error, bound, vertex)
-        point = point if free_entries(sets, vertex).any() else vertex
+        if not free_entries(sets, vertex)[entries].any():
+            point[entries] = vertex[entries]
     return point, solved
 
 
@@ -83,14 +84,26 @@ def free_entries(sets: Polyhedron, x: Vector) -> Mask:
     return free
 
 
+def _left(sets: Polyhedron, point: Vector, free: Mask) -> tuple[Budget, ...]:
+    """What the fixed entries leave of each budget, with positions among the free ones."""
+    position = np.cumsum(free) - 1
+    return tuple(
+        Budget(position[entries[moving]], total - point[entries[~moving]].sum())
+        for entries, total in sets.budgets
+        if (moving := free[entries]).any()
+    )
+
+
 def _descend(slope: Vector, block: Face, face: Polyhedral, start: Vector) -> tuple[Vector, Mask]:
     """Towards the minimum over the free entries: the point reached, and which met their bounds."""
-    total = None if face.budget is None else face.budget - start.sum()
-    move = block.newton_step(slope, total)
+    sums = [Budget(entries, total - start[entries].sum()) for entries, total in face.blocks]
+    move = block.newton_step(slope, sums)
     bound = np.where(move > 0, face.upper, face.lower)
     room = np.where(move != 0, (bound - start) / np.where(move != 0, move, 1.0), np.inf)
+    # A budget's only free entry moves by rounding error alone.
+    room[[entries[0] for entries, _ in sums if len(entries) == 1]] = np.inf
     limits = np.sort(room[room < 1])
-    if not limits.size or (len(start) == 1 and total is not None):
+    if not limits.size:
         return np.clip(start + move, face.lower, face.upper), np.zeros(len(start), dtype=bool)
     first = room <= max(limits[0], 0.0)
     nearest = np.where(first, bound, np.clip(start + limits[0] * move, face.lower, face.upper))
@@ -105,8 +118,9 @@ def _descend(slope: Vector, block: Face, face: Polyhedral, start: Vector) -> tup
         for length in (1.0, *limits[ranks]):
             point = face.prox(start + length * move, steps)
             blocked = (point == face.lower) | (point == face.upper)
-            on_budget = (
-                total is None or abs((point - start).sum()) < BUDGET_TOLERANCE * np.abs(start).sum()
+            on_budget = all(
+                abs((point - start)[own].sum()) < BUDGET_TOLERANCE * np.abs(start[own]).sum()
+                for own, _ in sums
             )
             if on_budget and blocked.any() and model(point) < model(nearest):
                 return point, blocked
@@ -126,18 +140,20 @@ def _released(
     # The cost of raising each entry, and the gain from lowering it.
     up = np.where(point < sets.upper, slope + np.where(point >= 0, sets.l1, -sets.l1), np.inf)
     down = np.where(point > sets.lower, slope + np.where(point > 0, sets.l1, -sets.l1), -np.inf)
-    multiplier, directions = 0.0, np.zeros(len(point))
-    if sets.budget is not None and free.any():
-        multiplier = float((slope + sets.l1 * signs)[free].mean())
-        rounding = rounding + rounding[free].mean()
-    elif sets.budget is not None:
+    (multiplier, directions), alone = np.zeros((2, len(point))), ~free
+    inside, rounding = slope + sets.l1 * signs, rounding.copy()
+    for entries, _ in sets.budgets:
+        if (moving := entries[free[entries]]).size:
+            multiplier[entries] = inside[moving].mean()
+            rounding[entries] += rounding[moving].mean()
+            continue
         # From a vertex, one entry can rise only as another falls.
-        pair = [int(np.argmin(up)), int(np.argmax(down))]
+        pair = entries[[np.argmin(up[entries]), np.argmax(down[entries])]]
         if down[pair[1]] - up[pair[0]] > rounding[pair].sum():
             directions[pair] = 1.0, -1.0
-        return directions
-    violations = np.where(free, 0.0, np.maximum(multiplier - up, down - multiplier) - rounding)
+        alone[entries] = False
+    violations = np.where(alone, np.maximum(multiplier - up, down - multiplier) - rounding, 0.0)
     worst = np.argsort(-violations / scaling)[: LEAST_RELEASED + free.sum()]
     worst = worst[violations[worst] > 0]
-    directions[worst] = np.where(multiplier > up[worst], 1.0, -1.0)
+    directions[worst] = np.where(multiplier[worst] > up[worst], 1.0, -1.0)
     return directions

@@ -95,9 +95,10 @@ def _tangent(probe: Prober) -> Callable[[Matrix], Matrix]:
     if (sets := problem.regularizer.polyhedron()) is not None:
         free = free_entries(sets, at.x)
         gradient = model.merit.view(at).gradient
-        if sets.budget is not None:
-            normals = np.vstack([normals, np.ones(at.x.size)])
-            gradient = gradient - gradient[free].sum() / max(1, free.sum())
+        for entries, _ in sets.budgets:
+            normal = np.isin(np.arange(at.x.size), entries)
+            normals, moving = np.vstack([normals, normal]), normal & free
+            gradient = gradient - normal * gradient[moving].sum() / max(1, moving.sum())
         # An entry on a bound with no slope against it is free to leave.
         free |= (sets.l1 == 0) & (gradient**2 <= probe.threshold * model.metric.scaling)
     elif at.gradient @ (at.gradient / model.metric.scaling) > probe.threshold:
