@@ -17,7 +17,7 @@ TREES = {
 ORDER = """
     __main__ cli __init__ sklearn skfolio models driver io result storage methods optimality
     subproblems sampling objectives outers regularizers levels geometry risks losses penalties
-    kernels engines data core
+    autodiff kernels engines data core
 """
 KNOWS_NOTHING_OF = {
     "io": {"methods", "objectives", "kernels", "engines"},
@@ -29,7 +29,9 @@ KNOWS_NOTHING_OF = {
 }
 ONLY_IN = {
     "ray": {"engines/ray_api.py", "engines/ray_internals.py", "data/ray_blocks.py"},
-    "numba": {f"kernels/{name}.py" for name in ("compiling", "fused", "intrinsics", "tiles")},
+    "numba": {f"kernels/{name}.py" for name in ("compiling", "fused", "intrinsics", "softmax", "tiles")},
+    "jax": {"autodiff/with_jax.py"},
+    "torch": {"autodiff/with_torch.py"},
     "cupy": {"engines/device.py"},
     "sklearn": {"sklearn.py", "skfolio.py"},
     "skfolio": {"skfolio.py"},
@@ -134,7 +136,7 @@ def test_importing_is_light_and_silent():
         import sys, warnings
         warnings.simplefilter("error")
         import distcomp
-        heavy = {"ray", "numba", "pandas", "matplotlib", "pyarrow", "skfolio"}
+        heavy = {"ray", "numba", "pandas", "matplotlib", "pyarrow", "skfolio", "jax", "torch"}
         print(sorted(heavy & set(sys.modules)))
     """)
     assert (done.stdout, done.stderr) == ("[]\n", "")

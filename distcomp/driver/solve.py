@@ -60,11 +60,23 @@ def solve(
 ) -> Result:
     """Minimise `problem`, and warn unless the result's status is "converged".
 
-    `tol` bounds the estimated gap to the optimum, relative to the objective; with `certify` it
-    bounds the proven `gap_bound` too. `max_passes` bounds the rows read; None takes the method's
-    own default. `workers=0` runs in this process, and `workers=n` on n Ray actors.
-    `callback(record)` runs at the start and after each epoch. A `checkpoint` file is written after
-    each epoch, and resumed from when it exists.
+    Args:
+        problem: a `Problem`, of your own levels or from `distcomp.models`.
+        method: "auto", another method's name, or an object from `distcomp.methods`.
+        x0: the start, as a vector or keyed by the variables' names. It is projected onto the
+            regulariser's set. None leaves it to the problem and the method.
+        tol: the bound on the estimated gap to the optimum, relative to the objective.
+        max_passes: the bound on the rows read, in passes; None takes the method's own default.
+        seed: fixes every random draw, whatever the number of workers.
+        workers: 0 runs in this process, and n on n Ray actors.
+        address: the Ray cluster to place the workers on.
+        callback: called with a `Record` at the start and after each epoch.
+        cluster: an open `Cluster`, whose workers keep their rows across solves. It takes the place
+            of `workers`, `address` and `device`.
+        device: "cpu", or "cuda" for passes on GPUs.
+        checkpoint: a file that is written after each epoch, and resumed from when it exists.
+        certify: whether `tol` must bound the proven `gap_bound` too. It is an error for a problem
+            that has no such bound.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a distcomp Problem, not {type(problem).__name__}")
@@ -106,6 +118,8 @@ class Driver:
         # Overflow in a trial step is expected, and is dealt with where the snapshot is checked.
         with single_threaded_blas(), np.errstate(all="ignore"):
             given = self.run.problem
+            for level in given.levels:
+                (level.as_constraint() or level).refresh()
             problem = given.prepare(self.run, self.method.presolves)
             self.run.adopt(problem)
             asked, self.method = self.method, running(self.method, self.run)

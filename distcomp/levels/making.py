@@ -4,39 +4,64 @@ from typing import Any
 
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
-from distcomp.data.given import as_array
+from distcomp.data.given import as_array, from_table, is_table
 from distcomp.data.source import ArraySource
-from distcomp.levels.custom import CustomLevel, Oracle
+from distcomp.levels.autodiff import AutodiffLevel
+from distcomp.levels.custom import CustomLevel, Oracle, ProductLevel
 from distcomp.levels.level import Level
 
 
 def level(
     value: Oracle,
-    jacobian: Oracle,
+    jacobian: Oracle | str | None = None,
     rows: Any = None,
     *,
     name: str = "",
     sees_x: bool = False,
+    vjp: Oracle | None = None,
 ) -> Level:
-    """A level from two vectorised callables, each returning its mean over a batch of rows.
+    """A level from a vectorised callable that returns its mean over a batch of rows.
 
-    They are called as `(u, batch)`, where `u` is the previous level's output, or `x` for the first
-    level. Without `rows` there is no `batch`. With `sees_x`, a later level is called as
-    `(x, u, batch)`, and `jacobian` returns the pair of Jacobians in `x` and in `u`.
+    It is called as `(u, batch)`, where `u` is the previous level's output, or `x` for the first
+    level. Without `rows` there is no `batch`.
 
-    `rows` is an array, a tuple of arrays of equal length (`batch` is then a tuple), or a source
-    from `distcomp.data`.
+    Args:
+        value: returns a number or a vector.
+        jacobian: "jax" or "torch", to have that library differentiate `value`; or a callable with
+            the same arguments, which returns a dense or sparse matrix of outputs by inputs.
+        rows: an array, a tuple of arrays of equal length (`batch` is then a tuple), or a source
+            from `distcomp.data`.
+        name: for messages and `oracle_calls`.
+        sees_x: a later level is then called as `(x, u, batch)`, and `jacobian` or `vjp` returns a
+            pair: for `x` and for `u`.
+        vjp: in place of `jacobian`, a callable of `(u, batch, v)` that returns `v` times it.
     """
-    if not callable(value) or not callable(jacobian):
-        raise InputError("a level needs two callables: its value and its jacobian")
+    if not callable(value):
+        raise InputError("a level's value must be callable")
+    if (jacobian is None) == (vjp is None) or not (
+        isinstance(jacobian, str) or callable(vjp if jacobian is None else jacobian)
+    ):
+        raise InputError(
+            'a level needs one way to its derivatives: a callable jacobian, "jax" or "torch" in '
+            "its place, or a callable vjp"
+        )
     if isinstance(rows, Source) and rows.weights is not None:
         raise InputError(
             "a level's callables take plain means, so its rows cannot have weights; "
             "read that column as one of the arrays, and use it in the callables"
         )
-    if rows is None or isinstance(rows, Source):
-        source = rows
-    else:
-        arrays = rows if isinstance(rows, tuple) else (rows,)
-        source = ArraySource(*(as_array(array, "rows") for array in arrays))
+    source = None if rows is None else source_of_rows(rows)
+    if isinstance(jacobian, str):
+        return AutodiffLevel(value, jacobian, source, name, sees_x)
+    if vjp is not None:
+        return ProductLevel(value, vjp, source, name, sees_x)
+    assert jacobian is not None
     return CustomLevel(value, jacobian, source, name, sees_x)
+
+
+def source_of_rows(rows: Any) -> Source:
+    rows = from_table(rows) if is_table(rows) else rows
+    if isinstance(rows, Source):
+        return rows
+    arrays = rows if isinstance(rows, tuple) else (rows,)
+    return ArraySource(*(as_array(array, "rows") for array in arrays))

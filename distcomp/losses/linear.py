@@ -10,10 +10,11 @@ from distcomp.core.batch import Batch
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader
 from distcomp.kernels.cuda import launching
-from distcomp.kernels.sums import CENTRE_ROWS, Sums, Transform
+from distcomp.kernels.sums import Sums, Transform
 from distcomp.losses.centring import Centring, find_centring
 from distcomp.losses.extents import DataRanges, Extents, Targets
 from distcomp.losses.loss import Loss
+from distcomp.losses.rows import Pullback, RowLosses, centre_of
 
 # Smaller data is done in array code sooner than Numba is imported.
 FUSED_BYTES = 48 << 20
@@ -22,7 +23,7 @@ WORTH_SELECTING = 0.75
 
 
 @dataclass(frozen=True)
-class LinearLoss:
+class LinearLoss(RowLosses):
     """A batch holds `(features,)`, `(features, targets)` or `(features, targets, groups)`."""
 
     loss: Loss
@@ -30,6 +31,25 @@ class LinearLoss:
     # Labels above this are positive. None where the targets are plain numbers.
     threshold: Any = None
     centring: Centring = Centring()  # noqa: RUF009
+    has_hvp = False
+
+    @property
+    def is_linear(self) -> bool:
+        return self.loss.is_linear
+
+    def settings(self) -> tuple[Any, ...]:
+        return self.loss.settings()
+
+    def linearized(self, batch: Batch, x: Vector) -> tuple[Array, Pullback]:
+        losses, slopes = self.terms(batch, x)
+        return losses, lambda multiples: self.combine(batch.arrays[0], multiples * slopes)
+
+    @property
+    def scores_per_row(self) -> int:
+        return 1
+
+    def dimension(self, source: Source) -> int:
+        return self.scores_per_row * (source.shapes[0][0] + self.intercept)
 
     def scores(self, features: Array, x: Vector) -> Array:
         xp, x = namespace(features), self.centring.unscale(x)
@@ -47,7 +67,10 @@ class LinearLoss:
 
     def terms(self, batch: Batch, x: Vector) -> tuple[Array, Array]:
         """Each row's loss, and its derivative in the score."""
-        return self.loss.row_function(self.scores(batch.arrays[0], x), self.targets(batch))
+        return self.of_scores(self.scores(batch.arrays[0], x), self.targets(batch))
+
+    def of_scores(self, scores: Array, targets: Array) -> tuple[Array, Array]:
+        return self.loss.row_function(scores, targets)
 
     def combine(self, features: Array, multiples: Array) -> Array:
         """The sum of multiples of the rows, on the host; one sum for each row of `multiples`."""
@@ -68,17 +91,13 @@ class LinearLoss:
         features, targets = batch.arrays[0], self.targets(batch)
         groups = batch.arrays[2] if len(batch.arrays) > 2 else None
         if fused or namespace(features) is not np:
-            compiled = _cpu_kernels() if namespace(features) is np else launching
-            rows, function = batch.with_arrays(features, targets, groups), self.loss.row_function
-            found: Sums | None = compiled.sums(
-                rows, self.centring.unscale(x), self.intercept, function, transform, sizes
-            )
-            if found is not None:
-                return found._replace(gradients=self.centring.of_sums(found.gradients))
+            rows = batch.with_arrays(features, targets, groups)
+            if (found := self.compiled_sums(rows, x, transform, sizes)) is not None:
+                return found
         features, plain = self.centring.of_features(as_double(features)), self.without_centres()
         scores = plain.scores(features, x)
-        losses, slopes = self.loss.row_function(scores, targets)
-        centre = _centre(losses, transform)
+        losses, slopes = self.of_scores(scores, targets)
+        centre = centre_of(losses, transform)
         values, factors = transform.function(losses - centre, targets)
         members = [1.0] if groups is None else [groups == k for k in range(transform.groups)]
         multiples = [slopes, *(each * factors * slopes for each in members)]
@@ -92,6 +111,16 @@ class LinearLoss:
             column_sizes(batch.arrays[0]) if sizes else np.zeros(0),
         )
 
+    def compiled_sums(
+        self, rows: Batch, x: Vector, transform: Transform, sizes: bool
+    ) -> Sums | None:
+        """Of features, targets and groups. None where they need array code."""
+        compiled = _cpu_kernels() if namespace(rows.arrays[0]) is np else launching
+        found: Sums | None = compiled.sums(
+            rows, self.centring.unscale(x), self.intercept, self.loss.row_function, transform, sizes
+        )
+        return found and found._replace(gradients=self.centring.of_sums(found.gradients))
+
     def extents(self, sums: Sums, batch: Batch) -> Extents:
         least, greatest, steepest = sums.extremes.tolist()
         if not sums.column_sizes.size:
@@ -101,6 +130,18 @@ class LinearLoss:
             known = targets.min(), targets.max(), batch.mean(targets)
         data = DataRanges(batch.total, sums.column_sizes, Targets(*map(float, known)))
         return Extents(least, greatest, steepest, data)
+
+    def scores_reached(self, extents: Extents, mean_loss: float) -> tuple[float, float]:
+        """As `Loss.scores_reached`."""
+        assert extents.data is not None
+        return self.loss.scores_reached(extents.data.targets, mean_loss)
+
+    def of_variables(self) -> Centring:
+        """What takes a solver's `x` to the user's."""
+        return self.centring
+
+    def report(self) -> dict[str, Any]:
+        return {}
 
     def presolved(self, reader: Reader, source: Source) -> "LinearLoss":
         """The intercept is not penalised, so it can make up for any shift of the columns."""
@@ -143,15 +184,6 @@ def _cpu_kernels() -> Any:
     from distcomp.kernels import fused
 
     return fused
-
-
-def _centre(losses: Array, transform: Transform) -> float:
-    if transform.centre is not None:
-        return transform.centre
-    if transform.rate:
-        return float(losses.max())
-    first = to_host(losses[:CENTRE_ROWS])
-    return float(first[np.argmin(np.abs(first))])
 
 
 def column_sizes(features: Array) -> Vector:

@@ -8,7 +8,7 @@ from distcomp.methods.auto import Auto
 from distcomp.methods.band.alternating import Alternating
 from distcomp.methods.mandate.mandated import Mandated
 from distcomp.methods.method import Method
-from distcomp.objectives.envelope import EnvelopeProblem
+from distcomp.objectives.envelope import EnvelopeOfLosses
 from distcomp.objectives.mandate.problem import MandateProblem
 from distcomp.objectives.problem import Problem
 from distcomp.sampling.run import Run
@@ -41,6 +41,6 @@ def running(method: Method[Any], run: Run) -> Method[Any]:
     """What runs in this method's place, once the prepared problem and the engine are known."""
     if isinstance(run.problem, MandateProblem):
         return Mandated(run.problem)
-    if isinstance(run.problem, EnvelopeProblem) and not method.takes_kinks:
+    if isinstance(run.problem, EnvelopeOfLosses) and not method.takes_kinks:
         return Alternating(method)
     return method.for_run(run)

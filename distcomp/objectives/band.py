@@ -12,7 +12,7 @@ from distcomp.core.arrays import Indices, Matrix, Vector, to_host
 from distcomp.core.batch import Batch, blend
 from distcomp.core.tasks import Task
 from distcomp.losses.extents import Extents
-from distcomp.losses.linear import LinearLoss
+from distcomp.losses.rows import RowLosses
 from distcomp.risks.distribution import InMemory
 from distcomp.risks.envelope import Duals, EnvelopeRisk, Summary, Threshold
 
@@ -109,7 +109,7 @@ class BandSums:
 
 @dataclass(frozen=True)
 class BandPass(Task[BandSums]):
-    linear: LinearLoss
+    row_losses: RowLosses
     risk: EnvelopeRisk
     x: Vector
     selection: Selection
@@ -118,11 +118,12 @@ class BandPass(Task[BandSums]):
 
     @property
     def has_kernel(self) -> bool:
-        return self.linear.has_kernel(self.risk.transform(self.selection.threshold))
+        return self.row_losses.has_kernel(self.risk.transform(self.selection.threshold))
 
     def compute(self, batch: Batch) -> BandSums:
         transform = self.risk.transform(self.selection.threshold)
-        sums = self.linear.sums(batch, self.x, transform, self.fused, self.finds_ranges)
+        batch = self.row_losses.placed(batch)
+        sums = self.row_losses.sums(batch, self.x, transform, self.fused, self.finds_ranges)
         rows = batch.with_arrays(sums.losses).on_host()
         losses, excess = rows.arrays[0], float(sums.values[0])
         if transform.rate:
@@ -134,7 +135,7 @@ class BandPass(Task[BandSums]):
             rows.mean(losses), float(losses.max()), *map(rows.mean, (above > 0, above))
         )
         means = batch.total, summary, sums.gradients[0]
-        extents, table = self.linear.extents(sums, batch), self._table(rows, batch.places)
+        extents, table = self.row_losses.extents(sums, batch), self._table(rows, batch.places)
         return BandSums(*means, duals, extents, table, -np.inf, np.inf).thinned(self.selection)
 
     def merge(self, earlier: BandSums, later: BandSums) -> BandSums:

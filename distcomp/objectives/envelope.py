@@ -1,4 +1,4 @@
-"""An envelope risk of a linear loss. It has a kink wherever a row's loss meets the threshold."""
+"""An envelope risk of the rows' losses. It has a kink wherever a row's loss meets the threshold."""
 
 import math
 from collections.abc import Sequence
@@ -15,12 +15,13 @@ from distcomp.core.tasks import Reader, Reducer
 from distcomp.levels.level import Level
 from distcomp.losses.extents import DataRanges
 from distcomp.losses.linear import LinearLoss, worth_fusing
+from distcomp.losses.rows import RowLosses
 from distcomp.objectives.band import BandPass, BandSums, Selection
 from distcomp.objectives.losses import Losses, tail_figures
 from distcomp.objectives.mandate.goal import Goal
 from distcomp.objectives.minorant import Minorant, of_linear_loss
 from distcomp.objectives.problem import Problem
-from distcomp.objectives.risk_levels import MeanLoss, Spread, spread_jacobian
+from distcomp.objectives.risk_levels import MeanLoss, OfLosses, Spread, spread_jacobian
 from distcomp.penalties.regularizer import Regularizer
 from distcomp.risks.distribution import Distribution, InMemory
 from distcomp.risks.entropic import Entropic
@@ -47,21 +48,25 @@ class BandSnapshot(Snapshot):
     exact: Threshold | None
 
 
-class Term(Level):
+class Term(OfLosses):
     """Passes the mean loss on, with the risk term of a batch. That is no mean over its rows."""
 
-    def __init__(self, linear: LinearLoss, source: Source, risk: EnvelopeRisk) -> None:
-        self.linear, self.source, self.risk, self.name = linear, source, risk, risk.name
+    def __init__(self, row_losses: RowLosses, source: Source, risk: EnvelopeRisk) -> None:
+        super().__init__(row_losses, source)
+        self.risk, self.name = risk, risk.name
+        # The mean loss's level stands for both in the check of the workers' code.
+        self.has_hvp = self.runs_user_code = False
 
     def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
-        losses = InMemory(self.linear.terms(batch, x)[0], batch.weights)
+        losses = InMemory(self.row_losses.linearized(batch, x)[0], batch.weights)
         return np.array([u[0], self.risk.term(losses, None)[0]])
 
     def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
-        losses, slopes = self.linear.terms(batch, x)
+        losses, pullback = self.row_losses.linearized(batch, x)
         threshold = self.risk.term(InMemory(losses, batch.weights), None)[1]
-        duals = self.risk.dual_weights(losses, batch.shares, threshold)
-        return spread_jacobian(self.linear.combine(batch.arrays[0], duals * slopes), 0.0)
+        return spread_jacobian(
+            pullback(self.risk.dual_weights(losses, batch.shares, threshold)), 0.0
+        )
 
     def settings(self) -> tuple[Any, ...]:
         return self.risk.settings()
@@ -98,19 +103,20 @@ class EntropicSum(Level):
         return np.append(np.zeros(x.size), slopes)[None]
 
 
-class EnvelopeProblem(Problem):
+class EnvelopeOfLosses(Problem):
     def __init__(
         self,
         source: Source,
-        linear: LinearLoss,
+        row_losses: RowLosses,
         risk: EnvelopeRisk,
+        dimension: int,
         regularizer: Regularizer,
         names: Sequence[str] | None,
         x0: Vector | None = None,
     ) -> None:
-        self.source, self.linear, self.risk, self.centring = source, linear, risk, linear.centring
-        levels = [MeanLoss(linear, source), Term(linear, source, risk), WeightedSum(risk)]
-        dimension = source.shapes[0][0] + linear.intercept
+        self.source, self.row_losses, self.risk = source, row_losses, risk
+        self.centring = row_losses.centring
+        levels = [MeanLoss(row_losses, source), Term(row_losses, source, risk), WeightedSum(risk)]
         super().__init__(levels, dimension, regularizer, x0=x0, names=names)
 
     def why_not_smooth(self) -> str | None:
@@ -143,7 +149,7 @@ class EnvelopeProblem(Problem):
     ) -> BandSnapshot:
         """In one pass. Unless the band holds all rows, the objective is an upper bound."""
         fused = worth_fusing(self.source)
-        task = BandPass(self.linear, self.risk, x, selection, fused, finds_ranges=near is None)
+        task = BandPass(self.row_losses, self.risk, x, selection, fused, finds_ranges=near is None)
         band = reader.reduce(self.source, task)
         if near is not None:
             band = replace(band, extents=replace(band.extents, data=self.ranges(near)))
@@ -167,12 +173,12 @@ class EnvelopeProblem(Problem):
         return {"risk": at.term} | tail_figures(self.distribution(reader, at), self.risk.confidence)
 
     def losses(self, reader: Reducer, x: Vector) -> Losses:
-        return Losses(reader, self.source, self.linear, x)
+        return Losses(reader, self.source, self.row_losses, x)
 
     def distribution(self, reader: Reader, at: BandSnapshot) -> Distribution:
         if at.band.is_complete:
             return at.band.distribution()
-        return KnownLosses(reader, self.source, self.linear, at.x, at)
+        return KnownLosses(reader, self.source, self.row_losses, at.x, at)
 
     def smooth_part(self, at: Snapshot) -> Problem:
         """For EVaR: a smooth problem that lies above it, and touches it where `z` is not 0."""
@@ -180,7 +186,7 @@ class EnvelopeProblem(Problem):
         z, loss = at.exact.smoothing, abs(at.exact.loss)
         # Where all losses tie, as at a start of 0, only a smoother problem can move on.
         entropic = Entropic(1 / (z if z > max(NO_Z * loss, math.sqrt(TINY)) else loss or 1.0))
-        spread = Spread(self.linear, self.source, entropic)
+        spread = Spread(self.row_losses, self.source, entropic)
         levels = [self.levels[0], spread, EntropicSum(self.risk, entropic)]
         return Problem(levels, self.dimension, self.regularizer, x0=at.x)
 
@@ -191,7 +197,7 @@ class EnvelopeProblem(Problem):
     @property
     def has_exact_model(self) -> bool:
         """Whether a band's model is the objective itself, once the band has all rows."""
-        return self.linear.loss.is_linear
+        return self.row_losses.is_linear
 
     def local_goal(self, at: Snapshot) -> Goal | None:
         """A mandate's, which takes the place of the risk's own weights."""
@@ -203,19 +209,8 @@ class EnvelopeProblem(Problem):
     def plane(
         self, at: BandSnapshot, sums: "DualSums", risk: EnvelopeRisk | None = None
     ) -> Minorant:
-        """Below the objective if it is convex, from any dual weights within their cap."""
-        risk, band = risk or self.risk, at.band
-        of_duals, of_mean = risk.feasible(sums.mass, sums.entropy)
-        of_duals, of_mean = risk.aversion * of_duals, risk.aversion * of_mean + risk.mean_weight
-        loss = sums.excess + sums.mass * band.duals.centre
-        tangent = (
-            of_duals * loss + of_mean * band.mean,
-            of_duals * sums.gradient + of_mean * band.mean_gradient,
-            of_duals * sums.mass + abs(of_mean),
-        )
-        most = at.objective / risk.multiple_of_mean if risk.multiple_of_mean else np.inf
-        reached = self.linear.loss.scores_reached(self.ranges(at).targets, most)
-        return of_linear_loss(self.linear, at.x, tangent, band.extents, reached)
+        """Nothing is known to lie below losses of any kind."""
+        return Minorant.level(at.x, -np.inf)
 
     def minorant(self, at: Snapshot, multipliers: Vector | None) -> Minorant:
         assert isinstance(at, BandSnapshot)
@@ -244,6 +239,39 @@ class EnvelopeProblem(Problem):
         ]
         plain = self.snapshot(x, levels)
         return BandSnapshot(**vars(plain), band=band, selection=selection, term=term, exact=exact)
+
+
+class EnvelopeProblem(EnvelopeOfLosses):
+    """For a loss of a linear score."""
+
+    def __init__(
+        self,
+        source: Source,
+        linear: LinearLoss,
+        risk: EnvelopeRisk,
+        regularizer: Regularizer,
+        names: Sequence[str] | None,
+        x0: Vector | None = None,
+    ) -> None:
+        self.linear, dimension = linear, source.shapes[0][0] + linear.intercept
+        super().__init__(source, linear, risk, dimension, regularizer, names, x0)
+
+    def plane(
+        self, at: BandSnapshot, sums: "DualSums", risk: EnvelopeRisk | None = None
+    ) -> Minorant:
+        """Below the objective if it is convex, from any dual weights within their cap."""
+        risk, band = risk or self.risk, at.band
+        of_duals, of_mean = risk.feasible(sums.mass, sums.entropy)
+        of_duals, of_mean = risk.aversion * of_duals, risk.aversion * of_mean + risk.mean_weight
+        loss = sums.excess + sums.mass * band.duals.centre
+        tangent = (
+            of_duals * loss + of_mean * band.mean,
+            of_duals * sums.gradient + of_mean * band.mean_gradient,
+            of_duals * sums.mass + abs(of_mean),
+        )
+        most = at.objective / risk.multiple_of_mean if risk.multiple_of_mean else np.inf
+        reached = self.linear.loss.scores_reached(self.ranges(at).targets, most)
+        return of_linear_loss(self.linear, at.x, tangent, band.extents, reached)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The distribution of a linear model's losses, found where the rows are."""
+"""The distribution of a model's losses, found where the rows are."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from distcomp.core.arrays import Vector
 from distcomp.core.batch import Batch
 from distcomp.core.source import Source
 from distcomp.core.tasks import Partial, Reducer, Task
-from distcomp.losses.linear import LinearLoss
+from distcomp.losses.rows import RowLosses
 from distcomp.risks.distribution import Distribution
 
 # A guess comes from this many rows, spread over the source.
@@ -17,12 +17,13 @@ SAMPLE_ROWS = 512
 
 @dataclass(frozen=True)
 class OfLosses(Task[Partial]):
-    linear: LinearLoss
+    row_losses: RowLosses
     x: Vector
     task: Task[Partial]
 
     def compute(self, batch: Batch) -> Partial:
-        return self.task.compute(batch.with_arrays(self.linear.terms(batch, self.x)[0]).on_host())
+        losses = self.row_losses.linearized(batch, self.x)[0]
+        return self.task.compute(batch.with_arrays(losses).on_host())
 
     def merge(self, earlier: Partial, later: Partial) -> Partial:
         return self.task.merge(earlier, later)
@@ -32,16 +33,16 @@ class OfLosses(Task[Partial]):
 class Losses(Distribution):
     reader: Reducer
     source: Source
-    linear: LinearLoss
+    row_losses: RowLosses
     x: Vector
 
     def reduce(self, task: Task[Partial]) -> Partial:
-        return self.reader.reduce(self.source, OfLosses(self.linear, self.x, task))
+        return self.reader.reduce(self.source, OfLosses(self.row_losses, self.x, task))
 
     def sample(self) -> Vector:
         rows = Batch(self.reader.typical_rows(self.source, SAMPLE_ROWS))
-        losses: Vector = np.nan_to_num(self.linear.terms(rows, self.x)[0], posinf=0.0, neginf=0.0)
-        return losses
+        losses: Vector = self.row_losses.linearized(rows, self.x)[0]
+        return np.nan_to_num(losses, posinf=0.0, neginf=0.0)
 
 
 def tail_figures(losses: Distribution, confidence: float) -> dict[str, float]:

@@ -1,7 +1,8 @@
-"""A risk measure of a linear loss, with its snapshot in one pass and its Hessian in closed form."""
+"""A smooth risk of the rows' losses: a snapshot in one pass, and the Hessian in closed form."""
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from distcomp.core.tasks import Reader, Reducer, Task
 from distcomp.core.updates import PoolLayout
 from distcomp.losses.extents import DataRanges, Extents
 from distcomp.losses.linear import LinearLoss, worth_fusing
+from distcomp.losses.rows import RowLosses
 from distcomp.objectives.estimators import CompiledEstimator, RiskEstimator
 from distcomp.objectives.gram import GramTask, RowTerms
 from distcomp.objectives.minorant import Minorant, of_linear_loss
@@ -38,7 +40,7 @@ class RiskSnapshot(Snapshot):
 
 @dataclass(frozen=True)
 class RiskPass(Task[tuple[Moments, Extents]]):
-    linear: LinearLoss
+    row_losses: RowLosses
     risk: RiskMeasure
     x: Vector
     mean: float
@@ -46,13 +48,17 @@ class RiskPass(Task[tuple[Moments, Extents]]):
     finds_ranges: bool = False
 
     @property
+    def block_bytes(self) -> int:  # type: ignore[override]
+        return self.row_losses.block_bytes
+
+    @property
     def has_kernel(self) -> bool:
-        return self.linear.has_kernel(self.risk.transform(self.mean))
+        return self.row_losses.has_kernel(self.risk.transform(self.mean))
 
     def compute(self, batch: Batch) -> tuple[Moments, Extents]:
-        transform = self.risk.transform(self.mean)
-        sums = self.linear.sums(batch, self.x, transform, self.fused, self.finds_ranges)
-        return self.risk.summarise(sums, batch), self.linear.extents(sums, batch)
+        transform, batch = self.risk.transform(self.mean), self.row_losses.placed(batch)
+        sums = self.row_losses.sums(batch, self.x, transform, self.fused, self.finds_ranges)
+        return self.risk.summarise(sums, batch), self.row_losses.extents(sums, batch)
 
     def merge(
         self, earlier: tuple[Moments, Extents], later: tuple[Moments, Extents]
@@ -82,12 +88,9 @@ class RiskGram(GramTask):
         self, batch: Batch, terms: RowTerms
     ) -> tuple[Array, Array, list[Array], list[Array]]:
         slopes = terms.slopes
-        shape, first, second = (
-            self.outer_slope * each + namespace(slopes).zeros(len(slopes))
-            for each in self.risk.shape(terms.losses - self.centre, *self.risk.parameters)
+        dual_weights, (shape, first, second) = shape_terms(
+            self.risk, terms.losses - self.centre, self.mean_slope, self.outer_slope
         )
-        # The objective's derivative in each row's loss.
-        dual_weights = first + (self.risk.mean_weight - self.outer_slope * self.mean_slope)
         through_shape = second * slopes * slopes
         return (
             dual_weights * terms.curvatures + through_shape,
@@ -97,26 +100,37 @@ class RiskGram(GramTask):
         )
 
 
-class RiskProblem(Problem):
+def shape_terms(
+    risk: RiskMeasure, excess: Array, mean_slope: float, outer_slope: float
+) -> tuple[Array, list[Array]]:
+    """The objective's derivative in each row's loss, and the shape with its two derivatives, times
+    the outer function's slope.
+    """
+    zeros = namespace(excess).zeros(len(excess))
+    terms = [outer_slope * each + zeros for each in risk.shape(excess, *risk.parameters)]
+    return terms[1] + (risk.mean_weight - outer_slope * mean_slope), terms
+
+
+class RiskOfLosses(Problem):
     def __init__(
         self,
         source: Source,
-        linear: LinearLoss,
+        row_losses: RowLosses,
         risk: RiskMeasure,
+        dimension: int,
         regularizer: Regularizer,
         names: Sequence[str] | None,
         x0: Vector | None = None,
     ) -> None:
-        self.source, self.linear, self.risk, self.centring = source, linear, risk, linear.centring
-        self.is_quadratic = linear.loss.is_linear and risk.is_quadratic
-        dimension = source.shapes[0][0] + linear.intercept
-        super().__init__(
-            risk_chain(linear, source, risk), dimension, regularizer, x0=x0, names=names
-        )
+        self.source, self.row_losses, self.risk = source, row_losses, risk
+        self.centring = row_losses.centring
+        self.is_quadratic = row_losses.is_linear and risk.is_quadratic
+        levels = risk_chain(row_losses, source, risk)
+        super().__init__(levels, dimension, regularizer, x0=x0, names=names)
 
     def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> Snapshot:
         # One pass tells the mean of a linear loss everywhere.
-        known = near is not None and self.linear.loss.is_linear
+        known = near is not None and self.row_losses.is_linear
         mean = float(near.levels[0].jacobian[0] @ x) if near and known else None
         return self.evaluate_with(reader, x, mean, None if near is None else ranges_of(near))
 
@@ -140,40 +154,30 @@ class RiskProblem(Problem):
     ) -> tuple[Moments, Extents]:
         if mean is None:
             mean = self.moments(reader, MEAN, x).mean if risk.needs_mean else 0.0
-        task = RiskPass(self.linear, risk, x, mean, worth_fusing(self.source), finds_ranges)
+        task = RiskPass(self.row_losses, risk, x, mean, worth_fusing(self.source), finds_ranges)
         return reader.reduce(self.source, task)
 
-    def minorant(self, at: Snapshot, multipliers: Vector | None) -> Minorant:
-        slope = None if multipliers is None else float(multipliers[1])
-        tangent, extents = self.risk.tangent(moments_of(at), slope), extents_of(at)
-        # A risk is at least the mean loss.
-        reached = self.linear.loss.scores_reached(ranges_of(at).targets, at.objective)
-        return of_linear_loss(self.linear, at.x, tangent, extents, reached)
+    def smoothing(self, at: Snapshot) -> Smoothing | None:
+        def smoothed(smoothing: float) -> Problem:
+            other = copy(self)
+            other.risk = self.risk.smoothed(smoothing)
+            other.levels = risk_chain(self.row_losses, self.source, other.risk)
+            return other
 
-    def column_sizes(self, at: Snapshot) -> Vector:
-        return ranges_of(at).column_sizes
+        ends = self.risk.smoothing_range(moments_of(at))
+        return None if ends is None else Smoothing(*ends, smoothed)
 
-    def gram(self, at: Snapshot, request: HessianRequest) -> RiskGram:
-        exact, multipliers = moments_of(at), request.multipliers
-        slope = (
-            self.risk.outer_at(exact.spread)[1] if multipliers is None else float(multipliers[1])
-        )
-        return RiskGram(
-            self.linear,
-            at.x,
-            request.full,
-            self.risk,
-            exact.centre,
-            exact.slope,
-            slope,
-            self.risk.gradient_centre(exact),
-        )
+    def outer_slope(self, at: Snapshot, request: HessianRequest) -> float:
+        if request.multipliers is None:
+            return self.risk.outer_at(moments_of(at).spread)[1]
+        return float(request.multipliers[1])
 
-    def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian:
-        exact, task, (multipliers, sample, full) = moments_of(at), self.gram(at, request), request
-        slope = task.outer_slope
+    def hessian_from(self, at: Snapshot, request: HessianRequest, sums: Sequence[Any]) -> Hessian:
+        """From the means that a `RiskGram` finds."""
+        exact, (multipliers, sample, full) = moments_of(at), request
+        slope = self.outer_slope(at, request)
         curvature = self.risk.outer_at(exact.spread)[2] if multipliers is None else 0.0
-        gram, sizes, *further = reader.reduce(self.source, task, sample).arrays
+        gram, sizes, *further = sums
         if not full:
             return Hessian(np.abs(gram), sizes)
         (mean, by_second, by_first), (shape, first, second) = further
@@ -188,18 +192,45 @@ class RiskProblem(Problem):
         missed = abs(shape - slope * exact.spread) > allowed * abs(slope * exact.spread)
         return Hessian(matrix, sizes + abs(second) * mean**2, not missed)
 
+
+class RiskProblem(RiskOfLosses):
+    """For a loss of a linear score."""
+
+    def __init__(
+        self,
+        source: Source,
+        linear: LinearLoss,
+        risk: RiskMeasure,
+        regularizer: Regularizer,
+        names: Sequence[str] | None,
+        x0: Vector | None = None,
+    ) -> None:
+        self.linear, dimension = linear, source.shapes[0][0] + linear.intercept
+        super().__init__(source, linear, risk, dimension, regularizer, names, x0)
+
+    def minorant(self, at: Snapshot, multipliers: Vector | None) -> Minorant:
+        slope = None if multipliers is None else float(multipliers[1])
+        tangent, extents = self.risk.tangent(moments_of(at), slope), extents_of(at)
+        # A risk is at least the mean loss.
+        reached = self.linear.scores_reached(extents, at.objective)
+        return of_linear_loss(self.linear, at.x, tangent, extents, reached)
+
+    def column_sizes(self, at: Snapshot) -> Vector:
+        return ranges_of(at).column_sizes
+
+    def gram(self, at: Snapshot, request: HessianRequest) -> RiskGram:
+        exact, slope = moments_of(at), self.outer_slope(at, request)
+        centres = exact.centre, exact.slope, slope, self.risk.gradient_centre(exact)
+        return RiskGram(self.linear, at.x, request.full, self.risk, *centres)
+
+    def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian:
+        sums = reader.reduce(self.source, self.gram(at, request), request.sample)
+        return self.hessian_from(at, request, sums.arrays)
+
     def compiled_estimator(
         self, at: Snapshot, layout: PoolLayout, whole: Batch | None
     ) -> CompiledEstimator | None:
         return RiskEstimator.of(self.linear, self.risk, moments_of(at), layout, whole)
-
-    def smoothing(self, at: Snapshot) -> Smoothing | None:
-        def smoothed(smoothing: float) -> Problem:
-            risk = self.risk.smoothed(smoothing)
-            return RiskProblem(self.source, self.linear, risk, self.regularizer, None)
-
-        ends = self.risk.smoothing_range(moments_of(at))
-        return None if ends is None else Smoothing(*ends, smoothed)
 
 
 def moments_of(at: Snapshot) -> Moments:

@@ -1,4 +1,4 @@
-"""A risk measure of a linear loss as a chain of levels: the oracles that mini-batches use."""
+"""A risk measure of the rows' losses as a chain of levels: the oracles that mini-batches use."""
 
 from typing import Any
 
@@ -9,74 +9,106 @@ from distcomp.core.batch import NO_ROWS, Batch
 from distcomp.core.snapshot import NO_INPUT, Linearization
 from distcomp.core.source import Source
 from distcomp.levels.level import Level
-from distcomp.losses.linear import LinearLoss
+from distcomp.losses.rows import RowLosses
 from distcomp.risks.measure import RiskMeasure
 from distcomp.risks.moments import Moments
 
 
-class MeanLoss(Level):
+class OfLosses(Level):
+    """A level over the rows that sees them through their losses."""
+
+    def __init__(self, row_losses: RowLosses, source: Source) -> None:
+        self.row_losses, self.source, self.has_hvp = row_losses, source, row_losses.has_hvp
+        self.runs_user_code = row_losses.runs_user_code
+        self.takes_device_rows = row_losses.takes_device_rows
+
+    def placed(self, batch: Batch) -> Batch:
+        return self.row_losses.placed(super().placed(batch))
+
+    def refresh(self) -> None:
+        self.row_losses.refresh()
+
+
+class MeanLoss(OfLosses):
     name = "mean loss"
 
-    def __init__(self, linear: LinearLoss, source: Source) -> None:
-        self.linear, self.source = linear, source
-
     def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
-        return np.array([batch.mean(self.linear.terms(batch, x)[0])])
+        return np.array([batch.mean(self.row_losses.linearized(batch, x)[0])])
 
     def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
-        slopes = self.linear.terms(batch, x)[1] * batch.shares
-        gradient: Vector = self.linear.combine(batch.arrays[0], slopes)
+        gradient: Vector = self.row_losses.linearized(batch, x)[1](batch.shares)
         return gradient[None]
 
+    def hvp(self, x: Vector, u: Vector, batch: Batch, adjoint: Vector, tangents: Matrix) -> Matrix:
+        return self.row_losses.hvp(batch, x, adjoint[0] * batch.shares, 0.0, tangents)
+
     def settings(self) -> tuple[Any, ...]:
-        return self.linear.loss.settings()
+        return self.row_losses.settings()
 
 
-class MeanRisk(Level):
+class OfShapes(OfLosses):
+    def __init__(self, row_losses: RowLosses, source: Source, risk: RiskMeasure) -> None:
+        super().__init__(row_losses, source)
+        self.risk = risk
+
+    def _hvp(
+        self, x: Vector, u: Vector, batch: Batch, weights: tuple[float, float], tangents: Matrix
+    ) -> Matrix:
+        """For the mean of the losses and the mean of their shapes, with these weights."""
+        losses, pullback = self.row_losses.linearized(batch, x)
+        _, slopes, curvatures = self.risk.shape(losses - u[0], *self.risk.parameters)
+        first = (weights[0] + weights[1] * slopes) * batch.shares
+        second = weights[1] * (curvatures + 0.0 * losses) * batch.shares
+        in_x, in_u, mixed = tangents[:, :-1], tangents[:, -1], -pullback(second)
+        products = self.row_losses.hvp(batch, x, first, second, in_x) + np.outer(in_u, mixed)
+        return np.column_stack([products, in_x @ mixed + in_u * float(second.sum())])
+
+
+class MeanRisk(OfShapes):
     """The outer level of the papers' two-level form, `l + a shape(l - u)`, for a linear `outer`."""
 
-    def __init__(self, linear: LinearLoss, source: Source, risk: RiskMeasure) -> None:
-        self.linear, self.source, self.risk, self.name = linear, source, risk, risk.name
+    def __init__(self, row_losses: RowLosses, source: Source, risk: RiskMeasure) -> None:
+        super().__init__(row_losses, source, risk)
+        self.name = risk.name
 
     def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
-        losses, _ = self.linear.terms(batch, x)
+        losses, _ = self.row_losses.linearized(batch, x)
         shapes = self.risk.shape(losses - u[0], *self.risk.parameters)[0]
         return np.array([batch.mean(self.risk.mean_weight * losses + self.risk.aversion * shapes)])
 
     def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
-        losses, slopes = self.linear.terms(batch, x)
+        losses, pullback = self.row_losses.linearized(batch, x)
         factors = self.risk.aversion * self.risk.shape(losses - u[0], *self.risk.parameters)[1]
         jacobian = np.empty((1, x.size + 1))
-        jacobian[0, :-1] = self.linear.combine(
-            batch.arrays[0], (self.risk.mean_weight + factors) * slopes * batch.shares
-        )
+        jacobian[0, :-1] = pullback((self.risk.mean_weight + factors) * batch.shares)
         jacobian[0, -1] = -batch.mean(factors)
         return jacobian
+
+    def hvp(self, x: Vector, u: Vector, batch: Batch, adjoint: Vector, tangents: Matrix) -> Matrix:
+        weights = adjoint[0] * self.risk.mean_weight, adjoint[0] * self.risk.aversion
+        return self._hvp(x, u, batch, weights, tangents)
 
     def settings(self) -> tuple[Any, ...]:
         return self.risk.settings()
 
 
-class Spread(Level):
+class Spread(OfShapes):
     """Passes the mean loss on, with the mean shape of the losses around it."""
 
     name = "spread"
 
-    def __init__(self, linear: LinearLoss, source: Source, risk: RiskMeasure) -> None:
-        self.linear, self.source, self.risk = linear, source, risk
-
     def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
-        losses, _ = self.linear.terms(batch, x)
-        return np.array(
-            [u[0], batch.mean(self.risk.shape(losses - u[0], *self.risk.parameters)[0])]
-        )
+        losses, _ = self.row_losses.linearized(batch, x)
+        shapes = self.risk.shape(losses - u[0], *self.risk.parameters)[0]
+        return np.array([u[0], batch.mean(shapes)])
 
     def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
-        losses, slopes = self.linear.terms(batch, x)
+        losses, pullback = self.row_losses.linearized(batch, x)
         factors = self.risk.shape(losses - u[0], *self.risk.parameters)[1] * batch.shares
-        return spread_jacobian(
-            self.linear.combine(batch.arrays[0], factors * slopes), factors.sum()
-        )
+        return spread_jacobian(pullback(factors), float(factors.sum()))
+
+    def hvp(self, x: Vector, u: Vector, batch: Batch, adjoint: Vector, tangents: Matrix) -> Matrix:
+        return self._hvp(x, u, batch, (0.0, adjoint[1]), tangents)
 
 
 class Risk(Level):
@@ -97,10 +129,11 @@ class Risk(Level):
         return self.risk.settings()
 
 
-def risk_chain(linear: LinearLoss, source: Source, risk: RiskMeasure) -> list[Level]:
+def risk_chain(row_losses: RowLosses, source: Source, risk: RiskMeasure) -> list[Level]:
+    mean = MeanLoss(row_losses, source)
     if risk.has_linear_outer:
-        return [MeanLoss(linear, source), MeanRisk(linear, source, risk)]
-    return [MeanLoss(linear, source), Spread(linear, source, risk), Risk(risk)]
+        return [mean, MeanRisk(row_losses, source, risk)]
+    return [mean, Spread(row_losses, source, risk), Risk(risk)]
 
 
 def linearized_chain(risk: RiskMeasure, x: Vector, moments: Moments) -> list[Linearization]:

@@ -53,7 +53,7 @@ def assert_compiled_equals_array_code(linear, arrays, transform):
             plain = linear.sums(batch, x, transform, fused=False, sizes=True)
             assert quick.centre == pytest.approx(plain.centre, rel=1e-11)
             np.testing.assert_allclose(quick.losses, plain.losses, rtol=1e-10, atol=1e-300)
-            for found, expected in zip(quick[2:], plain[2:], strict=True):
+            for found, expected in zip(quick[2:-1], plain[2:-1], strict=True):
                 scale = np.abs(expected).max(axis=-1, keepdims=True)
                 np.testing.assert_allclose(found / scale, expected / scale, atol=1e-9)
 

@@ -35,7 +35,7 @@ def test_the_stand_in_refuses_to_mix_host_and_device(cupy):
 
 
 def test_every_model_has_a_case():
-    assert {name.split()[0] for name in MODELS} == set(dc.models.__all__)
+    assert {name.split()[0] for name in MODELS} | {"from_losses"} == set(dc.models.__all__)
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -10,7 +10,7 @@ from distcomp.core.arrays import Vector
 from distcomp.core.snapshot import Snapshot
 from distcomp.methods.band.band import first_state
 from distcomp.methods.method import Method, State, Verdict
-from distcomp.objectives.envelope import EnvelopeProblem
+from distcomp.objectives.envelope import EnvelopeOfLosses
 from distcomp.objectives.minorant import Minorant
 from distcomp.sampling.run import Run
 
@@ -57,5 +57,5 @@ class Alternating(Method[AlternatingState]):
 
 
 def _at_fixed_z(run: Run, at: Snapshot) -> Run:
-    assert isinstance(run.problem, EnvelopeProblem)
+    assert isinstance(run.problem, EnvelopeOfLosses)
     return run.on_problem(run.problem.smooth_part(at))

@@ -18,7 +18,7 @@ from distcomp.core.tasks import TYPICAL_ROWS
 from distcomp.methods.band.model import BandModel, KnownDuals
 from distcomp.methods.band.step import EXACT, Step, step_from
 from distcomp.methods.method import Method, State, Verdict
-from distcomp.objectives.envelope import BandSnapshot, EnvelopeProblem
+from distcomp.objectives.envelope import BandSnapshot, EnvelopeOfLosses
 from distcomp.objectives.mandate.goal import Multipliers
 from distcomp.objectives.minorant import Minorant
 from distcomp.objectives.problem import Problem
@@ -75,15 +75,15 @@ class BandState(State):
 
 @dataclass(frozen=True)
 class Band(Method[BandState]):
-    """It has no parameters."""
+    """For the tail risks: exact steps on the rows near the quantile. It has no parameters."""
 
     name: ClassVar[str] = "band"
     presolves = takes_kinks = takes_mandates = True
 
     def objection(self, problem: Problem) -> str | None:
-        if isinstance(problem, EnvelopeProblem):
+        if isinstance(problem, EnvelopeOfLosses):
             return None
-        return "is for the ready-made models with the risks cvar, evar, mad and worst"
+        return "is for the models with the risks cvar, evar, mad and worst"
 
     def start(self, run: Run) -> Vector:
         problem = _problem(run)
@@ -121,7 +121,7 @@ def _first_point(run: Run) -> Vector:
     """Equal weights would put all assets in the first step, so a wide one has the calmest only."""
     problem = _problem(run)
     sets = problem.regularizer.polyhedron()
-    if problem.dimension <= WIDE or not problem.takes_any_method:
+    if problem.dimension <= WIDE or not (problem.takes_any_method and problem.has_exact_model):
         return problem.x0
     if sets is None or not np.isfinite(sets.implied_bounds()).all():
         return problem.x0
@@ -131,8 +131,8 @@ def _first_point(run: Run) -> Vector:
     return problem.regularizer.project(problem.x0 - slope * ranks)
 
 
-def _may_rest_on_bounds(problem: EnvelopeProblem) -> bool:
-    return problem.linear.loss.is_linear and not problem.regularizer.is_ridge()
+def _may_rest_on_bounds(problem: EnvelopeOfLosses) -> bool:
+    return problem.row_losses.is_linear and not problem.regularizer.is_ridge()
 
 
 def _from_sample(run: Run, x: Vector, size: int) -> Step | None:
@@ -169,7 +169,7 @@ def _next_state(run: Run, state: BandState, at: Snapshot, is_sample: bool = Fals
     damping = state.damping
     if failed:
         radius = NARROWER * max(step.length, EXACT * radius)
-        damping = float(not problem.linear.loss.is_linear)
+        damping = float(not problem.row_losses.is_linear)
     elif before - after + noise >= GOOD * predicted:
         damping = damping / RELIEF if damping / RELIEF > LEAST_DAMPING else 0.0
         if step.length > radius / 2:
@@ -237,8 +237,8 @@ def _relative(gap: float, at: Snapshot, step: Step) -> float:
     return gap / max(abs(at.objective), gap) if 0 < gap < np.inf else float(not gap <= 0)
 
 
-def _problem(run: Run) -> EnvelopeProblem:
-    assert isinstance(run.problem, EnvelopeProblem)
+def _problem(run: Run) -> EnvelopeOfLosses:
+    assert isinstance(run.problem, EnvelopeOfLosses)
     return run.problem
 
 

@@ -28,7 +28,7 @@ def levelled(
     """From the plane of these dual weights, which are optimal at `x`. The same where that fails."""
     risk, sets = model.risk, model.sets
     endless = np.isinf(sets.implied_bounds()).any(axis=0) & (model.ridge == 0) & (sets.l1 == 0)
-    if not (model.linear.loss.is_linear and 0 < endless.sum() <= MOST_VARIABLES and sums.mass > 0):
+    if not (model.is_linear and 0 < endless.sum() <= MOST_VARIABLES and sums.mass > 0):
         return plane
     rows = -(model.features.toarray() if is_sparse(model.features) else model.features)
     losses, slopes, errors, tested = model.excess, plane.gradient, plane.error, endless.copy()

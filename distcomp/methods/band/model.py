@@ -17,11 +17,10 @@ from distcomp.core.arrays import Array, Indices, Vector, is_sparse
 from distcomp.core.batch import Batch
 from distcomp.core.errors import InputError
 from distcomp.core.tasks import TYPICAL_ROWS
-from distcomp.objectives.envelope import BandSnapshot, DualSums, EnvelopeProblem
+from distcomp.methods.band.rows import Curvature, band_rows
+from distcomp.objectives.envelope import BandSnapshot, DualSums, EnvelopeOfLosses
 from distcomp.objectives.mandate.goal import Multipliers
 
-# Rows with more than this share of their entries stored are quicker to treat as dense.
-DENSE = 0.03
 # A mean return is often this share of the returns' size, and it is what an l2 penalty resists.
 RIDGE_SHARE = 1e-2
 # Each step factors a matrix of this size at most, which takes half a gigabyte.
@@ -43,7 +42,7 @@ class BandModel:
 
     def __init__(
         self,
-        problem: EnvelopeProblem,
+        problem: EnvelopeOfLosses,
         at: BandSnapshot,
         rows: Batch,
         known: KnownDuals,
@@ -56,11 +55,9 @@ class BandModel:
         self.damping, self.goal, self.most_multiplier = damping, problem.local_goal(at), 0.0
         self.problem, self.at, self.known, self.risk = problem, at, known, problem.risk
         self.last = last
-        linear, band = problem.linear, at.band
-        self.features = linear.centring.of_features(rows.arrays[0].astype(np.float64, copy=False))
-        self.linear, self.targets = linear.without_centres(), linear.targets(rows)
-        self.scores = self.linear.scores(self.features, at.x)
-        self.slopes = linear.loss.row_function(self.scores, self.targets)[1]
+        band, self.is_linear = at.band, problem.row_losses.is_linear
+        self.band_rows = band_rows(problem, at, rows)
+        self.features, self.slopes = self.band_rows.features, self.band_rows.slopes
         # Each row's own weight, and the one with which it also stands for rows that were left out.
         self.shares, self.sampled = band.shares, band.shares / band.chances
         # How many rows each stands for. A complete band may be a sample's.
@@ -88,15 +85,17 @@ class BandModel:
                 self.risk, aversion=goal.of_risk + expected or usual, mean_weight=goal.of_return
             )
         self.multiple = self.risk.mean_weight + self.risk.aversion
-        self.largest = np.append(problem.ranges(at).column_sizes, 1.0)[: at.x.size]
+        self.largest = self.band_rows.largest
         self.sizes = self.column_sizes = self._sizes()
         slope = math.sqrt(self.sampled @ self.slopes**2 / self.sampled.sum()) or 1.0
         self.unit = self._unit(slope)
-        if linear.loss.is_linear:
+        if self.is_linear:
             # An asset with small returns still moves by no more than the portfolio's own size.
             self.sizes = np.maximum(self.sizes, self.unit / max(np.abs(at.x).sum(), self.holding))
         self.loss_unit, self.scale = slope * self.unit, self.multiple * slope * self.unit
         self.free: Indices
+        if not self.is_linear:
+            self.curvature = self._curvature()
 
     def on(self, free: Indices) -> "BandModel":
         """The model in which only these variables move. Call it before any other use."""
@@ -115,25 +114,10 @@ class BandModel:
         """What a unit of each variable that moves is in `x`."""
         return self.unit / self.sizes[self.free]
 
-    def scaled_rows(self, multiples: Vector) -> Array:
-        """Multiples of the rows, in the variables that move."""
-        width = self.features.shape[1]
-        columns = self.free[self.free < width]
-        features = self.features if len(columns) == width else self.features[:, columns]
-        rows = self.linear.scaled_rows(features, multiples, np.float64)
-        if is_sparse(rows) and rows.nnz < DENSE * math.prod(rows.shape):
-            return rows @ sparse.diags_array(self.steps)
-        return (rows.toarray() if is_sparse(rows) else rows) * self.steps
-
-    def losses_at(self, x: Vector) -> Vector:
-        scores = self.linear.scores(self.features, x)
-        losses: Vector = np.nan_to_num(self.linear.loss.row_function(scores, self.targets)[0])
-        return losses
-
     @cached_property
     def rows(self) -> Array:
         """The gradients of the rows' excesses over the threshold."""
-        rows = self.scaled_rows(self.slopes / self.loss_unit)
+        rows = self.band_rows.scaled(self.slopes / self.loss_unit, self.free, self.steps)
         last = np.tile([-1.0, 0.0][: self.extra], (rows.shape[0], 1))
         return (
             sparse.hstack([rows, last], format="csr")
@@ -145,30 +129,27 @@ class BandModel:
     def hessian(self) -> Array:
         """A vector where it is diagonal."""
         ridge = np.append(self.ridge[self.free] * self.steps**2, np.zeros(self.extra)) / self.scale
-        if self.linear.loss.is_linear:
+        if self.is_linear:
             return ridge
-        root = self.scaled_rows(np.sqrt(self.curvatures / self.scale))
-        gram = root.T @ root
-        return np.pad(gram.toarray() if is_sparse(gram) else gram, (0, self.extra)) + np.diag(ridge)
+        matrix = self.curvature.matrix(self.free, self.steps) / self.scale
+        return np.pad(matrix, (0, self.extra)) + np.diag(ridge)
 
-    @cached_property
-    def curvatures(self) -> Vector:
-        """Each row's part in the Lagrangian's Hessian, unless that would make it curve down."""
+    def _curvature(self) -> Curvature:
+        """The Lagrangian's."""
         ratios, band = self.ratios.copy(), self.at.band
         _, here, there = np.intersect1d(band.places, self.known.places, True, return_indices=True)
         ratios[here] = self.known.ratios[there]
         mass = self.sampled @ ratios
         ratios = ratios - mass if self.risk.about_mean else ratios / mass if mass else ratios + 1
         weights = self.sampled * (self.risk.mean_weight + self.risk.aversion * ratios)
-        curvatures = self.linear.loss.curvature(self.scores, self.targets)
-        bounds = self.linear.loss.curvature_bound(self.scores, self.targets)
-        parts: Vector = weights * (curvatures + self.damping * (bounds - curvatures))
-        return np.maximum(parts, 0.0)
+        return self.band_rows.curvature(
+            weights, self.damping, self.multiple * self.sizes**2 / self.unit
+        )
 
     def sums(self, weights: Vector, duals: Vector) -> DualSums:
         """Over the band's rows."""
         entropy = special.rel_entr(duals, weights).sum() if self.has_z else 0.0
-        gradient = self.linear.combine(self.features, duals * self.slopes)
+        gradient = self.band_rows.combine(duals * self.slopes)
         return DualSums(float(duals.sum()), float(duals @ self.excess), float(entropy), gradient)
 
     def rest(self, weights: Vector) -> DualSums:
@@ -184,13 +165,13 @@ class BandModel:
         A row where the loss is flat is left out, so that its outliers hide no other row's slope.
         """
         counted = self.sampled * ((self.slopes != 0) | (self.damping > 0))
-        sizes = np.sqrt(self.linear.squares(self.features, counted / self.sampled.sum()))
+        sizes = self.band_rows.sizes(counted / self.sampled.sum())
         sizes = np.where(sizes > 0, sizes, self.largest)
         return np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
 
     def scale_at(self, x: Vector) -> float:
         """The size of the objective's usual terms. An outlier must not pass for that."""
-        if not self.linear.loss.is_linear:
+        if not self.is_linear:
             return self.scale
         rows = self.features[:: max(1, len(self.shares) // TYPICAL_ROWS)]
         usual = np.median(np.abs(rows.toarray() if is_sparse(rows) else rows), axis=0)
@@ -200,7 +181,7 @@ class BandModel:
         return float(max(sizes @ np.abs(x), sizes.min() * self.holding))
 
     def _unit(self, slope: float) -> float:
-        if self.linear.loss.is_linear:
+        if self.is_linear:
             return self._held_size(self.at.x, self.column_sizes)
         size = np.average(np.abs(self.at.band.losses), weights=self.sampled)
         return float(size) / slope or 1.0

@@ -90,7 +90,7 @@ class Solution:
     @property
     def curvature(self) -> float:
         """What the losses' curvature adds to the value."""
-        y, is_linear = self.state.point.y, self.model.linear.loss.is_linear
+        y, is_linear = self.state.point.y, self.model.is_linear
         return 0.0 if is_linear else self.model.scale * float(y @ self.state.program.curved(y)) / 2
 
     @property
@@ -114,9 +114,8 @@ class Solution:
         model, risk, x, sums = self.model, self.model.risk, self.point(polished=False), self._sums
         of_mean = risk.mean_weight - risk.aversion * risk.about_mean * sums.mass
         gradient = of_mean * model.at.band.mean_gradient + risk.aversion * sums.gradient
-        if not model.linear.loss.is_linear:
-            moves = model.linear.scores(model.features, x) - model.scores
-            gradient += model.linear.combine(model.features, model.curvatures * moves)
+        if not model.is_linear:
+            gradient += model.curvature.times(x - model.at.x)
         if model.sets.budget is not None and len(model.free):
             gradient += self.state.point.multipliers[0] * model.scale / model.steps.max()
         return gradient + model.ridge * x

@@ -31,7 +31,7 @@ def next_selection(
     seed: int,
     kept: Indices,
 ) -> Selection:
-    risk, band, losses = model.risk, model.at.band, model.losses_at(x)
+    risk, band, losses = model.risk, model.at.band, model.band_rows.losses_at(x)
     # Importance is for each unit of weight, in the rows' own units.
     excess, weights = losses - threshold.loss, band.shares * band.weight
     counts = model.counts
@@ -39,7 +39,7 @@ def next_selection(
     smoothed = threshold.smoothing * risk.cap if math.isfinite(risk.cap) else 0.0
     width = max(TIED * move, TIED_IF_SMOOTHED * smoothed)
     cells, members = np.unique(np.round(excess / width), return_inverse=True)
-    even = EVEN if model.linear.loss.is_linear else EVEN_IF_CURVED
+    even = EVEN if model.is_linear else EVEN_IF_CURVED
     crowded, can_crowd = np.zeros(len(cells), bool), np.bincount(members) >= WITNESSES
     while True:
         others = ~crowded[members]

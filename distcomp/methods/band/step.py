@@ -144,7 +144,7 @@ def _next_move(
 ) -> float:
     """By how much the losses are likely to change in the step after this one."""
     variables, cap = len(model.free) + 1, model.risk.cap
-    moves = model.losses_at(x) - threshold
+    moves = model.band_rows.losses_at(x) - threshold
     if is_sample:
         witnesses = len(moves) / (cap if math.isfinite(cap) else len(moves))
     else:

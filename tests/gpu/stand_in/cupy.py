@@ -90,6 +90,13 @@ class ndarray(NDArrayOperatorsMixin):
         calls["copy to host"] += 1
         return self._values.copy()
 
+    def __dlpack__(self, **options):
+        calls["dlpack"] += 1
+        return self._values.__dlpack__(**options)
+
+    def __dlpack_device__(self):
+        return self._values.__dlpack_device__()
+
     def __float__(self):
         return float(self.get())
 
