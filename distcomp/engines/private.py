@@ -5,6 +5,7 @@ import secrets
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -34,7 +35,9 @@ def private_ray(cpus: int, **options: Any) -> Iterator[None]:
             os.environ.pop("RAY_ADDRESS", None)
             ray_internals.reload_token()
             options |= {"num_cpus": cpus, "include_dashboard": False, "_temp_dir": folder}
-            with ray_internals.confined():
+            with ray_internals.confined(), warnings.catch_warnings():
+                # JAX warns of every fork, but Ray's are followed at once by another program.
+                warnings.filterwarnings("ignore", r"os\.fork\(\) was called", RuntimeWarning)
                 ray_api.connect("local", "local", **options)
         yield
 

@@ -104,6 +104,9 @@ class EntropicSum(Level):
 
 
 class EnvelopeOfLosses(Problem):
+    # Whether each loss is a function of a linear score. Any other model holds only nearby.
+    has_scores = False
+
     def __init__(
         self,
         source: Source,
@@ -244,6 +247,8 @@ class EnvelopeOfLosses(Problem):
 class EnvelopeProblem(EnvelopeOfLosses):
     """For a loss of a linear score."""
 
+    has_scores = True
+
     def __init__(
         self,
         source: Source,
@@ -253,7 +258,7 @@ class EnvelopeProblem(EnvelopeOfLosses):
         names: Sequence[str] | None,
         x0: Vector | None = None,
     ) -> None:
-        self.linear, dimension = linear, source.shapes[0][0] + linear.intercept
+        self.linear, dimension = linear, linear.dimension(source)
         super().__init__(source, linear, risk, dimension, regularizer, names, x0)
 
     def plane(
@@ -270,7 +275,7 @@ class EnvelopeProblem(EnvelopeOfLosses):
             of_duals * sums.mass + abs(of_mean),
         )
         most = at.objective / risk.multiple_of_mean if risk.multiple_of_mean else np.inf
-        reached = self.linear.loss.scores_reached(self.ranges(at).targets, most)
+        reached = self.linear.scores_reached(band.extents, most)
         return of_linear_loss(self.linear, at.x, tangent, band.extents, reached)
 
 

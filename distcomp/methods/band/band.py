@@ -27,6 +27,8 @@ from distcomp.sampling.run import Run
 
 # The first trust radius in the model's units, and what a step that reaches it or fails makes of it.
 FIRST_RADIUS, WIDER, NARROWER = 100.0, 10.0, 0.25
+# For a model that holds only nearby, Nocedal and Wright's factor.
+WIDER_NEARBY = 2.0
 # Past this many units, a radius would cost the step its digits.
 MOST_RADIUS = 1e6
 # Below the first share of its predicted reduction a step fails. With the second it is good.
@@ -71,6 +73,8 @@ class BandState(State):
     damping: float = 0.0
     # The bands' size, over the usual one.
     growth: int = 1
+    # The objective when `idle` was last 0.
+    reference: float = -np.inf
 
 
 @dataclass(frozen=True)
@@ -169,12 +173,12 @@ def _next_state(run: Run, state: BandState, at: Snapshot, is_sample: bool = Fals
     damping = state.damping
     if failed:
         radius = NARROWER * max(step.length, EXACT * radius)
-        damping = float(not problem.row_losses.is_linear)
+        damping = float(problem.has_scores and not problem.row_losses.is_linear)
     elif before - after + noise >= GOOD * predicted:
         damping = damping / RELIEF if damping / RELIEF > LEAST_DAMPING else 0.0
         if step.length > radius / 2:
             problem.check_ray(run, trial, trial.x - at.x)
-            radius *= WIDER
+            radius *= WIDER if problem.has_scores else WIDER_NEARBY
     moves = trial.finite and (not failed or (state.failed and not at.band.is_complete))
     if moves:
         at, objectives = trial, [*state.objectives, after][-MEMORY:]
@@ -219,8 +223,13 @@ def _judged(run: Run, state: BandState, at: BandSnapshot) -> BandState:
         # Only a point on its bounds may end the solve, and only on the word of a relaxation.
         stationarity = max(stationarity, 2 * run.tol + TINY)
     estimate = gap if estimate <= run.tol else min(gap, estimate)
-    if estimate < state.least / 2:
-        state = replace(state, least=estimate, idle=-1)
+    has_gained = False
+    if not _problem(run).has_scores:
+        # Such a model says nothing beyond its trust region, and steps may gain more than it tells.
+        estimate = min(estimate, _gap(run, at, step, step.value))
+        has_gained = _relative(state.reference - at.objective, at, step) > 2 * state.least
+    if estimate < state.least / 2 or has_gained:
+        state = replace(state, least=estimate, idle=-1, reference=at.objective)
     return replace(state, plane=plane, floor=floor, stationarity=stationarity, idle=state.idle + 1)
 
 

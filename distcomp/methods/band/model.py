@@ -109,6 +109,12 @@ class BandModel:
         other.free = free
         return other
 
+    def corrected(self, x: Vector) -> "BandModel":
+        """The model in which each row's linearised loss is right at `x`."""
+        other, move = copy(self), self.slopes * (self.features @ (x - self.at.x))
+        other.excess = self.band_rows.losses_at(x) - move - self.at.band.duals.centre
+        return other
+
     @cached_property
     def steps(self) -> Vector:
         """What a unit of each variable that moves is in `x`."""
@@ -142,9 +148,7 @@ class BandModel:
         mass = self.sampled @ ratios
         ratios = ratios - mass if self.risk.about_mean else ratios / mass if mass else ratios + 1
         weights = self.sampled * (self.risk.mean_weight + self.risk.aversion * ratios)
-        return self.band_rows.curvature(
-            weights, self.damping, self.multiple * self.sizes**2 / self.unit
-        )
+        return self.band_rows.curvature(weights, self.damping, self.sizes)
 
     def sums(self, weights: Vector, duals: Vector) -> DualSums:
         """Over the band's rows."""

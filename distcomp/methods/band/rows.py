@@ -50,7 +50,7 @@ class BandRows(ABC):
 
     @abstractmethod
     def curvature(self, weights: Vector, damping: float, sizes: Vector) -> Curvature:
-        """Of the weighted sum of the losses. `sizes` is a safe diagonal, for damping."""
+        """Of the weighted sum of the losses, for variables of these `sizes`."""
 
 
 class ScoredRows(BandRows):
@@ -127,11 +127,11 @@ class AnyRows(BandRows):
         return np.maximum(sizes, LEAST_SIZE * np.median(sizes))
 
     def curvature(self, weights: Vector, damping: float, sizes: Vector) -> Curvature:
-        """Negative curvature is mirrored, and damping is that of Levenberg and Marquardt."""
+        """Negative curvature is mirrored."""
         hessian = np.nan_to_num(self._losses.hessian(self._rows, self._x, weights, 0.0 * weights))
-        scale = np.sqrt(np.outer(sizes, sizes))
+        scale = np.outer(sizes, sizes)
         values, vectors = np.linalg.eigh(hessian / scale)
-        convex: Matrix = (vectors * (np.abs(values) + damping)) @ vectors.T * scale
+        convex: Matrix = (vectors * np.abs(values)) @ vectors.T * scale
 
         def matrix(free: Indices, steps: Vector) -> Matrix:
             return convex[np.ix_(free, free)] * np.outer(steps, steps)
@@ -140,6 +140,6 @@ class AnyRows(BandRows):
 
 
 def band_rows(problem: EnvelopeOfLosses, at: BandSnapshot, rows: Batch) -> BandRows:
-    if isinstance(problem, EnvelopeProblem):
+    if isinstance(problem, EnvelopeProblem) and problem.scores_per_row == 1:
         return ScoredRows(problem, at, rows)
     return AnyRows(problem, at, rows)

@@ -102,6 +102,13 @@ def step_from(
         chosen = chosen.centred()
     # A band that has had to grow may have ties that do not show.
     x = chosen.point(polished, sparse=growth == 1 and not chosen.has_ties)
+    if not (model.problem.has_scores or is_near):
+        # 4. Where the kinks curve, a straight step leaves them. Fletcher's second-order correction.
+        working = chosen.model.corrected(x)
+        again = solve_model(working, chosen.weights, radius, is_rough, chosen, not is_whole)
+        corrected = again.point(polished, sparse=True)
+        lengths = [np.linalg.norm((x - each) * model.sizes) for each in (corrected, model.at.x)]
+        x = corrected if lengths[0] < lengths[1] else x
     variables = min(x.size, ROOM * int(held(model, x).sum()) + LEAST_ADDED)
     size = min(growth * model.problem.band_size(variables), model.problem.source.n_rows)
     threshold = chosen.threshold(polished, size)
