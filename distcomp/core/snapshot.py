@@ -1,12 +1,12 @@
-"""What passes over the rows tell about a point, and the chain rule that joins its levels."""
+"""What passes over the rows tell about a point."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from distcomp.core.arrays import Matrix, Vector
+from distcomp.core.arrays import Array, Matrix, Vector
+from distcomp.core.jacobians import Jacobian, chain_jacobian, dense, is_dense
 
 # What the first level sees as the previous output.
 NO_INPUT: Vector = np.zeros(0)
@@ -19,7 +19,7 @@ class Linearization:
     x: Vector
     u: Vector
     value: Vector
-    jacobian: Matrix
+    jacobian: Jacobian
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,22 @@ class Snapshot:
     def finite(self) -> bool:
         return bool(np.isfinite(self.objective + self.violation + self.gradient.sum()))
 
+    @property
+    def all_dense(self) -> bool:
+        return all(is_dense(each.jacobian) for each in self.levels)
+
     def inner(self) -> tuple[Vector, Matrix]:
-        """The input of the last level, and its Jacobian in `x`."""
-        return self.levels[-1].u, chain_jacobian([each.jacobian for each in self.levels[:-1]])
+        """The input of the last level, and its Jacobian in `x` as a dense matrix."""
+        values, matrix = self.inner_matrix()
+        return values, dense(matrix)
+
+    def inner_matrix(self) -> tuple[Vector, Array]:
+        """The same, but a sparse Jacobian stays sparse."""
+        return self.levels[-1].u, chain_jacobian([e.jacobian for e in self.levels[:-1]], form=True)
+
+    def inner_jacobian(self) -> Jacobian:
+        """That Jacobian, in the form that the levels give it."""
+        return chain_jacobian([each.jacobian for each in self.levels[:-1]])
 
     def outer_slopes(self) -> Vector:
         """The last level's gradient in its input."""
@@ -67,23 +80,3 @@ class Hessian:
     diagonal: Vector
     # False where the sample is seen to have missed rows that matter.
     representative: bool = True
-
-
-def chain_gradient(jacobians: Sequence[Matrix]) -> Vector:
-    """The gradient in `x` of the last output."""
-    dimension = jacobians[0].shape[1]
-    row = jacobians[-1][0]
-    gradient: Vector = row[:dimension]
-    for jacobian in reversed(jacobians[:-1]):
-        row = row[dimension:] @ jacobian
-        gradient = gradient + row[:dimension]
-    return gradient
-
-
-def chain_jacobian(jacobians: Sequence[Matrix]) -> Matrix:
-    """The Jacobian in `x` of the last level's output."""
-    total = jacobians[0]
-    dimension = total.shape[1]
-    for jacobian in jacobians[1:]:
-        total = jacobian[:, :dimension] + jacobian[:, dimension:] @ total
-    return total

@@ -1,7 +1,8 @@
 """Save a solve's progress after each epoch, and take it up again in the same solve only."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 from distcomp.core.arrays import Vector
@@ -77,15 +78,22 @@ class Checkpoint:
         self._check_same_solve(saved, run.max_passes)
         vars(run.tally).update(vars(saved.tally))
         run.snapshot_rows = saved.snapshot_rows
+
+        def whole(at: Snapshot) -> Snapshot:
+            return at if at.levels else run.snapshot(at.x)
+
+        def kept(name: str, kind: type) -> Any:
+            return _each_snapshot(_kept(saved, name, kind), whole)
+
         with run.uncounted():
             latest, best = (
-                Checked(_kept(saved, name, Snapshot) or run.snapshot(point.x), point.verdict)
+                Checked(kept(name, Snapshot) or run.snapshot(point.x), point.verdict)
                 for name, point in (("latest", saved.latest), ("best", saved.best))
             )
             # On another engine, "auto" may choose another method.
             same = saved.scratch.get("method", asked.name) == method.name
-            state = (_kept(saved, "state", State) if same else None) or method.init(run, latest.at)
-            model = _kept(saved, "model", Model)
+            state = (kept("state", State) if same else None) or method.init(run, latest.at)
+            model = kept("model", Model)
             if model is None and method.verdict(run, state, latest.at) is None:
                 model = model_at(run, None, latest.at)
         run.rng.bit_generator.state = saved.generator
@@ -109,7 +117,7 @@ class Checkpoint:
             run.tally,
             run.snapshot_rows,
             dict(run.rng.bit_generator.state),
-            {name: as_plain(each) for name, each in scratch.items()},
+            {name: as_plain(_each_snapshot(each, _stored)) for name, each in scratch.items()},
         )
         CHECKPOINT_FORMAT.write(self._path, saved)
 
@@ -138,3 +146,18 @@ def _kept(saved: SavedSolve, name: str, kind: type) -> Any:
         return from_plain(kind, saved.scratch.get(name))
     except TypeError:
         return None
+
+
+def _stored(at: Snapshot) -> Snapshot:
+    """Sparse Jacobians and operators are left out, and found again on resuming."""
+    return at if at.all_dense else replace(at, levels=[])
+
+
+def _each_snapshot(value: Any, change: Callable[[Snapshot], Snapshot]) -> Any:
+    if isinstance(value, Snapshot):
+        return change(value)
+    if not is_dataclass(value) or isinstance(value, type):
+        return value
+    old = {field.name: getattr(value, field.name) for field in fields(value)}
+    new = {name: _each_snapshot(each, change) for name, each in old.items()}
+    return value if all(new[name] is old[name] for name in old) else replace(value, **new)

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from distcomp.core import checks
-from distcomp.core.arrays import EPSILON, Indices, Matrix, Vector, stack_rows
+from distcomp.core.arrays import EPSILON, Array, Indices, Vector, stack_rows
 from distcomp.core.batch import NO_ROWS, Batch
 from distcomp.core.errors import InputError, OracleError
+from distcomp.core.jacobians import is_finite
 from distcomp.core.snapshot import NO_INPUT
 from distcomp.core.source import Source
 from distcomp.levels.level import Level
+from distcomp.levels.products import stays_operator
 from distcomp.objectives.problem import Problem
 
 SAMPLE_ROWS = 200
@@ -23,6 +25,10 @@ OFFSETS = (0.3, 1e-3, 1e-7)
 STEPS = np.exp(np.arange(-24, 38, 2))
 # More inputs than this are moved in groups, and one by one only within a group that is wrong.
 GROUPS = 500
+# A large Jacobian that is known by its products is checked on so many sums of its rows.
+COMBINATIONS = 2
+# A product may differ from the sum of its parts by this share of their size, as in float32.
+LINEAR = 1e-4
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,11 @@ class Probe:
     dimension: int
     inputs: Vector
     value: Vector
-    jacobian: Matrix
+    jacobian: Array
+
+    @property
+    def what(self) -> str:
+        return "vjp" if self.level.has_vjp else "jacobian"
 
     def mistakes(self, entries: Indices) -> Iterator[str]:
         for group in np.array_split(entries, min(GROUPS, len(entries))):
@@ -45,7 +55,7 @@ class Probe:
                 (output, slope), entry = found, int(group[0])
                 of = f"x[{entry}]" if entry < self.dimension else f"u[{entry - self.dimension}]"
                 yield (
-                    f"the jacobian of level {self.level.name!r} is wrong at output {output}, "
+                    f"the {self.what} of level {self.level.name!r} is wrong at output {output}, "
                     f"input {of}: it gives {self.jacobian[output, entry]:.6g}, but differences of "
                     f"the value give {slope:.6g}"
                 )
@@ -73,9 +83,9 @@ class Probe:
         changed = (np.abs(ahead - self.value) > 0) | (np.abs(behind - self.value) > 0)
         doubt[~changed & changed.any(axis=0)] = np.inf
         misses = np.abs(slopes - claimed)
-        terms = np.abs(self.jacobian) @ np.abs(self.inputs) + np.abs(self.value)
+        terms = abs(self.jacobian) @ np.abs(self.inputs) + np.abs(self.value)
         allowed = 1e-4 * np.abs(claimed) + (1e-6 if single else 1e-12) * terms
-        for output in range(len(claimed)):
+        for output in np.flatnonzero((misses > 20 * doubt + allowed).any(axis=0)).tolist():
             miss, noise = misses[:, output], rounding[:, output]
             settled = np.flatnonzero(miss > 20 * doubt[:, output] + allowed[output])
             if settled.size and not ((miss + noise)[: settled[0]] < miss[settled[0]] / 3).any():
@@ -90,6 +100,22 @@ class Probe:
         except OracleError:
             # A long step may leave the level's domain.
             return np.full(self.value.size, np.nan)
+
+
+class Combinations(Level):
+    """A few random sums of a level's outputs, whose Jacobian is small and tests its products."""
+
+    has_vjp = True
+
+    def __init__(self, level: Level, outputs: int) -> None:
+        self.level, self.name = level, level.name
+        self.weights = np.random.default_rng(0).standard_normal((COMBINATIONS, outputs))
+
+    def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
+        return self.weights @ self.level.value(x, u, batch)
+
+    def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Array:
+        return self.level.vjp(x, u, batch, self.weights)
 
 
 @checks.keywords
@@ -125,10 +151,13 @@ def _check_chain(problem: Problem, samples: list[Batch], x: Vector) -> str | Non
     for level, rows in zip(problem.levels, samples, strict=True):
         if constraint := level.as_constraint():
             level, u = constraint, NO_INPUT
-        if level.as_outer() and level is problem.levels[-1]:
-            break
-        value, jacobian = level.value(x, u, rows), level.jacobian(x, u, rows)
-        if not (np.isfinite(value).all() and np.isfinite(jacobian).all()):
+        if level.as_outer() and (level is problem.levels[-1] or not level.smooth):
+            continue
+        value = level.value(x, u, rows)
+        large = stays_operator(level, value.size, x.size + u.size)
+        checked = Combinations(level, value.size) if large else level
+        jacobian = checked.jacobian(x, u, rows)
+        if not (is_finite(value) and is_finite(jacobian)):
             return level.name
         if rows.arrays and value.any():
             doubled = level.value(x, u, Batch(stack_rows([rows.arrays] * 2)))
@@ -136,8 +165,21 @@ def _check_chain(problem: Problem, samples: list[Batch], x: Vector) -> str | Non
                 raise OracleError(
                     f"level {level.name!r} sums over its batch; it must take the mean"
                 )
-        probe = Probe(level, rows, x.size, np.concatenate([x, u]), value, jacobian)
-        for mistake in probe.mistakes(np.arange(probe.inputs.size)):
-            raise OracleError(mistake)
+        inputs = np.concatenate([x, u])
+        probe = Probe(checked, rows, x.size, inputs, checked.value(x, u, rows), jacobian)
+        for mistake in probe.mistakes(np.arange(inputs.size)):
+            raise OracleError(mistake + ". Those outputs are random sums of its own" * large)
+        if level.has_vjp and not large:
+            _check_linear(level, x, u, rows, jacobian)
         u = value
     return None
+
+
+def _check_linear(level: Level, x: Vector, u: Vector, rows: Batch, jacobian: Array) -> None:
+    """The Jacobian was made from unit vectors, for which a product can be right by chance."""
+    cotangents = Combinations(level, len(jacobian)).weights
+    missed = np.abs(level.vjp(x, u, rows, cotangents) - cotangents @ jacobian)
+    if missed.max() > LINEAR * (np.abs(cotangents) @ np.abs(jacobian)).max():
+        raise OracleError(
+            f"the vjp of level {level.name!r} is not linear in its last argument, the cotangent"
+        )

@@ -1,8 +1,7 @@
 """Why a starting point's objective is not finite."""
 
-import numpy as np
-
 from distcomp.core.errors import DistcompError, OracleError
+from distcomp.core.jacobians import is_finite
 from distcomp.core.snapshot import Snapshot
 from distcomp.data.non_finite import FindNonFinite, non_finite_error
 from distcomp.sampling.run import Run
@@ -20,7 +19,7 @@ def explain_non_finite(run: Run, at: Snapshot) -> DistcompError:
             return non_finite_error(entry, source, name)
     for level, linear in zip(problem.levels, at.levels, strict=True):
         for what, numbers in (("value", linear.value), ("jacobian", linear.jacobian)):
-            if not np.isfinite(numbers).all():
+            if not is_finite(numbers):
                 return OracleError(
                     f"the {what} of level {level.name!r} is not finite at the starting point; "
                     "give an x0 inside its domain, or rescale data that overflows"

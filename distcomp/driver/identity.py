@@ -20,6 +20,7 @@ from distcomp.core.errors import OracleError
 from distcomp.core.snapshot import NO_INPUT
 from distcomp.core.source import Source
 from distcomp.data.generated import GeneratedSource
+from distcomp.levels.products import stays_operator
 from distcomp.objectives.problem import Problem
 from distcomp.penalties.regularizer import Regularizer
 from distcomp.sampling.run import Run
@@ -133,8 +134,11 @@ def _levels(problem: Problem, rows: dict[Source | None, Batch], near: Vector) ->
     x, u = problem.regularizer.project(near), NO_INPUT
     for level in problem.levels:
         value = level.value(x, u, rows[level.source])
-        jacobian = level.jacobian(x, u, rows[level.source])
-        yield np.concatenate([value, jacobian @ np.cos(np.arange(jacobian.shape[1]))])
+        if stays_operator(level, value.size, x.size + u.size):
+            product = level.vjp(x, u, rows[level.source], np.cos(np.arange(value.size))[None])[0]
+        else:
+            product = level.jacobian(x, u, rows[level.source]) @ np.cos(np.arange(x.size + u.size))
+        yield np.concatenate([value, product])
         u = value
 
 

@@ -14,7 +14,7 @@ from distcomp.core.source import Source
 from distcomp.core.tasks import Task
 from distcomp.data.generated import GeneratedSource
 from distcomp.engines.local import LocalEngine
-from distcomp.levels.level import Linearize
+from distcomp.levels.products import Linearize
 from distcomp.sampling.run import Run
 
 Question = Callable[[Batch], Rows]
@@ -70,6 +70,7 @@ def _example(source: GeneratedSource, batch: Batch) -> Rows:
 def _differ(ours: Rows, theirs: Rows, tolerance: float = TOLERANCE) -> bool:
     return any(
         one.shape != other.shape
-        or np.linalg.norm(1.0 * one - other) > tolerance * (np.linalg.norm(one) + 1e-6)
+        or np.linalg.norm(entries(1.0 * one - other))
+        > tolerance * (np.linalg.norm(entries(one)) + 1e-6)
         for one, other in zip(ours, theirs, strict=False)
     )

@@ -1,13 +1,15 @@
 """Levels made from a user's callables, checked at every call."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from distcomp.core.arrays import Matrix, Vector, is_sparse
+from distcomp.core.arrays import Array, Matrix, Vector, is_sparse
 from distcomp.core.batch import Batch
 from distcomp.core.errors import OracleError
+from distcomp.core.jacobians import Jacobian, is_small, joined, unit_vectors
 from distcomp.core.source import Source
 from distcomp.levels.level import Level
 
@@ -33,21 +35,27 @@ class CustomLevel(Level):
         self.outputs = value.size
         return value.reshape(-1)
 
-    def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
+    def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Jacobian:
         result = self._call("jacobian", self._jacobian, x, u, batch)
         if not u.size:
             return self._block(result, x.size)
         if not self.sees_x:
             in_u = self._block(result, u.size)
-            return np.concatenate([np.zeros((len(in_u), x.size)), in_u], axis=1)
+            return joined([[(in_u.shape[0], x.size), in_u]])
+        in_x, in_u = self._pair("jacobian", "Jacobian", result)
+        return joined([[self._block(in_x, x.size), self._block(in_u, u.size)]])
+
+    def _pair(self, what: str, noun: str, result: Any) -> Any:
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise OracleError(
-                f"level {self.name!r} sees x, so its jacobian must return a pair: "
-                "the Jacobian in x and the Jacobian in u"
+                f"level {self.name!r} sees x, so its {what} must return a pair: "
+                f"the {noun} in x and the {noun} in u"
             )
-        return np.concatenate([self._block(result[0], x.size), self._block(result[1], u.size)], 1)
+        return result
 
-    def _call(self, what: str, oracle: Oracle, x: Vector, u: Vector, batch: Batch) -> Any:
+    def _call(
+        self, what: str, oracle: Oracle, x: Vector, u: Vector, batch: Batch, *last: Vector
+    ) -> Any:
         # Copies, so that a callable which works in place cannot move the solver's iterate.
         inputs = [x.copy()] if self.sees_x or not u.size else []
         if u.size:
@@ -55,7 +63,7 @@ class CustomLevel(Level):
         if rows := batch.arrays:
             inputs.append(rows[0] if len(rows) == 1 else rows)  # type: ignore[arg-type]
         try:
-            return oracle(*inputs)
+            return oracle(*inputs, *last)
         except Exception as error:
             raise OracleError(
                 f"the {what} of level {self.name!r} raised {type(error).__name__}: {error}"
@@ -72,9 +80,15 @@ class CustomLevel(Level):
                 "not an array of real numbers"
             ) from None
 
-    def _block(self, result: Any, inputs: int) -> Matrix:
-        block = self._numbers("jacobian", result)
-        outputs = self.outputs or max(1, block.size // inputs)
+    def _block(self, result: Any, inputs: int) -> Array:
+        if is_sparse(result) and result.ndim == 2 and not is_small(*result.shape):
+            from scipy import sparse
+
+            block = sparse.csr_array(result, copy=True)
+            block.data = self._numbers("jacobian", block.data)
+        else:
+            block = self._numbers("jacobian", result)
+        outputs = self.outputs or max(1, math.prod(block.shape) // inputs)
         flat = block.ndim < 2 and block.size == outputs * inputs and 1 in (outputs, inputs)
         if not flat and block.shape != (outputs, inputs):
             raise self._wrong_shape("jacobian", block, f"({outputs}, {inputs}): outputs by inputs")
@@ -85,3 +99,30 @@ class CustomLevel(Level):
             f"the {what} of level {self.name!r} has shape {result.shape}, expected {expected} "
             "(an oracle returns the mean over its batch, not one result for each row)"
         )
+
+
+class ProductLevel(CustomLevel):
+    """Its second callable is a vector-Jacobian product, whose last argument is the cotangent."""
+
+    has_vjp = True
+
+    def vjp(self, x: Vector, u: Vector, batch: Batch, cotangents: Matrix) -> Matrix:
+        products = np.zeros((len(cotangents), x.size + u.size))
+        for row, cotangent in zip(products, cotangents, strict=True):
+            result = self._call("vjp", self._jacobian, x, u, batch, cotangent.copy())
+            if u.size and self.sees_x:
+                in_x, result = self._pair("vjp", "product", result)
+                row[: x.size] = self._product(in_x, x.size)
+            row[-(u.size or x.size) :] = self._product(result, u.size or x.size)
+        return products
+
+    def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
+        outputs = self.outputs or self.value(x, u, batch).size
+        chunks = unit_vectors(outputs, outputs)
+        return np.concatenate([self.vjp(x, u, batch, units) for _, units in chunks])
+
+    def _product(self, result: Any, inputs: int) -> Vector:
+        product = self._numbers("vjp", result)
+        if product.ndim > 1 or product.size != inputs:
+            raise self._wrong_shape("vjp", product, f"({inputs},): one entry for each input")
+        return product

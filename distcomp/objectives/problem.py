@@ -8,23 +8,18 @@ import numpy as np
 
 from distcomp.core import checks
 from distcomp.core.arrays import Vector
-from distcomp.core.batch import NO_ROWS, Batch
+from distcomp.core.batch import Batch
 from distcomp.core.errors import InputError, OracleError
+from distcomp.core.jacobians import chain_gradient
 from distcomp.core.names import numbered
-from distcomp.core.snapshot import (
-    NO_INPUT,
-    Hessian,
-    HessianRequest,
-    Linearization,
-    Snapshot,
-    chain_gradient,
-)
+from distcomp.core.snapshot import NO_INPUT, Hessian, HessianRequest, Linearization, Snapshot
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader
 from distcomp.core.updates import PoolLayout
 from distcomp.data.source import ArraySource
 from distcomp.levels.constraints import constrained_chain
-from distcomp.levels.level import Level, Linearize, Outer
+from distcomp.levels.level import Level, Outer
+from distcomp.levels.products import linearized
 from distcomp.losses.centring import Centring
 from distcomp.objectives.estimators import CompiledEstimator
 from distcomp.objectives.gram import GramTask
@@ -56,6 +51,12 @@ class Problem:
     centring: Centring = Centring()
     # Whether the objective without its regulariser is a quadratic function of `x`.
     is_quadratic = False
+    # Where `x` multiplies the rows of one table: the linear models that it is made of.
+    scores_per_row = 1
+    # Whether it ends in the largest of a few outputs, and has a `gram` for their weighted mean.
+    is_minimax = False
+    # False where only `prepare` can tell the number of variables.
+    is_sized = True
     # False where it has limits that only the default methods know of.
     takes_any_method = True
 
@@ -173,12 +174,9 @@ class Problem:
     def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> Snapshot:
         """The exact snapshot at `x`. `near` is an earlier one on the same rows, if there is any."""
         levels, u = [], NO_INPUT
-        for level in self.levels:
-            if level.source is None:
-                levels.append(level.linearize(x, u, NO_ROWS))
-            else:
-                means = reader.reduce(level.source, Linearize(level, x, u)).arrays
-                levels.append(Linearization(x, u, *means))
+        for k, level in enumerate(self.levels):
+            outputs = near.levels[k].value.size if near and level.has_vjp else None
+            levels.append(linearized(reader, level, x, u, outputs))
             u = levels[-1].value
         return self.snapshot(x, levels)
 
@@ -191,7 +189,7 @@ class Problem:
         return None
 
     def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian | None:
-        """None has it found by finite differences."""
+        """None has it found from the levels' products, or by finite differences."""
         return None
 
     def gram(self, at: Snapshot, request: HessianRequest) -> GramTask | None:

@@ -12,9 +12,9 @@ from distcomp.objectives.problem import Problem
 from distcomp.optimality.costs import SKETCH_ROUNDS, Choice, Costs
 from distcomp.optimality.merit import Merit
 from distcomp.optimality.preconditioning import DIAGONAL_RIDGE, Ingredients, preconditioner
-from distcomp.sampling.differences import differenced_hessian
+from distcomp.sampling.differences import PROBES, differenced_hessian, probed_diagonal
 from distcomp.sampling.run import Run
-from distcomp.subproblems.metric import DenseMetric, LimitedMetric, Metric
+from distcomp.subproblems.metric import DenseMetric, LimitedMetric, Metric, SecondOrderMetric
 from distcomp.subproblems.preconditioners import LowRank, Preconditioner
 
 # The most variables for a float64 Hessian, and for a diagonal by differences, which takes a call
@@ -83,6 +83,8 @@ def measured_metric(
 ) -> tuple[Metric, Effort]:
     ridge, rest = merit.split_ridge(run.problem)
     view, needs_matrix = merit.view(at), merit.needs_matrix(rest)
+    if (floor := merit.least_damping(run.problem, at)) is not None:
+        return _second_order_metric(run, at, merit, floor, effort, old)
     gram = run.problem.gram(view, HessianRequest(merit.hessian_multipliers(view), full=False))
     if gram is not None and not needs_matrix and is_wide(costs := Costs.of(run, at)):
         parts = Ingredients(gram, ridge, partial(_scaling, at, merit), view.gradient, effort.tight)
@@ -113,6 +115,22 @@ def measured_metric(
         metric = replace(metric, indefinite=measured.matrix)
     damping = merit.ridge(hessian, rest)
     return metric if damping == metric.damping else replace(metric, damping=damping), Effort(sample)
+
+
+def _second_order_metric(
+    run: Run, at: Snapshot, merit: Merit, floor: float, effort: Effort, old: Metric | None
+) -> tuple[Metric, Effort]:
+    """A few products give the diagonal, and secant pairs the rest."""
+    sample = min(largest_source(run), max(effort.rows, ROWS_PER_VARIABLE))
+    request = HessianRequest(merit.hessian_multipliers(merit.view(at)), sample, full=False)
+    found = run.problem.hessian(run, at, request)
+    measured = probed_diagonal(run, at, request) if found is None else np.abs(found.matrix)
+    measured = np.nan_to_num(measured, nan=0.0, posinf=0.0) + merit.split_ridge(run.problem)[0]
+    units = _scaling(at, merit, measured)
+    base = LowRank.of_diagonal(measured + floor * units)
+    if isinstance(old, SecondOrderMetric):
+        return replace(old, base=base, multiple=1.0, units=units), Effort(sample)
+    return SecondOrderMetric(base, units=units, floor=floor), Effort(sample)
 
 
 def best_buy(costs: Costs, effort: Effort) -> Choice:
@@ -177,9 +195,10 @@ def _sampled_hessian(
 ) -> tuple[Hessian | None, int]:
     problem, multipliers = run.problem, merit.hessian_multipliers(view)
     differences, readings = by_differences(problem), 1
+    directions = problem.dimension if full or view.all_dense else PROBES
     if differences:
         # Each level reads a sample of its own, and evaluates it once for each variable.
-        readings = len(problem.levels) * (1 + problem.dimension * run.counts_differences)
+        readings = len(problem.levels) * (1 + directions * run.counts_differences)
 
     def affordable() -> int:
         rows = (run.rows_left + run.snapshot_rows) // readings if problem.sources else 1
@@ -188,14 +207,14 @@ def _sampled_hessian(
     def measure(size: int) -> Hessian | None:
         request = HessianRequest(multipliers, size, full)
         found = problem.hessian(run, view, request)
-        if found is None and (full or problem.dimension <= DIFFERENCES_LIMIT):
+        if found is None and (full or directions <= DIFFERENCES_LIMIT):
             found = differenced_hessian(run, view, request)
         usable = found is not None and np.isfinite(found.matrix.sum() + found.diagonal.sum())
         return merit.completed(view, found) if found and usable else None
 
     most = affordable()
     if differences and not full:
-        few = DIAGONAL_PASSES * largest_source(run) // problem.dimension
+        few = DIAGONAL_PASSES * largest_source(run) // directions
         most = min(most, max(LEAST_DIAGONAL_ROWS, few))
     sample = min(sample, most) if full else most
     least = min(largest_source(run), LEAST_ROWS_PER_VARIABLE * problem.dimension) if full else 1

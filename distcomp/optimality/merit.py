@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from distcomp.core.arrays import Vector
+import numpy as np
+
+from distcomp.core.arrays import Matrix, Vector
 from distcomp.core.snapshot import Hessian, Snapshot
+from distcomp.levels.level import Level
 from distcomp.objectives.problem import Problem
 from distcomp.penalties.regularizer import Regularizer
 from distcomp.subproblems.metric import RIDGE, Metric
@@ -17,6 +20,7 @@ class StepTerms(NamedTuple):
     metric: Metric
     ridge_gradient: Vector
     regularizer: Regularizer
+    levels: list[Level]
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,10 @@ class Merit:
         """Whether its step cannot be found in a limited-memory metric."""
         return False
 
+    def least_damping(self, problem: Problem, at: Snapshot) -> float | None:
+        """Of a `SecondOrderMetric`, where its steps are large prox-linear ones and take that."""
+        return None
+
     def ridge(self, hessian: Hessian, rest: Regularizer) -> float:
         """The least damping of a metric made from `hessian`."""
         return RIDGE
@@ -62,6 +70,10 @@ class Merit:
         """The step, and the merit that it is sure to descend on."""
         gradient = self.view(at).gradient + terms.ridge_gradient
         return proximal_step(gradient, terms.metric, terms.regularizer, at.x), self
+
+    def kinks(self, at: Snapshot) -> Matrix:
+        """The gradients of the constraints and of the outer function's inputs that hold `x`."""
+        return np.zeros((0, at.x.size))
 
     def stationarity(self, at: Snapshot, gap: float, scale: float) -> float:
         return relative_gap(gap, scale)

@@ -3,9 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from distcomp.core.arrays import EPSILON, TINY, Vector
+from distcomp.core.jacobians import Operator, is_dense
 from distcomp.core.snapshot import Snapshot
 from distcomp.objectives.problem import Problem
 from distcomp.optimality.composite import Composite
@@ -15,12 +14,21 @@ from distcomp.optimality.curvature import (
     measured_metric,
     objective_scale,
 )
-from distcomp.optimality.exact_penalty import Penalised
+from distcomp.optimality.exact_penalty import first_merit
 from distcomp.optimality.merit import Merit, StepTerms
+from distcomp.optimality.minimax import Minimax
 from distcomp.optimality.preconditioning import ROWS_RIDGE
 from distcomp.optimality.smoothed_root import SmoothedRoot
 from distcomp.sampling.run import Run
-from distcomp.subproblems.metric import FLAT, RIDGE, DenseMetric, LimitedMetric, Metric
+from distcomp.subproblems.composite import LARGE_DIMENSION
+from distcomp.subproblems.metric import (
+    FLAT,
+    RIDGE,
+    DenseMetric,
+    LimitedMetric,
+    Metric,
+    SecondOrderMetric,
+)
 from distcomp.subproblems.proximal import Step, proximal_step
 
 # The curvature, relative to the diagonal, allowed for in directions that no L-BFGS step has taken.
@@ -69,12 +77,23 @@ class Model:
 
 def merit_for(problem: Problem, at: Snapshot) -> Merit:
     if problem.constrained:
-        zeros = np.zeros(at.levels[-1].u.size - 1)
-        return Penalised(zeros, zeros, zeros, zeros)
-    if problem.outer is not None:
+        return first_merit(problem, at)
+    if problem.is_minimax:
+        return Minimax.starting_at(at)
+    if problem.outer is not None and not is_plainly_smooth(problem, at):
         return Composite(at.outer_slopes())
     weight = problem.levels[-1].root_weight
     return Merit() if weight is None else SmoothedRoot.starting_at(at, weight)
+
+
+def is_plainly_smooth(problem: Problem, at: Snapshot) -> bool:
+    """Whether a smooth outer function has no prox-linear step at hand, and is a level like any."""
+    if not problem.smooth:
+        return False
+    jacobian = at.inner_jacobian()
+    if problem.regularizer.polyhedron() is None:
+        return not is_dense(jacobian) or problem.dimension > LARGE_DIMENSION
+    return any(isinstance(each.jacobian, Operator) for each in at.levels)
 
 
 def first_model(run: Run, at: Snapshot, effort: Effort, merit: Merit | None = None) -> Model:
@@ -95,11 +114,16 @@ def rebuilt(run: Run, model: Model, effort: Effort, at: Snapshot | None = None) 
 
 def moved(problem: Problem, model: Model, at: Snapshot) -> Model:
     """The model at another point, corrected by the change of the gradient. It reads no rows."""
+    metric = carried(problem, model, at)
+    return _judged(problem, at, model.merit, metric, model.effort, model.age + 1, model.origin)
+
+
+def carried(problem: Problem, model: Model, at: Snapshot) -> Metric:
     merit, metric, step = model.merit, model.metric, at.x - model.at.x
-    if metric.scaling @ step**2 > NEGLIGIBLE_MOVE * (metric.scaling @ at.x**2):
-        change = merit.view(at).gradient - merit.view(model.at).gradient
-        metric = metric.updated(step, change + merit.split_ridge(problem)[0] * step)
-    return _judged(problem, at, merit, metric, model.effort, model.age + 1, model.origin)
+    if not metric.scaling @ step**2 > NEGLIGIBLE_MOVE * (metric.scaling @ at.x**2):
+        return metric
+    change = merit.view(at).gradient - merit.view(model.at).gradient
+    return metric.updated(step, change + merit.split_ridge(problem)[0] * step)
 
 
 def tightened(run: Run, model: Model, effort: Effort) -> Model | None:
@@ -128,7 +152,7 @@ def step_in(problem: Problem, at: Snapshot, merit: Merit, metric: Metric) -> tup
 
 def _terms(problem: Problem, at: Snapshot, merit: Merit, metric: Metric) -> StepTerms:
     ridge, rest = merit.split_ridge(problem)
-    return StepTerms(metric, ridge * at.x, rest)
+    return StepTerms(metric, ridge * at.x, rest, problem.levels)
 
 
 def _judged(
@@ -142,13 +166,16 @@ def _judged(
 ) -> Model:
     step, merit = step_in(problem, at, merit, metric)
     gap, scale = step.decrease + step.error, abs(at.objective)
-    if problem.outer is not None and problem.regularizer.polyhedron():
-        gap = min(gap, at.objective - problem.outer.least)
     if isinstance(metric, DenseMetric):
         terms = abs(float(at.x @ metric.matrix @ at.x))
+    elif isinstance(metric, SecondOrderMetric):
+        gap += _unseen_second_order(metric, step.x - at.x)
+        terms = abs(float(at.x @ metric.times(at.x)))
     else:
         gap = max(gap, _unseen_gap(problem, at, merit, metric, step, measured=effort.rows > 0))
         terms = metric.least_curvature * float(metric.scaling @ at.x**2)
+    if problem.outer is not None and problem.regularizer.polyhedron():
+        gap = min(gap, at.objective - problem.outer.least)
     rounding = math.inf if 2 * gap >= scale else ROUNDING_SCALE * math.sqrt(terms * scale)
     scale += min(LEAST_SCALE * terms, rounding)
     # Beside a barrier the curvature is vast, and says nothing of the objective's size.
@@ -172,6 +199,13 @@ def _unseen_gap(
     gradient = merit.view(at).gradient + ridge * at.x
     bound = proximal_step(gradient, LimitedMetric(flattest), rest, at.x)
     return (bound.decrease + bound.error) / multiple
+
+
+def _unseen_second_order(metric: SecondOrderMetric, move: Vector) -> float:
+    """What the slope that the metric holds back would gain, were all but its floor far flatter."""
+    floor = metric.floor * metric.units
+    slope = metric.times(move) - floor * move
+    return float(slope @ (slope / (UNSEEN * metric.diagonal + floor))) / 2
 
 
 def is_flat(model: Model) -> bool:

@@ -61,7 +61,7 @@ def penalty_factor(
 
 
 def linearized_constraints(at: Snapshot, x: Vector) -> Vector:
-    values, jacobian = at.inner()
+    values, jacobian = at.inner_matrix()
     return values[1:] + jacobian[1:] @ (x - at.x)
 
 
@@ -70,5 +70,5 @@ def meets_constraints(at: Snapshot) -> bool:
 
 
 def _rounding(at: Snapshot) -> Vector:
-    rounding: Vector = VIOLATION_ROUNDING * np.abs(at.inner()[1][1:]) @ np.abs(at.x)
+    rounding: Vector = VIOLATION_ROUNDING * abs(at.inner_matrix()[1][1:]) @ np.abs(at.x)
     return rounding

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from distcomp.core.jacobians import row_lengths
 from distcomp.core.snapshot import Snapshot
 from distcomp.objectives.problem import Problem
 from distcomp.optimality.model import Model, is_flat
@@ -38,8 +39,8 @@ def on_unbounded_ray(problem: Problem, model: Model, reference: tuple[float, flo
     if at.violation > FEASIBLE * length or extended < KEPT * EXTENSION * length:
         return False
     if problem.constrained:
-        normals = at.inner()[1][1:]
-        if (normals @ x > PARALLEL * length * np.linalg.norm(normals, axis=1)).any():
+        normals = at.inner_matrix()[1][1:]
+        if (normals @ x > PARALLEL * length * row_lengths(normals)).any():
             return False
     slope = at.gradient @ x + regularizer.value(x)
     if slope <= CONCAVE * at.objective:

@@ -8,7 +8,8 @@ import numpy as np
 
 from distcomp.core.arrays import Vector, take_rows
 from distcomp.core.batch import NO_ROWS, Batch
-from distcomp.core.snapshot import NO_INPUT, Snapshot, chain_gradient
+from distcomp.core.jacobians import chain_gradient, times_input
+from distcomp.core.snapshot import NO_INPUT, Snapshot
 from distcomp.sampling.run import Run
 from distcomp.sampling.variance_reduced import chain_plan, corrected_gradient, sampled_gradient
 
@@ -183,7 +184,7 @@ def _errors(run: Run, here: Snapshot, batches: Sequence[Batch]) -> list[Vector]:
         if k < len(exact) - 1:
             moved = [*inputs[: k + 1], level.value(x, inputs[k], batches[2 * k])]
             for later in here.levels[k + 1 : -1]:
-                moved.append(later.value + later.jacobian[:, x.size :] @ (moved[-1] - later.u))
+                moved.append(later.value + times_input(later.jacobian, moved[-1] - later.u))
             errors.append(sampled_gradient(run.levels, x, moved, batches) - plain)
         jacobian = level.jacobian(x, inputs[k], batches[len(errors)])
         errors.append(chain_gradient([*exact[:k], jacobian, *exact[k + 1 :]]) - here.gradient)

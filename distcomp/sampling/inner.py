@@ -5,9 +5,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from distcomp.core.arrays import Matrix, Vector
+from distcomp.core.arrays import Vector
 from distcomp.core.batch import Batch
-from distcomp.core.snapshot import NO_INPUT, Linearization, chain_jacobian
+from distcomp.core.jacobians import Jacobian, chain_jacobian
+from distcomp.core.snapshot import NO_INPUT, Linearization
 from distcomp.levels.level import Level
 from distcomp.sampling.variance_reduced import corrected_jacobian, corrected_value
 
@@ -54,6 +55,6 @@ def corrected_levels(
     return linears
 
 
-def composed(linears: Sequence[Linearization]) -> tuple[Vector, Matrix]:
+def composed(linears: Sequence[Linearization]) -> tuple[Vector, Jacobian]:
     """The last output, and its Jacobian in `x`."""
     return linears[-1].value, chain_jacobian([each.jacobian for each in linears])

@@ -13,6 +13,7 @@ import numpy as np
 from distcomp.core.arrays import Indices, Matrix, Rows, Vector, row_range
 from distcomp.core.batch import NO_ROWS, Batch
 from distcomp.core.errors import InputError
+from distcomp.core.jacobians import Jacobian
 from distcomp.core.snapshot import Snapshot
 from distcomp.core.source import Source
 from distcomp.core.tasks import Partial, Task
@@ -25,6 +26,7 @@ from distcomp.engines.local import LocalEngine
 from distcomp.engines.threads import parallel_blas
 from distcomp.engines.weight_table import WeightLookup, WeightTable
 from distcomp.levels.level import Level
+from distcomp.levels.products import operator, stays_operator
 from distcomp.objectives.problem import Problem
 from distcomp.sampling.draws import Sample, draw_sample, stratified
 
@@ -46,17 +48,38 @@ class Tally:
 
 
 class CountedLevel(Level):
+    """A level as the mini-batch methods see it. A large Jacobian is an operator on the batch."""
+
     def __init__(self, level: Level, tally: Tally, position: int) -> None:
         self.level, self.name, self.source = level, level.name, level.source
-        self._tally, self._position = tally, position
+        self.has_vjp, self.has_jvp, self.has_hvp = level.has_vjp, level.has_jvp, level.has_hvp
+        self.takes_device_rows = level.takes_device_rows
+        self._tally, self._position, self._outputs = tally, position, 0
 
     def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
         self._tally.values[self._position] += batch.size
         return self.level.value(x, u, batch)
 
-    def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
+    def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Jacobian:
+        level = self._derivative_on(batch)
+        if level.has_vjp:
+            self._outputs = self._outputs or level.value(x, u, batch).size
+            if stays_operator(level, self._outputs, x.size + u.size):
+                return operator(level, x, u, self._outputs, lambda task: task.means(batch))
+        return level.jacobian(x, u, batch)
+
+    def vjp(self, x: Vector, u: Vector, batch: Batch, cotangents: Matrix) -> Matrix:
+        return self._derivative_on(batch).vjp(x, u, batch, cotangents)
+
+    def jvp(self, x: Vector, u: Vector, batch: Batch, tangents: Matrix) -> Matrix:
+        return self._derivative_on(batch).jvp(x, u, batch, tangents)
+
+    def hvp(self, x: Vector, u: Vector, batch: Batch, adjoint: Vector, tangents: Matrix) -> Matrix:
+        return self._derivative_on(batch).hvp(x, u, batch, adjoint, tangents)
+
+    def _derivative_on(self, batch: Batch) -> Level:
         self._tally.jacobians[self._position] += batch.size
-        return self.level.jacobian(x, u, batch)
+        return self.level
 
 
 class Run:

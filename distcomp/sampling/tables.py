@@ -7,6 +7,7 @@ import numpy as np
 
 from distcomp.core.arrays import Indices, Matrix, Vector
 from distcomp.core.batch import Batch
+from distcomp.core.jacobians import dense
 from distcomp.core.snapshot import Linearization
 from distcomp.core.source import Source
 from distcomp.levels.level import Level
@@ -50,7 +51,7 @@ class Table:
 def filled_table(run: Run, level: Level, at: Linearization, count: int, last: bool) -> Table:
     """A table of `count` blocks at `at`. It costs a pass over the level's rows."""
     assert level.source is not None
-    entries = np.zeros((count, len(at.jacobian), at.jacobian.shape[1] + 1))
+    entries = np.zeros((count, at.value.size, at.jacobian.shape[1] + 1))
     shares = np.zeros(count)
     for j, block in enumerate(read_blocks(run, level.source, count, np.arange(count))):
         if block.size:
@@ -63,7 +64,7 @@ def filled_table(run: Run, level: Level, at: Linearization, count: int, last: bo
 def entry(level: Level, x: Vector, u: Vector, batch: Batch, last: bool) -> Matrix:
     """No step needs the value of the `last` level, so it is left at zero."""
     value = np.zeros(1) if last else level.value(x, u, batch)
-    return np.concatenate([level.jacobian(x, u, batch), value[:, None]], axis=1)
+    return np.concatenate([dense(level.jacobian(x, u, batch)), value[:, None]], axis=1)
 
 
 def read_blocks(run: Run, source: Source, count: int, blocks: Indices) -> Iterator[Batch]:

@@ -6,9 +6,10 @@ are the recursive ones of SARAH. The plain mini-batch estimate is the level's ow
 
 from collections.abc import Sequence
 
-from distcomp.core.arrays import Matrix, Vector
+from distcomp.core.arrays import Vector
 from distcomp.core.batch import Batch
-from distcomp.core.snapshot import NO_INPUT, Linearization, Snapshot, chain_gradient, chain_jacobian
+from distcomp.core.jacobians import Jacobian, chain_gradient, chain_jacobian
+from distcomp.core.snapshot import NO_INPUT, Linearization, Snapshot
 from distcomp.levels.level import Level
 
 
@@ -22,7 +23,7 @@ def corrected_value(
 
 def corrected_jacobian(
     level: Level, anchor: Linearization, x: Vector, u: Vector, batch: Batch
-) -> Matrix:
+) -> Jacobian:
     if not batch.arrays:
         return level.jacobian(x, u, batch)
     return anchor.jacobian + (

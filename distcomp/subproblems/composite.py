@@ -3,22 +3,31 @@
 import numpy as np
 
 from distcomp.core.arrays import Matrix, Vector
+from distcomp.core.jacobians import Jacobian, dense, formed, is_dense
 from distcomp.levels.level import Outer
 from distcomp.penalties.regularizer import Regularizer
 from distcomp.subproblems.composite_cones import cone_step
+from distcomp.subproblems.composite_large import LargeModel
 from distcomp.subproblems.composite_model import CompositeModel
 from distcomp.subproblems.composite_prox import prox_step
+from distcomp.subproblems.normal_equations import Compact
 from distcomp.subproblems.proximal import Step
 
-# Each interior-point iteration factors a dense matrix with a column for each variable.
-MAX_DIMENSION = 2000
+# A cone program factors a dense matrix with a column for each variable. It takes seconds from the
+# first number, where a solver for large steps takes over if the regulariser has a polyhedron.
+LARGE_DIMENSION, MAX_DIMENSION = 500, 2000
+
+
+def is_large(jacobian: Jacobian, regularizer: Regularizer) -> bool:
+    large = jacobian.shape[1] > LARGE_DIMENSION or not is_dense(jacobian)
+    return large and regularizer.polyhedron() is not None
 
 
 def composite_step(
     outer: Outer,
     value: Vector,
-    jacobian: Matrix,
-    metric: float | Matrix,
+    jacobian: Jacobian,
+    metric: float | Matrix | Compact,
     regularizer: Regularizer,
     x: Vector,
 ) -> Step:
@@ -28,6 +37,11 @@ def composite_step(
     multipliers are the outer function's subgradient at the solution.
     """
     ridge, rest = regularizer.sized(x.size).split_ridge(x.size)
+    if not isinstance(metric, Compact) and not np.ndim(metric) and is_large(jacobian, rest):
+        metric = Compact.of_diagonal(np.full(x.size, metric))
+    if isinstance(metric, Compact):
+        large = LargeModel(outer, value, formed(jacobian), ridge * x, metric.plus(ridge), rest, x)
+        return large.step()
     curvature = metric + (np.diag(ridge) if np.ndim(metric) else ridge)
-    model = CompositeModel(outer, value, jacobian, ridge * x, curvature, rest, x)
+    model = CompositeModel(outer, value, dense(jacobian), ridge * x, curvature, rest, x)
     return cone_step(model) or prox_step(model)

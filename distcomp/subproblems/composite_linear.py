@@ -4,16 +4,31 @@ import numpy as np
 from scipy.linalg import lapack
 
 from distcomp.core.arrays import Matrix, Vector
+from distcomp.core.jacobians import Jacobian, Operator, is_dense
+from distcomp.subproblems.composite import LARGE_DIMENSION
+from distcomp.subproblems.normal_equations import Compact, SaddleSystem, conjugate_gradients
 from distcomp.subproblems.proximal import Step
 
 # The normal equations lose this factor in accuracy at most. Beyond it, singular values are used.
 MOST_CONDITION = 1e4
+# Each conjugate gradient on an operator may cost two passes. A step that is cut short still descends.
+ITERATIONS = 25
 
 
-def linear_step(value: Vector, jacobian: Matrix, weight: float, ridge: Vector, x: Vector) -> Step:
+def linear_step(value: Vector, jacobian: Jacobian, weight: float, ridge: Vector, x: Vector) -> Step:
     """Minimise `(|value + jacobian s|^2 + weight |s|^2 + ridge . (x + s)^2) / 2`."""
     root, shrink = np.sqrt(weight + ridge), -ridge * x / (weight + ridge)
-    s = shrink - _ridge_solution(jacobian / root, value + jacobian @ shrink) / root
+    if isinstance(jacobian, Operator):
+
+        def times(s: Vector) -> Vector:
+            return np.asarray((jacobian @ s) @ jacobian + root**2 * s)
+
+        s = conjugate_gradients(times, np.copy, -(value @ jacobian) - ridge * x, ITERATIONS)
+    elif is_dense(jacobian) and min(jacobian.shape) <= LARGE_DIMENSION:
+        s = shrink - _ridge_solution(jacobian / root, value + jacobian @ shrink) / root
+    else:
+        solve = SaddleSystem(jacobian).solver(Compact.of_diagonal(root**2), np.ones(len(value)))
+        s = solve(-ridge * x, -value)[0]
     change, scaled = jacobian @ s, root * s
     return Step(x + s, float(change @ change + scaled @ scaled) / 2)
 

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from scipy import linalg
 
 from distcomp.core.arrays import LONG_ROUNDING, Indices, Matrix, Vector
 from distcomp.subproblems.faces import DenseFace, Face
+from distcomp.subproblems.normal_equations import Compact
 from distcomp.subproblems.preconditioners import Preconditioner
 
 # Relative to the size of the terms summed: just above their rounding error.
@@ -26,6 +27,9 @@ EXPANSION = 4.0
 # A step that meets far more curvature than a measured base has shows a flaw in that direction
 # alone. Scaling all others by more than this would shrink their steps to nothing.
 MOST_SCALING = 10.0
+# A positive definite Hessian keeps the angle between a step and its change above this cosine, up to
+# a condition number of 40,000.
+LEAST_COSINE = 0.01
 
 
 @dataclass(frozen=True)
@@ -218,14 +222,53 @@ class LimitedMetric:
         if not curvature > RIDGE:
             # Straight or concave: all that is known is that longer steps are wanted.
             return replace(self, multiple=self._initial / EXPANSION, steps=[], changes=[])
-        return LimitedMetric(
-            self.base,
-            [*self.steps, step][-MEMORY:],
-            [*self.changes, change][-MEMORY:],
-            self.multiple,
-            min(curvature, MOST_SCALING),
-            min(self.least_curvature, curvature),
+        return replace(
+            self,
+            steps=[*self.steps, step][-MEMORY:],
+            changes=[*self.changes, change][-MEMORY:],
+            last_curvature=min(curvature, MOST_SCALING),
+            least_curvature=min(self.least_curvature, curvature),
+            damping=0.0,
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SecondOrderMetric(LimitedMetric):
+    """L-BFGS for the curvature that a prox-linear step's linear model leaves out.
+
+    That may vanish, so lengths and damping are in `units`, which count the Jacobian's part too.
+    """
+
+    units: Vector
+    # The least damping.
+    floor: float
+
+    @cached_property
+    def scaling(self) -> Vector:
+        return self.units
+
+    @cached_property
+    def compact(self) -> Compact:
+        plain = LimitedMetric(self.base, self.steps, self.changes, self.multiple)
+        diagonal = plain.diagonal + (self.floor + self.damping) * self.units
+        signs = np.repeat([1.0, -1.0], len(self.steps))
+        return Compact(diagonal, np.vstack(plain._terms), np.diag(signs))
+
+    @cached_property
+    def diagonal(self) -> Vector:
+        return self.compact.diagonal
+
+    def times(self, vector: Vector) -> Vector:
+        return self.compact.times(vector)
+
+    def scaled(self, factor: float) -> "LimitedMetric":
+        scaled: Any = super().scaled(factor)
+        return cast(LimitedMetric, replace(scaled, units=factor * self.units))
+
+    def updated(self, step: Vector, change: Vector) -> "LimitedMetric":
+        """Where curvatures of both signs cancel along a step, its pair would claim a vast one."""
+        lengths = np.sqrt((step @ self.base.times(step)) * (change @ self.base.solve(change)))
+        return super().updated(step, change if step @ change > LEAST_COSINE * lengths else 0 * step)
 
 
 def _updates_times(vector: Vector, added: Matrix, removed: Matrix) -> Vector:

@@ -7,7 +7,8 @@ import numpy as np
 from distcomp.core.arrays import Vector
 from distcomp.core.batch import Batch
 from distcomp.core.errors import Stop
-from distcomp.core.snapshot import NO_INPUT, Linearization, Snapshot, chain_gradient
+from distcomp.core.jacobians import chain_gradient, dense
+from distcomp.core.snapshot import NO_INPUT, Linearization, Snapshot
 from distcomp.geometry import Kernel
 from distcomp.methods.batched import Plan, check_given
 from distcomp.methods.bregman.mirror import Mirror, check_kernel
@@ -95,7 +96,7 @@ class TwoKernels(Mirror):
         # An output that is exactly 0 has no room for a barrier.
         kept = u > 0 if kernel.positive else slice(None)
         distances = [
-            Distance(kernel, u[kept], jacobian[kept], outer_step),
+            Distance(kernel, u[kept], dense(jacobian)[kept], outer_step),
             Distance(self.geometry(), x, np.eye(x.size), inner_step),
         ]
         return bregman_step(w, distances, problem.regularizer, x)

@@ -19,9 +19,9 @@ from distcomp.optimality.curvature import (
     first_budget,
     largest_source,
 )
-from distcomp.optimality.model import Model, moved, rebuilt
+from distcomp.optimality.model import Model, carried, moved, rebuilt
 from distcomp.sampling.run import Run
-from distcomp.subproblems.metric import MEMORY, LimitedMetric
+from distcomp.subproblems.metric import MEMORY, LimitedMetric, Metric, SecondOrderMetric
 
 # Below this many multiplications, a Hessian over all rows takes a few milliseconds.
 SMALL_WORK = 2e8
@@ -50,6 +50,8 @@ UPGRADE = 2.0
 CHEAP_SECONDS = 0.15
 # A budget that has room for this many Hessians by differences is ample for Newton's method.
 AMPLE_HESSIANS = 50
+# Fletcher and Xu's test: residuals are vanishing while a step leaves under this share of them.
+VANISHING = 0.8
 
 
 def is_small(run: Run) -> bool:
@@ -67,6 +69,8 @@ def next_model(run: Run, model: Model, at: Snapshot | None, fraction: float) -> 
     effort, sample = model.effort, model.effort.rows
     if at is None:
         return rebuilt(run, model, _more(effort))
+    if isinstance(model.metric, SecondOrderMetric):
+        return _next_second_order(run, model, model.metric, at)
     if isinstance(model.metric, LimitedMetric):
         new = moved(run.problem, model, at)
         wanted = (
@@ -87,6 +91,18 @@ def next_model(run: Run, model: Model, at: Snapshot | None, fraction: float) -> 
         too_few |= model.age == 0 and contraction > expected + DRIFT * model.relative_reduction
     sample *= SAMPLE_GROWTH if too_few else 1
     return rebuilt(run, model, Effort(max(sample_size(run), sample)), at)
+
+
+def _next_second_order(run: Run, model: Model, metric: SecondOrderMetric, at: Snapshot) -> Model:
+    """After Fletcher and Xu: while residuals vanish so does this curvature, and pairs mislead."""
+    if model.relative_reduction < LONG_STEP:
+        return moved(run.problem, model, at)
+    least = -math.inf if run.problem.outer is None else run.problem.outer.least
+    if at.objective - least < VANISHING * (model.at.objective - least):
+        kept: Metric = replace(metric, steps=[], changes=[])
+    else:
+        kept = carried(run.problem, model, at)
+    return rebuilt(run, replace(model, metric=kept), model.effort, at)
 
 
 def _must_last(run: Run, model: Model) -> bool:

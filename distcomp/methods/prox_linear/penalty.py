@@ -1,12 +1,18 @@
 """The weight of the exact penalty through which prox-linear meets constraints."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from distcomp.core.snapshot import Snapshot
+from distcomp.core.jacobians import row_lengths
+from distcomp.core.snapshot import Linearization, Snapshot
+from distcomp.levels.constraints import outer_before_constraints
 from distcomp.objectives.problem import Problem
 from distcomp.optimality.steering import penalty_factor
 from distcomp.outers import exact_penalty
+from distcomp.sampling.inner import composed
 from distcomp.subproblems.composite import composite_step
+from distcomp.subproblems.constrained_composite import ConstrainedComposite
 from distcomp.subproblems.proximal import Step
 
 # A penalty this many times the multipliers only shortens the steps, and is halved.
@@ -15,23 +21,40 @@ EXCESSIVE = 4.0
 
 def natural_penalty(at: Snapshot) -> float:
     """About the multiplier that would balance the objective against the steepest constraint."""
-    values, jacobian = at.inner()
-    slopes = np.linalg.norm(jacobian, axis=1)
+    values, jacobian = at.inner_matrix()
+    slopes = row_lengths(jacobian)
     for objective, constraints in ((slopes[0], slopes[1:]), (abs(values[0]), np.abs(values[1:]))):
         if objective > 0 and constraints.max() > 0:
             return float(objective / constraints.max())
     return 1.0
 
 
+def composite_model(
+    problem: Problem, levels: Sequence[Linearization]
+) -> ConstrainedComposite | None:
+    """From all levels but the last, where constraints follow a nonsmooth outer function."""
+    found = outer_before_constraints(problem.levels)
+    return None if found is None else ConstrainedComposite.of(*found, levels)
+
+
+def penalised_step(
+    problem: Problem, levels: Sequence[Linearization], penalty: float, weight: float
+) -> Step:
+    """The step from these linearisations of all levels but the last."""
+    if (model := composite_model(problem, levels)) is not None:
+        return model.step(np.full(levels[-1].value.size - 1, penalty), weight, problem.regularizer)
+    outer = exact_penalty(penalty)
+    return composite_step(outer, *composed(levels), weight, problem.regularizer, levels[0].x)
+
+
 def steered_penalty(
     problem: Problem, at: Snapshot, penalty: float, natural: float, weight: float
 ) -> float:
     def scaled_step(factor: float) -> Step:
-        outer = exact_penalty(factor * penalty)
-        return composite_step(outer, *at.inner(), factor * weight, problem.regularizer, at.x)
+        return penalised_step(problem, at.levels[:-1], factor * penalty, factor * weight)
 
     step = scaled_step(1.0)
-    multipliers = step.multipliers[1:]
+    multipliers = step.multipliers[1 - at.levels[-1].u.size :]
     if 0 < EXCESSIVE * multipliers.max() < penalty:
         return penalty / 2
     penalties = np.full(len(multipliers), penalty)

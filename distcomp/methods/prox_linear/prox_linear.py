@@ -11,10 +11,11 @@ from distcomp import outers
 from distcomp.core import checks
 from distcomp.core.arrays import Vector
 from distcomp.core.errors import InputError, Stop, unknown_name
+from distcomp.core.jacobians import is_finite
 from distcomp.core.snapshot import Linearization, Snapshot
 from distcomp.methods.batched import Plan, affordable, check_given
 from distcomp.methods.method import Method, State
-from distcomp.methods.prox_linear.penalty import natural_penalty, steered_penalty
+from distcomp.methods.prox_linear.penalty import natural_penalty, penalised_step, steered_penalty
 from distcomp.methods.prox_linear.solvers import (
     SOLVERS,
     StepSolver,
@@ -104,7 +105,9 @@ class ProxLinear(Method[ProxLinearState]):
             objection = solver_objection(self.solver, problem)
             return objection and f"with solver {self.solver!r} {objection}"
         if not suitable_solvers(problem):
-            return f"handles constraints for at most {MAX_DIMENSION} variables"
+            return (
+                f"handles constraints for at most {MAX_DIMENSION} variables with this regulariser"
+            )
         return None
 
     def init(self, run: Run, at: Snapshot) -> ProxLinearState:
@@ -190,7 +193,7 @@ class ProxLinear(Method[ProxLinearState]):
             return self.accuracy or share * max(decrease, largest) + ROUNDINGS * rounding
 
         for linears in self._estimates(run, state, at, iterate):
-            if not all(np.isfinite(each).all() for each in composed(linears)):
+            if not all(map(is_finite, composed(linears))):
                 return np.full(at.x.size, np.nan), None
             step = self._step(solver, linears, tolerance)
             if not step.error <= tolerance(step.decrease):
@@ -242,6 +245,8 @@ class ProxLinear(Method[ProxLinearState]):
 
     def _step(self, solver: StepSolver, linears: list[Linearization], tolerance: Tolerance) -> Step:
         """Line 4."""
+        if solver.run.problem.constrained and (penalty := solver.outer.as_outer()):
+            return penalised_step(solver.run.problem, linears, penalty.limit, solver.weight)
         for name in solver.names:
             step = solver.solve(name, linears[0].x, *composed(linears), tolerance)
             if step.error <= tolerance(step.decrease):

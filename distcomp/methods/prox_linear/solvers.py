@@ -6,9 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from distcomp.core.arrays import Matrix, Vector
+from distcomp.core.arrays import Vector
 from distcomp.core.batch import NO_ROWS, Batch
-from distcomp.core.snapshot import Linearization, chain_gradient
+from distcomp.core.jacobians import Jacobian, Operator, chain_gradient
+from distcomp.core.snapshot import Linearization
 from distcomp.levels.level import Level
 from distcomp.methods.batched import affordable
 from distcomp.objectives.problem import Problem
@@ -38,8 +39,8 @@ def solver_objection(solver: str, problem: Problem) -> str | None:
     elif solver == "qp":
         if outer is None:
             return "needs constraints or an outer function from distcomp.outers"
-        if problem.dimension > MAX_DIMENSION:
-            return f"handles at most {MAX_DIMENSION} variables"
+        if problem.dimension > MAX_DIMENSION and regularizer.polyhedron() is None:
+            return f"handles at most {MAX_DIMENSION} variables with this regulariser"
     elif problem.constrained:
         return "does not handle constraints"
     elif solver == "accelerated" and (sampled or not problem.smooth):
@@ -68,11 +69,13 @@ class StepSolver:
     anchor: Linearization | None
 
     def solve(
-        self, solver: str, x: Vector, value: Vector, jacobian: Matrix, tolerance: Tolerance
+        self, solver: str, x: Vector, value: Vector, jacobian: Jacobian, tolerance: Tolerance
     ) -> Step:
         regularizer, outer = self.run.problem.regularizer, self.outer
         if solver == "linear":
             return linear_step(value, jacobian, self.weight, regularizer.split_ridge(x.size)[0], x)
+        if solver == "qp" and outer.smooth and isinstance(jacobian, Operator):
+            solver = "accelerated"
         if solver == "qp" and (structured := outer.as_outer()):
             return composite_step(structured, value, jacobian, self.weight, regularizer, x)
         # The counted level, unless the outer function is one that the method added.

@@ -6,8 +6,10 @@ import numpy as np
 
 from distcomp.core.arrays import ROUNDING, Vector
 from distcomp.core.batch import NO_ROWS
+from distcomp.core.jacobians import row_lengths, term_sizes
 from distcomp.core.snapshot import Snapshot
 from distcomp.levels.level import Level
+from distcomp.methods.prox_linear.penalty import composite_model
 from distcomp.sampling.constants import estimate_constants
 from distcomp.sampling.run import Run
 
@@ -59,9 +61,11 @@ class CompositeObjective:
     def rounding(self, at: Snapshot) -> float:
         """Equations are solved at an objective of 0, so the size of their terms counts too."""
         size = abs(at.objective)
-        if self.outer.as_outer() and self.inner < len(at.levels):
-            u, jacobian = at.inner()
-            size += abs(self._outer(at.x, np.abs(u) + np.abs(jacobian) @ np.abs(at.x)))
+        if (model := composite_model(self.run.problem, at.levels[:-1])) is not None:
+            size += abs(self._outer(at.x, model.term_sizes()))
+        elif self.outer.as_outer() and self.inner < len(at.levels):
+            terms = term_sizes(at.inner_jacobian(), at.x)
+            size += abs(self._outer(at.x, np.abs(at.levels[-1].u) + terms))
         return ROUNDING * size
 
     def first_tuning(self, at: Snapshot) -> Tuning:
@@ -71,9 +75,9 @@ class CompositeObjective:
         # The step along the gradient that would use up the objective, or be as long as x.
         slope = float(np.linalg.norm(at.gradient))
         if self.run.problem.constrained:
-            u, jacobian = at.inner()
+            u, jacobian = at.inner_matrix()
             slopes = self.outer.jacobian(at.x, np.abs(u) + 1, NO_ROWS)[0, at.x.size :]
-            slope = float(slopes @ np.linalg.norm(jacobian, axis=1))
+            slope = float(slopes @ row_lengths(jacobian))
         reach = max(abs(self(at)) / (slope or 1.0), float(np.linalg.norm(at.x)))
         return Tuning((slope or 1.0) / (reach or 1.0))
 
@@ -84,9 +88,10 @@ class CompositeObjective:
             return 0.0
         if self.inner == len(start.levels):
             exact, linear = end.levels[0].value, start.levels[0].value + start.gradient @ move
+        elif (model := composite_model(self.run.problem, start.levels[:-1])) is not None:
+            exact, linear = end.levels[-1].u, model.predicted(end.x)
         else:
-            u, jacobian = start.inner()
-            exact, linear = end.levels[-1].u, u + jacobian @ move
+            exact, linear = end.levels[-1].u, start.levels[-1].u + start.inner_jacobian() @ move
         missed = abs(self._outer(end.x, exact) - self._outer(end.x, linear))
         missed -= self.rounding(start) + self.rounding(end)
         return 2 * missed / float(move @ move) if missed > 0 else 0.0

@@ -7,7 +7,8 @@ from typing import ClassVar
 
 from distcomp.core import checks
 from distcomp.core.batch import NO_ROWS
-from distcomp.core.snapshot import NO_INPUT, Snapshot, chain_gradient
+from distcomp.core.jacobians import chain_gradient, dense
+from distcomp.core.snapshot import NO_INPUT, Snapshot
 from distcomp.methods.batched import affordable, check_given
 from distcomp.methods.method import State
 from distcomp.methods.safeguarded import Safeguarded
@@ -77,10 +78,12 @@ class CSAGA(Safeguarded[CSAGAState]):
             for k, (level, table) in enumerate(zip(run.levels, tables, strict=True)):
                 last = k == len(tables) - 1
                 if table is None:
-                    estimate = entry(level, x, u, NO_ROWS, last)
-                else:
-                    fresh = [entry(level, x, u, next(readers[k]), last) for _ in drawn[k][t]]
-                    estimate = table.estimate(drawn[k][t], fresh)
+                    value = NO_INPUT if last else level.value(x, u, NO_ROWS)
+                    jacobians.append(level.jacobian(x, u, NO_ROWS))
+                    u = value
+                    continue
+                fresh = [entry(level, x, u, next(readers[k]), last) for _ in drawn[k][t]]
+                estimate = table.estimate(drawn[k][t], fresh)
                 u = estimate[:, -1]
                 jacobians.append(estimate[:, :-1])
             x = run.problem.regularizer.prox(x - step * chain_gradient(jacobians), step)
@@ -93,9 +96,9 @@ class CSAGA(Safeguarded[CSAGAState]):
         tables: list[Table | None] = []
         for level, exact in zip(run.levels, at.levels, strict=True):
             rows = run.size(level.source)
-            block = self.block or max(
-                2 * constants.batch(rows), rows * exact.jacobian.nbytes // TABLE_BYTES
-            )
+            # A table's entries are dense.
+            size = dense(exact.jacobian).nbytes if level.source else 0
+            block = self.block or max(2 * constants.batch(rows), rows * size // TABLE_BYTES)
             count, last = math.ceil(rows / block), level is run.levels[-1]
             tables.append(filled_table(run, level, exact, count, last) if level.source else None)
         return tables

@@ -6,13 +6,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from distcomp.core.arrays import Matrix, Vector
-from distcomp.core.snapshot import Snapshot
+from distcomp.core.arrays import TINY, Array, Matrix, Vector, is_sparse
+from distcomp.core.jacobians import dense, joined, row_lengths
+from distcomp.core.snapshot import HessianRequest, Snapshot
 from distcomp.optimality.challenge.probe import STRIDE, Prober
 from distcomp.optimality.curvature import by_differences
-from distcomp.optimality.model import moved
-from distcomp.sampling.differences import RELATIVE_STEP
-from distcomp.subproblems.metric import DenseMetric
+from distcomp.optimality.model import is_plainly_smooth, moved
+from distcomp.sampling.differences import RELATIVE_STEP, hessian_products
+from distcomp.subproblems.metric import DenseMetric, SecondOrderMetric
+from distcomp.subproblems.normal_equations import Compact, SaddleSystem
 from distcomp.subproblems.quadratic import free_entries
 
 # Relative to the diagonal, less curvature than this may be the error of differences.
@@ -85,34 +87,46 @@ def _tangent(probe: Prober) -> Callable[[Matrix], Matrix]:
     """The projection of rows, in the metric's scaling, onto what no constraint or kink resists."""
     model, problem = probe.model, probe.run.problem
     at, lengths = model.at, np.sqrt(model.metric.scaling)
-    free, normals = np.ones(at.x.size, dtype=bool), np.zeros((0, at.x.size))
+    free, normals = np.ones(at.x.size, dtype=bool), [np.zeros((0, at.x.size))]
     if problem.outer is not None and not problem.outer.smooth:
-        multipliers = model.merit.dual_point(at)
-        assert multipliers is not None
-        normals = at.inner()[1][
-            (multipliers != 0) & (np.arange(len(multipliers)) >= problem.constrained)
-        ]
+        normals = [model.merit.kinks(at)]
     if (sets := problem.regularizer.polyhedron()) is not None:
         free = free_entries(sets, at.x)
         gradient = model.merit.view(at).gradient
         for entries, _ in sets.budgets:
             normal = np.isin(np.arange(at.x.size), entries)
-            normals, moving = np.vstack([normals, normal]), normal & free
+            normals, moving = [*normals, 1.0 * normal[None]], normal & free
             gradient = gradient - normal * gradient[moving].sum() / max(1, moving.sum())
         # An entry on a bound with no slope against it is free to leave.
         free |= (sets.l1 == 0) & (gradient**2 <= probe.threshold * model.metric.scaling)
     elif at.gradient @ (at.gradient / model.metric.scaling) > probe.threshold:
         # Any other regulariser holds the point against the gradient.
-        normals = np.vstack([normals, at.gradient])
-    across = linalg.orth((normals * free / lengths).T).T if len(normals) else normals
+        normals.append(at.gradient[None])
+    scaled = joined([[each] for each in normals]) * free / lengths
+    if isinstance(model.metric, SecondOrderMetric) and scaled.shape[0]:
+        return _without_a_basis(scaled, free)
+    across = linalg.orth(dense(scaled).T).T if scaled.shape[0] else scaled
     return lambda rows: rows * free - (rows @ across.T) @ across
+
+
+def _without_a_basis(normals: Array, free: Array) -> Callable[[Vector], Vector]:
+    """For many normals, of which a basis would be large and dense."""
+    normals = normals.tocsr() if is_sparse(normals) else normals
+    weights = 1 / (NO_CURVATURE**2 * row_lengths(normals) ** 2 + TINY**0.5)
+    solve = SaddleSystem(normals).solver(Compact.of_diagonal(np.ones(len(free))), weights)
+
+    def projected(vector: Vector) -> Vector:
+        left = solve(vector * free, 0 * weights)[0]
+        return left * float(np.linalg.norm(left) > NO_CURVATURE * np.linalg.norm(vector))
+
+    return projected
 
 
 def _on_tangent(probe: Prober, metric: DenseMetric, tangent: Callable[[Matrix], Matrix]) -> Matrix:
     """The scaled Hessian, with a curvature of 1 in the directions that are ruled out."""
     outer, lengths = probe.run.problem.outer, np.sqrt(metric.scaling)
     matrix = metric.matrix if metric.indefinite is None else metric.indefinite
-    if outer is not None:
+    if outer is not None and not is_plainly_smooth(probe.run.problem, probe.model.at):
         # The step problem, and not the metric, has these terms.
         jacobian = probe.model.at.inner()[1]
         ridge = (
@@ -128,13 +142,8 @@ def _on_tangent(probe: Prober, metric: DenseMetric, tangent: Callable[[Matrix], 
 
 
 def _krylov(probe: Prober, tangent: Callable[[Matrix], Matrix]) -> tuple[Matrix, Matrix]:
-    """A basis by Lanczos's method on differences of gradients, and the Hessian in it."""
-    model = probe.model
-    x, lengths = model.at.x, np.sqrt(model.metric.scaling)
-    ridge, gradient = (
-        model.merit.split_ridge(probe.run.problem)[0],
-        model.merit.view(model.at).gradient,
-    )
+    """A basis by Lanczos's method, and the Hessian in it."""
+    x, lengths = probe.model.at.x, np.sqrt(probe.model.metric.scaling)
     basis, images = np.zeros((2, 0, x.size))
     vector = tangent(_wave(x.size))
     for _ in range(KRYLOV):
@@ -143,11 +152,27 @@ def _krylov(probe: Prober, tangent: Callable[[Matrix], Matrix]) -> tuple[Matrix,
         if not np.linalg.norm(vector) > NO_CURVATURE * size:
             break
         vector /= np.linalg.norm(vector)
-        step = RELATIVE_STEP * (float(np.abs(x).max()) or 1.0) / np.abs(vector / lengths).max()
-        trial = probe.at(x + step * vector / lengths)
-        if not trial.finite:
+        if (image := _hessian_times(probe, vector / lengths)) is None:
             break
-        change = model.merit.view(trial).gradient - gradient + ridge * (trial.x - x)
-        basis, vector = np.vstack([basis, vector]), tangent(change / (step * lengths))
+        basis, vector = np.vstack([basis, vector]), tangent(image / lengths)
         images = np.vstack([images, vector])
     return basis, (basis @ images.T + images @ basis.T) / 2
+
+
+def _hessian_times(probe: Prober, direction: Vector) -> Vector | None:
+    """By the levels' own products, or else by a difference of gradients, if that is finite."""
+    at, merit, problem = probe.model.at, probe.model.merit, probe.run.problem
+    ridge = problem.regularizer.split_ridge(at.x.size)[0]
+    # A smooth outer function's own curvature counts, which its merit leaves to the step.
+    whole = problem.smooth and problem.outer is not None
+    view = at if whole else merit.view(at)
+    if all(level.has_hvp or level.as_outer() for level in problem.levels):
+        request = HessianRequest(None if whole else merit.hessian_multipliers(view))
+        image = hessian_products(probe.run, view, request, direction[None])[0] + ridge * direction
+        return image if np.isfinite(image).all() else None
+    step = RELATIVE_STEP * (float(np.abs(at.x).max()) or 1.0) / np.abs(direction).max()
+    trial = probe.at(at.x + step * direction)
+    if not trial.finite:
+        return None
+    change = (trial if whole else merit.view(trial)).gradient - view.gradient
+    return np.asarray((change + ridge * (trial.x - at.x)) / step)
