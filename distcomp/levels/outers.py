@@ -44,6 +44,14 @@ class ExactPenalty(Entrywise):
         return lower, upper
 
 
+class PositiveParts(Entrywise):
+    def __init__(self) -> None:
+        super().__init__("positive parts", 1.0, smooth=False)
+
+    def bounds(self, outputs: int) -> tuple[Vector, Vector]:
+        return np.zeros(outputs), np.ones(outputs)
+
+
 class EuclideanNorm(Outer):
     name, least = "l2 norm", 0.0
 
@@ -78,3 +86,24 @@ class Maximum(Outer):
 
     def settings(self) -> tuple[float, ...]:
         return (self.absolute,)
+
+
+class WithViolations(Outer):
+    """A nonsmooth function of the first `inputs` entries, plus the others' positive parts."""
+
+    def __init__(self, outer: Outer, inputs: int) -> None:
+        self.name, self.limit, self.least = outer.name, outer.limit, outer.least
+        self.outer, self.inputs, self.violations = outer, inputs, PositiveParts()
+
+    def multipliers(self, u: Vector) -> Vector:
+        own, others = np.split(u, [self.inputs])
+        return np.append(self.outer.multipliers(own), self.violations.multipliers(others))
+
+    def nearest_multipliers(self, y: Vector) -> Vector:
+        own, others = np.split(y, [self.inputs])
+        return np.append(
+            self.outer.nearest_multipliers(own), self.violations.nearest_multipliers(others)
+        )
+
+    def describe(self, builder: OuterBuilder[Built], inputs: int) -> Built:
+        return builder.beside(self.outer, self.inputs, self.violations)

@@ -9,6 +9,7 @@ from distcomp.core import checks
 from distcomp.core.arrays import Vector
 from distcomp.core.errors import Stop
 from distcomp.core.snapshot import Hessian, Snapshot
+from distcomp.levels.constraints import outer_before_constraints
 from distcomp.methods.method import Method, State
 from distcomp.methods.newton.iteration import NewtonState, newton_step
 from distcomp.methods.newton.newton import polished
@@ -72,7 +73,10 @@ class AugmentedLagrangianState(State):
 
 @dataclass(frozen=True)
 class AugmentedLagrangian(Method[AugmentedLagrangianState]):
-    """`penalty` is the first weight on squared violations; it grows while they shrink slowly."""
+    """The method of multipliers, with Newton steps on each augmented Lagrangian.
+
+    `penalty` is the first weight on squared violations; it grows while they shrink slowly.
+    """
 
     penalty: float | None = None
 
@@ -85,6 +89,8 @@ class AugmentedLagrangian(Method[AugmentedLagrangianState]):
             checks.positive("penalty", self.penalty)
 
     def objection(self, problem: Problem) -> str | None:
+        if outer_before_constraints(problem.levels):
+            return "needs a smooth outer function"
         return None if problem.constrained else "is for problems with constraints"
 
     def init(self, run: Run, at: Snapshot) -> AugmentedLagrangianState:
