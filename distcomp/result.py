@@ -12,7 +12,16 @@ from distcomp.storage.format import Format
 
 @dataclass(frozen=True)
 class Record:
-    """One check of the iterate: at the start, and after each epoch."""
+    """One check of the iterate: at the start, and after each epoch.
+
+    Attributes:
+        epoch: the epochs made so far; 0 at the start.
+        passes: the rows read so far, as a multiple of the rows in one pass.
+        seconds: the time since the solve began.
+        objective: the objective at the iterate, with the regulariser.
+        stationarity: the estimated gap to the optimum, relative to the objective.
+        violation: the largest constraint value above zero.
+    """
 
     epoch: int
     passes: float
@@ -37,13 +46,38 @@ class OracleCalls:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
+    """What `solve` returns. It prints as a summary.
+
+    Attributes:
+        x: the solution or, unless the solve converged, the best point that was checked.
+        names: the names of the entries of `x`, or None.
+        objective: the objective at `x`, with the regulariser.
+        status: "converged", "max_passes", "stalled", "diverged", "unbounded" or "infeasible".
+        message: why the solve ended, and what to do about it.
+        stationarity: the estimated gap to the optimum, relative to the objective and capped at 1,
+            from a full pass at `x`.
+        passes: the rows read, as a multiple of `rows`.
+        rows: the rows in one pass.
+        seconds: the time that the solve took.
+        method: the name of the method that ran, which for "auto" is the one that it chose.
+        oracle_calls: for each of its `levels`, the rows on which it evaluated `values` and
+            `jacobians`; `total` is their sum.
+        history: a `Record` for the start and for each epoch.
+        exact: False where the rows come from a simulator, so that the objective is an estimate.
+        multipliers: one for each output of the constraints, or None without any.
+        violation: the largest constraint value above zero.
+        paper_stationarity: the measure that the method's own paper defines, at its last iterate,
+            or None.
+        report: a model's own figures about the solution, such as a portfolio's VaR.
+        gap_bound: proven to be at least `objective` less the optimum; None where nothing can be
+            proven.
+    """
+
     x: Vector
     names: list[str] | None
     objective: float
-    # "converged", "max_passes", "stalled", "diverged", "unbounded" or "infeasible".
     status: str
     message: str
-    # The estimated gap to the optimum, relative to the objective, from a full pass at `x`.
     stationarity: float
     passes: float
     rows: int
@@ -51,20 +85,16 @@ class Result:
     method: str
     oracle_calls: OracleCalls
     history: list[Record]
-    # False where the rows come from a simulator: the objective is then an estimate.
     exact: bool = True
-    # One for each constraint, and the largest constraint value above zero.
     multipliers: Vector | None = None
     violation: float = 0.0
-    # The measure that the method's own paper defines, at its last iterate.
     paper_stationarity: float | None = None
-    # A model's figures about the solution.
     report: dict[str, Any] = field(default_factory=dict)
-    # Proven to be at least `objective` less the optimum. None where nothing can be proven.
     gap_bound: float | None = None
 
     @property
     def converged(self) -> bool:
+        """Whether the status is "converged"."""
         return self.status == "converged"
 
     @property
@@ -78,6 +108,7 @@ class Result:
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Result":
+        """Read a file that `save` wrote."""
         return RESULT_FORMAT.read(path)
 
     def __repr__(self) -> str:

@@ -45,7 +45,15 @@ class Trace:
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """It prints as a table of each method's least gap and its costs at the end."""
+    """What `compare` returns. It prints as a table of each method's least gap and its costs.
+
+    Attributes:
+        optimum: the objective that the gaps are measured from.
+        traces: each method's run, by its label. A run has a `status`, which may be "not
+            applicable", and the `reason` for that or for breaking off. Its lists `gaps`, `passes`,
+            `oracle_calls` and `seconds` have an entry for the start and one for each epoch. A gap
+            is a share of the gap at the start.
+    """
 
     optimum: float
     traces: dict[str, Trace]

@@ -24,7 +24,7 @@ EXACT = 1e-20
 
 @dataclass(frozen=True)
 class Newton(Method[NewtonState]):
-    """It has no parameters."""
+    """Proximal Newton, with exact gradients and sampled curvature. It has no parameters."""
 
     name: ClassVar[str] = "newton"
     default_passes: ClassVar[float] = 2000.0
