@@ -26,7 +26,7 @@ from distcomp.losses import LOSSES, loss_named
 from distcomp.models.labels import has_text
 from distcomp.objectives.problem import Problem
 from distcomp.objectives.scoring import score
-from distcomp.objectives.targets import CountValues, two_classes
+from distcomp.objectives.targets import CountValues, classes_of
 from distcomp.result import Result
 from distcomp.risks import ENVELOPE_RISKS
 
@@ -36,6 +36,7 @@ examples:
   distcomp fit houses.xlsx --target price --loss huber --risk semideviation
   distcomp fit mail.libsvm --max-negative-loss 0.1 --l2 1e-4
   distcomp fit loans.csv --target -1 --groups sex --max-disparity 0.02
+  distcomp fit loans.csv --target default --groups region --worst-group --l2 1e-4
   distcomp fit 'shards/*.parquet' --target clicked --workers 8 --address auto --json"""
 FILE_HELP = "a table or LIBSVM file; - for stdin; or a glob, folder or URI of shards"
 RISK_OPTIONS = ("risk", "risk_aversion", "l1", "confidence", "objective")
@@ -52,10 +53,16 @@ def add_parser(commands: Any) -> None:
     add("--huber-delta", type=float, metavar="D", help="where that loss turns linear (default: 1)")
     add_risk_options(group)
     add("--no-intercept", dest="intercept", action="store_false", help="fit no constant term")
-    add = parser.add_argument_group("a constraint in place of the risk").add_argument
+    add = parser.add_argument_group("in place of the risk").add_argument
     add("--max-negative-loss", type=float, metavar="B", help="on the smaller label's mean loss")
-    add("--groups", metavar="COLUMN", help="whose mean probabilities --max-disparity compares")
-    add("--max-disparity", type=float, metavar="B", help="between any two groups")
+    add("--groups", metavar="COLUMN", help="for --max-disparity or --worst-group")
+    add(
+        "--max-disparity",
+        type=float,
+        metavar="B",
+        help="between any two groups' mean probabilities",
+    )
+    add("--worst-group", action="store_true", help="minimise the largest mean loss of a group")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object in place of the tables")
     add("--output", metavar="FILE", help="save the model, for distcomp predict")
@@ -78,17 +85,15 @@ def run(args: argparse.Namespace) -> int:
         result = solve_from(args, problem, cluster)
         with open_engine(cluster=cluster) as engine:
             classes = _classes(engine, source) if classifies else None
-            weights = result.x.tolist()
-            intercept = weights.pop() if args.intercept else None
+            weights, intercept = SavedModel.parts_of(result.x, classes, args.intercept)
             model = SavedModel(
                 loss, classes, weights, intercept, encoder, args.percent, result.status
             )
             if args.output is not None:
                 model.save(args.output)
-            linear = model.linear_loss(classes[0] if classes else None)
-            scores = score(engine, source, linear, result.x)
+            scores = score(engine, source, model.linear_loss(classes), result.x)
     if args.json:
-        fields = showing.result_fields(result) | {"classes": classes} | scores | result.report
+        fields = showing.result_fields(result) | scores | result.report | {"classes": classes}
         print(showing.json_text(fields), end="")
     else:
         _show(result, classes, scores, args.risk)
@@ -99,8 +104,13 @@ def _model_from(args: argparse.Namespace) -> Callable[..., Problem]:
     given = {name: value for name in RISK_OPTIONS if (value := getattr(args, name)) is not None}
     flags = ["--" + name.replace("_", "-") for name in given]
     loss = {"loss": args.loss, "huber_delta": args.huber_delta}
-    if (args.groups is None) != (args.max_disparity is None):
-        raise InputError("--groups and --max-disparity need each other")
+    if (args.groups is None) == (args.max_disparity is not None or args.worst_group):
+        raise InputError("--groups and either --max-disparity or --worst-group need each other")
+    if args.worst_group:
+        flags += [] if args.max_negative_loss is None else ["--max-negative-loss"]
+        flags += [] if args.max_disparity is None else ["--max-disparity"]
+        _refuse([each for each in flags if each != "--l1"], "--worst-group")
+        return partial(models.worst_group, groups=None, **loss, **given)
     if args.groups is not None:
         flags += [] if args.max_negative_loss is None else ["--max-negative-loss"]
         flags += [] if args.loss == "logistic" else [f"--loss {args.loss}"]
@@ -117,7 +127,7 @@ def _model_from(args: argparse.Namespace) -> Callable[..., Problem]:
 
 def _refuse(flags: list[str], constraint: str) -> None:
     if flags:
-        raise InputError(f"{flags[0]} does not apply to a classifier with {constraint}")
+        raise InputError(f"{flags[0]} does not apply to a model with {constraint}")
 
 
 def _rows_from(args: argparse.Namespace) -> tuple[Source, Encoder]:
@@ -151,7 +161,7 @@ def _encoder_of(shards: TableSource) -> Encoder:
 
 
 def _classes(engine: Engine, source: Source) -> list[Label]:
-    found = two_classes(engine.reduce(source, CountValues())[0])
+    found = classes_of(engine.reduce(source, CountValues())[0])
     return [int(each) if isinstance(each, float) and each.is_integer() else each for each in found]
 
 
@@ -173,9 +183,15 @@ def _show(result: Result, classes: list[Label] | None, scores: dict[str, float],
             ("group", "mean probability", "positive rate"),
             [(name, f"{mean:.6f}", f"{rate:.6f}") for name, mean, rate in groups],
         )
+    if "group_losses" in result.report:
+        losses = [(name, f"{loss:.6g}") for name, loss in result.report["group_losses"].items()]
+        showing.say()
+        showing.print_table(("group", "mean loss"), losses)
     showing.say()
     if "var" in result.report:
         showing.print_risks(result.report, risk)
-    if classes is not None:
+    if classes is not None and len(classes) > 2:
+        showing.say(terminal_safe(f"classes: {', '.join(map(str, classes))}"))
+    elif classes is not None:
         showing.say(terminal_safe(f"positive class: {classes[1]}, negative class: {classes[0]}"))
     showing.print_outcome(result)

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from distcomp.io.options import PERCENT_RULES
 from distcomp.losses import LOSSES
 from distcomp.losses.linear import LinearLoss
 from distcomp.losses.loss import Loss
+from distcomp.losses.softmax import SoftmaxLoss
 from distcomp.storage.atomic import write_atomically
 
 FORMAT = "distcomp model"
@@ -27,26 +29,43 @@ Label = str | float
 @dataclass(frozen=True)
 class SavedModel:
     loss: Loss
-    # The negative label and the positive one; None for a regression.
+    # In sorted order, so that of two the second is positive. None for a regression.
     classes: list[Label] | None
-    weights: list[float]
-    intercept: float | None
+    # With more than two classes, the weights are a list for each, and the intercept is a list.
+    weights: list[Any]
+    intercept: Any
     encoder: Encoder
     # How the percent signs of the fitted rows were read, which sets the weights' units.
     percent: str | None
     status: str
 
+    @staticmethod
+    def parts_of(x: Vector, classes: list[Label] | None, intercept: bool) -> tuple[list[Any], Any]:
+        """The weights and the intercept."""
+        table = x.reshape(len(classes), -1) if classes and len(classes) > 2 else x
+        return (
+            (table[..., :-1].tolist(), table[..., -1].tolist())
+            if intercept
+            else (table.tolist(), None)
+        )
+
     @property
     def x(self) -> Vector:
-        return np.array(self.weights + ([] if self.intercept is None else [self.intercept]), float)
+        table = np.array(self.weights, float)
+        if self.intercept is not None:
+            table = np.concatenate([table, np.array(self.intercept, float)[..., None]], axis=-1)
+        return table.ravel()
 
-    def linear_loss(self, negative: Label | None) -> LinearLoss:
-        return LinearLoss(self.loss, self.intercept is not None, negative)
+    def linear_loss(self, classes: Sequence[Label] | None) -> LinearLoss:
+        """For targets that have these labels for the classes."""
+        if classes is not None and len(classes) > 2:
+            return SoftmaxLoss(self.loss, self.intercept is not None, classes=tuple(classes))
+        return LinearLoss(self.loss, self.intercept is not None, classes[0] if classes else None)
 
     @property
     def numbered_loss(self) -> LinearLoss:
         """For targets that are the classes' numbers."""
-        return self.linear_loss(None if self.classes is None else 0)
+        return self.linear_loss(None if self.classes is None else range(len(self.classes)))
 
     def save(self, path: str) -> None:
         fields = {"format": FORMAT, "version": VERSION, **vars(self)}
@@ -72,15 +91,14 @@ class SavedModel:
         return model
 
     def _validity(self) -> dict[str, bool]:
-        classes, weights = self.classes, self.weights
+        classes, width = self.classes, len(self.encoder.feature_names)
+        lines = (len(classes),) if isinstance(classes, list) and len(classes) > 2 else ()
         return {
             "classes": not self.loss.is_classification
             if classes is None
-            else _are_two_labels(classes),
-            "weights": isinstance(weights, list)
-            and len(weights) == len(self.encoder.feature_names)
-            and all(map(_is_number, weights)),
-            "intercept": self.intercept is None or _is_number(self.intercept),
+            else _are_labels(classes) and (self.loss.has_softmax or not lines),
+            "weights": _are_numbers(self.weights, (*lines, width)),
+            "intercept": self.intercept is None or _are_numbers(self.intercept, lines),
             "percent": self.percent in (None, *PERCENT_RULES),
             "status": isinstance(self.status, str),
         }
@@ -126,7 +144,16 @@ def _is_number(value: object) -> bool:
         return False
 
 
-def _are_two_labels(classes: object) -> bool:
-    if not isinstance(classes, list) or len(classes) != 2 or classes[0] == classes[1]:
+def _are_numbers(value: object, shape: tuple[int, ...]) -> bool:
+    if not shape:
+        return _is_number(value)
+    if not isinstance(value, list) or len(value) != shape[0]:
         return False
-    return all(isinstance(each, str) for each in classes) or all(map(_is_number, classes))
+    return all(_are_numbers(each, shape[1:]) for each in value)
+
+
+def _are_labels(classes: object) -> bool:
+    if not isinstance(classes, list):
+        return False
+    alike = all(isinstance(each, str) for each in classes) or all(map(_is_number, classes))
+    return alike and len(set(classes)) == len(classes) >= 2

@@ -59,8 +59,10 @@ class Job(NamedTuple):
 
 
 @inline_jit
-def _centred(job: Job, losses: Array, start: Array, rows: Array, centre: float) -> float:
-    """The centre after these rows. Sums of exponentials are moved to it."""
+def moved_centre(
+    job: Job, losses: Array, start: Array, rows: Array, centre: float, sums: Array
+) -> float:
+    """The centre after these rows. The moments and `sums` of exponentials are moved to it."""
     if start == 0:
         centre = losses[0]
         for row in range(min(rows, uintp(CENTRE_ROWS))):
@@ -71,8 +73,9 @@ def _centred(job: Job, losses: Array, start: Array, rows: Array, centre: float) 
             top = max(top, losses[row])
         if top > centre:
             shrink, centre = np.exp(job.rate * (centre - top)), top
-            for entry in range(job.total.shape[1]):
-                job.total[1, entry] *= shrink
+            for line in range(sums.shape[0]):
+                for entry in range(sums.shape[1]):
+                    sums[line, entry] *= shrink
             job.moments[0, 0] *= shrink
             job.moments[0, 1] *= shrink
     return centre
@@ -90,7 +93,7 @@ def _terms(job: Job, start: Array, rows: Array, centre: float) -> float:
         steepest = max(steepest, abs(slopes[row]))
     job.extremes[0], job.extremes[1], job.extremes[2] = least, greatest, steepest
     if job.finds_centre:
-        centre = _centred(job, losses, start, rows, centre)
+        centre = moved_centre(job, losses, start, rows, centre, job.total[1:2])
     call(job.transform, losses, targets, values, factors, job.transform_parameters, centre, rows)
     weighted, shares, groups = len(job.shares) > 0, job.shares[start:], job.groups[start:]
     for slot in range(len(tile) - 1, 0, -1):
@@ -114,7 +117,7 @@ def _terms(job: Job, start: Array, rows: Array, centre: float) -> float:
 
 
 @inline_jit
-def _four(first: Array, last: Array, stride: Array, shift: Array) -> Four:
+def four_lines(first: Array, last: Array, stride: Array, shift: Array) -> Four:
     """Where four neighbouring lines (rows or columns) begin. The last one fills in past the end."""
     second, third, fourth = first + uintp(1), first + uintp(2), first + uintp(3)
     return (
@@ -126,7 +129,7 @@ def _four(first: Array, last: Array, stride: Array, shift: Array) -> Four:
 
 
 @inline_jit
-def _products(flat: Array, lines: Four, length: Array, vector: Array, ahead: Four) -> Four:
+def line_products(flat: Array, lines: Four, length: Array, vector: Array, ahead: Four) -> Four:
     """Each line's product with `vector`. The lines at `ahead` are asked for meanwhile."""
     a, b, c, d = lines
     whole = length - length % uintp(LANES)
@@ -153,7 +156,7 @@ def _products(flat: Array, lines: Four, length: Array, vector: Array, ahead: Fou
 
 
 @inline_jit
-def _add(
+def add_lines(
     flat: Array, lines: Four, length: Array, factors: Array, total: Array, ahead: Four
 ) -> None:
     """Add multiples of the lines to `total`, asking for those at `ahead` meanwhile."""
@@ -174,7 +177,7 @@ def _add(
 
 
 @inline_jit
-def _widen(flat: Array, lines: Four, sizes: Array) -> None:
+def widen(flat: Array, lines: Four, sizes: Array) -> None:
     """Raise each of `sizes` to the size of the lines' entries at its place."""
     a, b, c, d = lines
     for at in range(uintp(len(sizes))):
@@ -192,19 +195,19 @@ def _row_major(flat: Array, stride: Array, x: Array, centre: float, job: Job) ->
     for start in range(none, count, length):
         rows = min(length, count - start)
         for at in range(none, rows, uintp(4)):
-            lines = _four(start + at, last, stride, none)
-            scores = _products(flat, lines, width, x, (lines[0] + lead, lines[1] + lead))
+            lines = four_lines(start + at, last, stride, none)
+            scores = line_products(flat, lines, width, x, (lines[0] + lead, lines[1] + lead))
             for k in range(4):
                 tile[0, at + uintp(k)] = scores[k] + x[-1]
-            _widen(flat, lines, job.column_sizes)
+            widen(flat, lines, job.column_sizes)
         centre = _terms(job, start, rows, centre)
         for slot in range(len(tile)):
             for spare in range(rows, length):
                 tile[slot, spare] = 0.0
             for at in range(none, rows, uintp(4)):
-                lines = _four(start + at, last, stride, none)
+                lines = four_lines(start + at, last, stride, none)
                 ahead = (lines[2] if slot == 0 else lines[3]) + lead
-                _add(flat, lines, width, tile[slot, at:], total[slot], (ahead,))
+                add_lines(flat, lines, width, tile[slot, at:], total[slot], (ahead,))
     return centre
 
 
@@ -217,14 +220,14 @@ def _column_major(flat: Array, stride: Array, x: Array, centre: float, job: Job)
         for row in range(rows):
             tile[0, row] = x[-1]
         for at in range(none, width, uintp(4)):
-            lines = _four(at, width - uintp(1), stride, start)
-            _add(flat, lines, rows, x[at:], tile[0], (lines[0] + lead, lines[1] + lead))
+            lines = four_lines(at, width - uintp(1), stride, start)
+            add_lines(flat, lines, rows, x[at:], tile[0], (lines[0] + lead, lines[1] + lead))
         centre = _terms(job, start, rows, centre)
         for at in range(none, width, uintp(4)):
-            lines = _four(at, width - uintp(1), stride, start)
+            lines = four_lines(at, width - uintp(1), stride, start)
             for slot in range(len(tile)):
                 ahead = (lines[2] if slot == 0 else lines[3]) + lead
-                products = _products(flat, lines, rows, tile[slot], (ahead,))
+                products = line_products(flat, lines, rows, tile[slot], (ahead,))
                 for k in range(min(4, width - at)):
                     total[slot, at + uintp(k)] += products[k]
         for column in range(uintp(len(job.column_sizes))):
@@ -276,16 +279,33 @@ def sums(
     sizes: bool = False,
 ) -> Sums | None:
     """The batch holds features, targets and groups. None where it needs array code."""
-    features, targets, groups = batch.arrays
+    features = batch.arrays[0]
     if not accepts(features):
         return None
     of_score, of_loss = tiles.compiled(loss), tiles.compiled(transform.function)
     if of_score is None or of_loss is None:
         return None
+    job = new_job(batch, of_score, transform, of_loss, sizes, scores=1)
+    width = features.shape[1]
+    # The zeros go with the columns that fill in past the end.
+    padded = np.concatenate([x[:width], np.zeros(3), x[width:] if intercept else [0.0]])
+    found = launch((_row_major, _column_major, _sparse), batch, padded, transform, job)
+    return found._replace(gradients=found.gradients[:, : len(x)])
+
+
+def new_job(
+    batch: Batch,
+    of_score: tuple[int, Vector],
+    transform: Transform,
+    of_loss: tuple[int, Vector],
+    sizes: bool,
+    scores: int,
+) -> Job:
+    """For rows that have so many scores each."""
+    features, targets, groups = batch.arrays
     count, width = features.shape
-    total, moments = np.zeros((1 + transform.groups, width + 1)), np.zeros((transform.groups, 2))
-    losses = np.empty(count)
-    job = Job(
+    losses, gradients = np.empty(count), 1 + transform.groups
+    return Job(
         # A loss without targets ignores them.
         read_only(losses if targets is None else targets),
         read_only(np.zeros(0, np.int16) if groups is None else groups.astype(np.int16)),
@@ -295,26 +315,32 @@ def sums(
         float(transform.rate),
         transform.centre is None,
         losses,
-        total,
-        moments,
+        np.zeros((gradients, scores * (width + 1))),
+        np.zeros((transform.groups, 2)),
         np.array([np.inf, -np.inf, 0.0]),
         np.zeros(width * sizes),
-        np.zeros((len(total), COLUMN_TILE)),
+        np.zeros((scores * gradients, COLUMN_TILE)),
         np.zeros((3, COLUMN_TILE)),
     )
-    # The zeros go with the columns that fill in past the end.
-    padded = np.concatenate([x[:width], np.zeros(3), x[width:] if intercept else [0.0]])
-    rest = (padded, float(transform.centre or 0.0), job)
+
+
+def launch(
+    kernels: tuple[Any, Any, Any], batch: Batch, x: Array, transform: Transform, job: Job
+) -> Sums:
+    """Run the one that suits the features, of those for row-major, column-major and sparse rows."""
+    features, (by_rows, by_columns, sparse) = batch.arrays[0], kernels
+    (count, width), rest = features.shape, (x, float(transform.centre or 0.0), job)
     if is_sparse(features):
         parts = features.data, features.indices, features.indptr
-        centre = _sparse(*map(read_only, parts), *rest)
+        centre = sparse(*map(read_only, parts), *rest)
     else:
         down, across = (stride // features.itemsize for stride in features.strides)
         span = (count - 1) * down + (width - 1) * across + 1
         flat = as_strided(features, (span,), (features.itemsize,), writeable=False)
-        kernel, stride = (_row_major, down) if across == 1 else (_column_major, across)
+        kernel, stride = (by_rows, down) if across == 1 else (by_columns, across)
         centre = kernel(flat, np.uintp(stride), *rest)
+    total, moments = job.total, job.moments
     if batch.weights is None:
         total, moments = total / count, moments / count
     values, slopes = moments.T
-    return Sums(losses, centre, values, slopes, total[:, : len(x)], job.extremes, job.column_sizes)
+    return Sums(job.losses, centre, values, slopes, total, job.extremes, job.column_sizes)

@@ -48,6 +48,11 @@ class LinearLoss(RowLosses):
     def scores_per_row(self) -> int:
         return 1
 
+    @property
+    def is_sized(self) -> bool:
+        """False while there may yet prove to be more than two classes."""
+        return not self.loss.has_softmax or self.threshold is not None or self.scores_per_row > 1
+
     def dimension(self, source: Source) -> int:
         return self.scores_per_row * (source.shapes[0][0] + self.intercept)
 

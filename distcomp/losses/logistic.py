@@ -12,7 +12,7 @@ from distcomp.losses.loss import Loss
 @dataclass(frozen=True)
 class Logistic(Loss):
     name = "logistic"
-    is_convex = is_classification = never_vanishes = gives_probabilities = True
+    is_convex = is_classification = never_vanishes = gives_probabilities = has_softmax = True
 
     @staticmethod
     def value_and_slope(score: Array, target: Array) -> tuple[Array, Array]:

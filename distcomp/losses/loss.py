@@ -28,6 +28,8 @@ class Loss(ABC):
     never_vanishes: ClassVar[bool] = False
     # Whether it is a log-likelihood whose `predict` is the positive class's probability.
     gives_probabilities: ClassVar[bool] = False
+    # Whether softmax extends it to more than two classes.
+    has_softmax: ClassVar[bool] = False
     # Whether the mean loss is linear in x, so that one pass tells it everywhere.
     is_linear: ClassVar[bool] = False
     # Whether it is convex in the score, and `least_mean` and `scores_reached` hold for it.

@@ -50,7 +50,8 @@ def labelled_source(features: Any, classes: bool, sample_weight: Any, **columns:
     for name, column in columns.items():
         if column is None:
             raise InputError(f"{name} is needed, unless X is a source of rows that holds it")
-        arrays[name] = _categories(column, name) if classes else inputs.vector(column, name)
+        is_label = classes or name == "groups"
+        arrays[name] = _categories(column, name) if is_label else inputs.vector(column, name)
     source = inputs.array_source(arrays, names or inputs.column_names(features))
     return inputs.weighted(source, sample_weight, list(arrays))
 

@@ -1,4 +1,4 @@
-"""Risk-averse classification and regression."""
+"""Classification and regression that guard against the worst rows, or the worst group."""
 
 from typing import Any
 
@@ -6,11 +6,11 @@ from distcomp.core import checks
 from distcomp.losses import loss_named
 from distcomp.losses.linear import LinearLoss
 from distcomp.models import labels
-from distcomp.objectives.learning import EnvelopeLearning, RiskAverse, for_targets
+from distcomp.objectives.learning import Learning, LinearModel
 from distcomp.objectives.problem import Problem
+from distcomp.objectives.worst_group import WorstGroup
 from distcomp.risks import risk_named
 from distcomp.risks.envelope import DEFAULT_CONFIDENCE
-from distcomp.risks.measure import RiskMeasure
 
 
 @checks.keywords
@@ -35,15 +35,39 @@ def risk_averse(
     numbers it is "squared", "huber" (quadratic up to a residual of `huber_delta`, by default 1) or
     "poisson". The risks, `confidence` and `objective` are the portfolio's. The intercept is the
     last entry of `x` and is not penalised. `sample_weight` weighs the rows.
+
+    With more than two labels the logistic loss is that of softmax. `x` is then one such model for
+    each class, one after another, and the result's `report["classes"]` has their order.
     """
     chosen = loss_named(loss, huber_delta=huber_delta)
     measure = risk_named(risk, risk_aversion, confidence, objective)
     source = labels.labelled_source(X, chosen.is_classification, sample_weight, y=y)
-    linear = for_targets(None, source, LinearLoss(chosen, bool(intercept)))
-    penalty, names = (
-        labels.feature_penalty(source, l1, l2, intercept),
-        labels.variable_names(source, intercept),
-    )
-    if isinstance(measure, RiskMeasure):
-        return RiskAverse(source, linear, measure, penalty, names)
-    return EnvelopeLearning(source, linear, measure, penalty, names)
+    penalty = labels.feature_penalty(source, l1, l2, intercept)
+    names = labels.variable_names(source, intercept)
+    linear = LinearLoss(chosen, bool(intercept))
+    return Learning(source, linear, penalty, names, measure).problem(reader=None)
+
+
+@checks.keywords
+def worst_group(
+    X: Any,
+    y: Any,
+    groups: Any,
+    loss: str = "logistic",
+    l1: float = 0.0,
+    l2: float = 0.0,
+    intercept: bool = True,
+    *,
+    sample_weight: Any = None,
+    huber_delta: float | None = None,
+) -> Problem:
+    """A linear model that minimises the largest of the groups' mean losses.
+
+    The losses, the classes and `x` are those of `risk_averse`. `groups` holds 2 to 50 values, and
+    the result's `report["group_losses"]` has the mean loss of each.
+    """
+    chosen = loss_named(loss, huber_delta=huber_delta)
+    source = labels.labelled_source(X, chosen.is_classification, sample_weight, y=y, groups=groups)
+    penalty = labels.feature_penalty(source, l1, l2, intercept)
+    names = labels.variable_names(source, intercept)
+    return WorstGroup(LinearModel(source, LinearLoss(chosen, bool(intercept)), penalty, names))

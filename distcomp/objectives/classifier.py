@@ -1,4 +1,4 @@
-"""A classifier under constraints on its rates, with its snapshot in one pass."""
+"""A function of a linear model's rates, with its snapshot in one pass."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -63,9 +63,41 @@ class RatesGram(GramTask):
         return *self.level.curvatures(self.of_means, batch, terms), [], []
 
 
-class ConstrainedClassifier(Problem):
-    array_names = ("X", "y", "groups")
+class RatesProblem(Problem):
+    """A level of rates, and an outer function."""
 
+    array_names = ("X", "y", "groups")
+    source: Source
+    rates: Rates
+
+    def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> Snapshot:
+        task = RatesPass(self.rates, x, worth_fusing(self.source), near is None)
+        means, extents = reader.reduce(self.source, task)
+        first = self.rates.mixed(x, *means.arrays)
+        plain = self.snapshot(x, [first, self.levels[-1].linearize(x, first.value, NO_ROWS)])
+        extents = extents if near is None else replace(extents, data=rates_extents(near).data)
+        return RatesSnapshot(**vars(plain), extents=extents)
+
+    def column_sizes(self, at: Snapshot) -> Vector | None:
+        data = rates_extents(at).data
+        return None if data is None else data.column_sizes
+
+    def gram(self, at: Snapshot, request: HessianRequest) -> RatesGram:
+        assert request.multipliers is not None
+        of_means = request.multipliers @ self.rates.mix
+        return RatesGram(self.rates.linear, at.x, request.full, self.rates, of_means)
+
+    def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian:
+        matrix, sizes = reader.reduce(self.source, self.gram(at, request), request.sample).arrays
+        return Hessian(matrix if request.full else np.abs(matrix), sizes)
+
+    def no_minimum(self, at: Snapshot) -> str | None:
+        free = not self.regularizer.value(np.ones(self.dimension))
+        vanished = self.rates.linear.loss.never_vanishes and at.objective < VANISHED
+        return SEPARABLE if free and vanished and at.violation < FEASIBLE else None
+
+
+class ConstrainedClassifier(RatesProblem):
     def __init__(
         self,
         source: Source,
@@ -89,14 +121,6 @@ class ConstrainedClassifier(Problem):
             source, self.build, linear, self.regularizer, self.names, reader
         )
 
-    def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> Snapshot:
-        task = RatesPass(self.rates, x, worth_fusing(self.source), near is None)
-        means, extents = reader.reduce(self.source, task)
-        first = self.rates.mixed(x, *means.arrays)
-        plain = self.snapshot(x, [first, self.levels[-1].linearize(x, first.value, NO_ROWS)])
-        extents = extents if near is None else replace(extents, data=_extents(near).data)
-        return RatesSnapshot(**vars(plain), extents=extents)
-
     def why_no_bound(self) -> str | None:
         if not self.rates.are_class_losses:
             return "a limit on the groups' mean probabilities is not convex"
@@ -114,33 +138,15 @@ class ConstrainedClassifier(Problem):
         # many.
         tangent = float(value), factors @ jacobian, 2 * float(factors.sum())
         reached = rates.linear.loss.scores_of_classes(at.objective, rates.bounds[1])
-        return of_linear_loss(rates.linear, at.x, tangent, _extents(at), reached)
+        return of_linear_loss(rates.linear, at.x, tangent, rates_extents(at), reached)
 
     def least_value(self, at: Snapshot) -> float:
         return 0.0
-
-    def column_sizes(self, at: Snapshot) -> Vector | None:
-        data = _extents(at).data
-        return None if data is None else data.column_sizes
-
-    def gram(self, at: Snapshot, request: HessianRequest) -> RatesGram:
-        assert request.multipliers is not None
-        of_means = request.multipliers @ self.rates.mix
-        return RatesGram(self.rates.linear, at.x, request.full, self.rates, of_means)
-
-    def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian:
-        matrix, sizes = reader.reduce(self.source, self.gram(at, request), request.sample).arrays
-        return Hessian(matrix if request.full else np.abs(matrix), sizes)
-
-    def no_minimum(self, at: Snapshot) -> str | None:
-        free = not self.regularizer.value(np.ones(self.dimension))
-        vanished = self.rates.linear.loss.never_vanishes and at.objective < VANISHED
-        return SEPARABLE if free and vanished and at.violation < FEASIBLE else None
 
     def report(self, reader: Reader, at: Snapshot) -> dict[str, Any]:
         return self.rates.report(reader, self.source, at.x)
 
 
-def _extents(at: Snapshot) -> Extents:
+def rates_extents(at: Snapshot) -> Extents:
     assert isinstance(at, RatesSnapshot)
     return at.extents

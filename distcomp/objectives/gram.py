@@ -5,8 +5,17 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
-from distcomp.core.arrays import Array, Matrix, Vector, is_sparse, namespace, on_host_together
+from distcomp.core.arrays import (
+    Array,
+    Indices,
+    Matrix,
+    Vector,
+    is_sparse,
+    namespace,
+    on_host_together,
+)
 from distcomp.core.batch import Batch
 from distcomp.core.tasks import MeanTask
 from distcomp.losses.linear import LinearLoss, as_double
@@ -14,6 +23,8 @@ from distcomp.losses.linear import LinearLoss, as_double
 # Blocks of this size stay in cache. They are larger where merging their results would cost more:
 # at least twice a full matrix's size, or 32 times a diagonal's.
 CACHED_BYTES, BYTES_PER_ENTRY, BYTES_PER_COLUMN = 1 << 20, 16, 256
+# The columns of a sparse product found at a time, so that none is large.
+PRODUCT_COLUMNS = 512
 
 
 class RowTerms(NamedTuple):
@@ -68,6 +79,30 @@ class GramTask(MeanTask):
         multiples = np.sqrt(np.maximum(factors, 0.0) * batch.shares)
         return self.linear.scaled_rows(features, multiples, dtype)
 
+    def products(self, batch: Batch, directions: Matrix) -> Matrix:
+        """`F'F` times each row of `directions`."""
+        root = self.root(batch, np.float64)
+        products: Matrix = (root.T @ (root @ directions.T)).T
+        return products
+
+    def blend_into(self, matrix: Matrix, batch: Batch, share: float, coupled: Indices) -> None:
+        """Give `F'F` this share of the upper triangle of a column-major matrix.
+
+        For sparse rows, the matrix has the `coupled` variables only.
+        """
+        if not is_sparse(batch.arrays[0]):
+            syrk = blas.get_blas_funcs("syrk", [matrix])
+            syrk(share, self.root(batch, matrix.dtype).T, 1 - share, matrix, overwrite_c=True)
+            return
+        # A sparse product adds term after term, which float32 is too coarse for.
+        rows = self.root(batch, np.float64)[:, coupled]
+        by_column = rows.T.tocsr()
+        for start in range(0, len(matrix), PRODUCT_COLUMNS):
+            stop = start + PRODUCT_COLUMNS
+            part = matrix[:stop, start:stop]
+            part *= 1 - share
+            part += share * (by_column[start:stop] @ rows[:, :stop]).toarray().T
+
     def means(self, batch: Batch) -> tuple[Any, ...]:
         features, (factors, bounds, multiples, numbers) = self._terms(batch)
         linear, xp, loss = self.linear.without_centres(), namespace(features), self.linear.loss
@@ -116,5 +151,4 @@ class GramProducts(MeanTask):
     directions: Matrix
 
     def means(self, batch: Batch) -> tuple[Matrix]:
-        root = self.gram.root(batch, np.float64)
-        return ((root.T @ (root @ self.directions.T)).T,)
+        return (self.gram.products(batch, self.directions),)

@@ -1,19 +1,29 @@
 """A risk measure of the losses of a linear model."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from distcomp.core.batch import Batch
 from distcomp.core.errors import InputError
-from distcomp.core.snapshot import Snapshot
+from distcomp.core.snapshot import HessianRequest, Snapshot
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader, Reducer
+from distcomp.core.updates import PoolLayout
 from distcomp.losses.linear import LinearLoss
+from distcomp.losses.softmax import SoftmaxLoss
 from distcomp.objectives.envelope import BandSnapshot, EnvelopeProblem
+from distcomp.objectives.estimators import CompiledEstimator
 from distcomp.objectives.problem import Problem
-from distcomp.objectives.risk import RiskProblem, moments_of, ranges_of
-from distcomp.objectives.targets import CountValues, TargetRange, over_targets, two_classes
+from distcomp.objectives.risk import RiskGram, RiskProblem, moments_of, ranges_of
+from distcomp.objectives.softmax_gram import SoftmaxGram
+from distcomp.objectives.targets import CountValues, TargetRange, classes_of, over_targets
+from distcomp.penalties.regularizer import Regularizer
+from distcomp.regularizers import elastic_net
+from distcomp.risks.envelope import EnvelopeRisk
+from distcomp.risks.measure import RiskMeasure
 
 SEPARABLE = (
     "The classes are separable and nothing penalises the weights, so the loss keeps falling as "
@@ -23,15 +33,88 @@ SEPARABLE = (
 
 # Scores count as on the right side only once they lower the loss by far more than rounding.
 MARGIN = 1e-6
+# With several scores, each step of the band method finds the eigenvalues of the whole Hessian.
+MOST_TAIL_VARIABLES = 3000
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    """What the user asked for. The penalty and the names are those of one score."""
+
+    source: Source
+    linear: LinearLoss
+    penalty: Regularizer
+    names: Sequence[str] | None
+
+    def loss(self, reader: Reader | None, presolve: bool) -> LinearLoss:
+        """Until there is a `reader` for rows in files, a classifier has two classes."""
+        linear = for_targets(reader, self.source, self.linear, self.penalty)
+        return linear.presolved(reader, self.source) if reader and presolve else linear
+
+    def for_scores(self, linear: LinearLoss) -> tuple[Regularizer, Sequence[str] | None]:
+        """The penalty and the names of all scores."""
+        if not isinstance(linear, SoftmaxLoss):
+            return self.penalty, self.names
+        size = self.linear.dimension(self.source)
+        l2, rest = self.penalty.sized(size).split_ridge(size)
+        sets = rest.polyhedron()
+        assert sets is not None
+        return (
+            elastic_net(*(np.tile(each, len(linear.classes)) for each in (sets.l1, l2))),
+            self.names and [f"{label}:{name}" for label in linear.classes for name in self.names],
+        )
+
+
+@dataclass(frozen=True)
+class Learning(LinearModel):
+    risk: RiskMeasure | EnvelopeRisk
+
+    def problem(self, reader: Reader | None, presolve: bool = False) -> Problem:
+        linear = self.loss(reader, presolve)
+        if isinstance(self.risk, RiskMeasure):
+            return RiskAverse(self, linear, self.risk)
+        if linear.scores_per_row > 1 and linear.dimension(self.source) > MOST_TAIL_VARIABLES:
+            raise InputError(
+                f"with more than two classes, {self.risk.name} risk takes at most "
+                f"{MOST_TAIL_VARIABLES:,} weights, not {linear.dimension(self.source):,}. "
+                'The risks "entropic" and "semideviation" take any number'
+            )
+        return EnvelopeLearning(self, linear, self.risk)
+
+
+def adopt(problem: Problem, linear: LinearLoss) -> None:
+    """Tell the solver how the variables make up the scores."""
+    problem.centring, problem.scores_per_row = linear.of_variables(), linear.scores_per_row
+    problem.is_sized = linear.is_sized
+
+
+@dataclass(frozen=True)
+class SoftmaxRiskGram(SoftmaxGram, RiskGram):
+    pass
 
 
 class RiskAverse(RiskProblem):
     array_names = ("X", "y")
 
+    def __init__(self, asked: Learning, linear: LinearLoss, risk: RiskMeasure) -> None:
+        super().__init__(asked.source, linear, risk, *asked.for_scores(linear))
+        self.asked = asked
+        adopt(self, linear)
+
     def prepare(self, reader: Reader, presolve: bool) -> Problem:
-        linear = for_targets(reader, self.source, self.linear)
-        linear = linear.presolved(reader, self.source) if presolve else linear
-        return RiskAverse(self.source, linear, self.risk, self.regularizer, self.names)
+        return self.asked.problem(reader, presolve)
+
+    def gram(self, at: Snapshot, request: HessianRequest) -> RiskGram:
+        gram = super().gram(at, request)
+        return gram if self.scores_per_row == 1 else SoftmaxRiskGram(**vars(gram))
+
+    def compiled_estimator(
+        self, at: Snapshot, layout: PoolLayout, whole: Batch | None
+    ) -> CompiledEstimator | None:
+        return super().compiled_estimator(at, layout, whole) if self.scores_per_row == 1 else None
+
+    def report(self, reader: Reader, at: Snapshot) -> dict[str, Any]:
+        return self.linear.report()
 
     def why_no_bound(self) -> str | None:
         return _why_no_bound(self)
@@ -46,10 +129,13 @@ class RiskAverse(RiskProblem):
 class EnvelopeLearning(EnvelopeProblem):
     array_names = ("X", "y")
 
+    def __init__(self, asked: Learning, linear: LinearLoss, risk: EnvelopeRisk) -> None:
+        super().__init__(asked.source, linear, risk, *asked.for_scores(linear))
+        self.asked = asked
+        adopt(self, linear)
+
     def prepare(self, reader: Reader, presolve: bool) -> Problem:
-        linear = for_targets(reader, self.source, self.linear)
-        linear = linear.presolved(reader, self.source) if presolve else linear
-        return EnvelopeLearning(self.source, linear, self.risk, self.regularizer, self.names)
+        return self.asked.problem(reader, presolve)
 
     def why_no_bound(self) -> str | None:
         return _why_no_bound(self)
@@ -63,7 +149,7 @@ class EnvelopeLearning(EnvelopeProblem):
 
     def report(self, reader: Reader, at: Snapshot) -> dict[str, Any]:
         assert isinstance(at, BandSnapshot)
-        return {"expected_loss": at.band.mean} | super().report(reader, at)
+        return {"expected_loss": at.band.mean} | super().report(reader, at) | self.linear.report()
 
 
 def _why_no_bound(problem: RiskAverse | EnvelopeLearning) -> str | None:
@@ -89,12 +175,25 @@ def _why_no_minimum(problem: RiskAverse | EnvelopeLearning, largest_loss: float)
     return SEPARABLE if largest_loss < (1 - MARGIN) * on_boundary else None
 
 
-def for_targets(reader: Reducer | None, source: Source, linear: LinearLoss) -> LinearLoss:
-    """The loss with its negative class, once the targets are known to suit it."""
+def for_targets(
+    reader: Reducer | None, source: Source, linear: LinearLoss, penalty: Regularizer
+) -> LinearLoss:
+    """The loss with its classes, once the targets are known to suit it."""
     loss = linear.loss
     if loss.is_classification:
         counts = over_targets(reader, source, CountValues())
-        return linear if counts is None else replace(linear, threshold=two_classes(counts[0])[0])
+        if counts is None:
+            return linear
+        classes, weights = classes_of(counts[0], only_two=not loss.has_softmax), counts[0].values()
+        if len(classes) == 2:
+            return replace(linear, threshold=classes[0])
+        return SoftmaxLoss(
+            loss,
+            linear.intercept,
+            classes=tuple(classes),
+            least_share=min(weights) / sum(weights),
+            is_penalised=bool(penalty.value(np.ones(linear.dimension(source)))),
+        )
     ends = over_targets(reader, source, TargetRange()) if loss.least_target > -np.inf else None
     if ends is not None and ends[0] < loss.least_target:
         raise InputError(

@@ -46,7 +46,9 @@ def of_linear_loss(
     if linear.centring.centres is not None:
         sizes = sizes + np.abs(linear.centring.centres)
     # Each sum's rounding error is allowed for as if all its terms were as large as the largest.
-    error = LONG_ROUNDING * factors * extents.steepest * np.append(sizes, 1.0)[: x.size]
+    models = linear.scores_per_row
+    terms = np.tile(np.append(sizes, 1.0)[: x.size // models], models)
+    error = LONG_ROUNDING * factors * extents.steepest * terms
     value -= LONG_ROUNDING * abs(value) + float(error @ np.abs(x))
     if not linear.intercept:
         return Minorant(x, value, gradient, error)
@@ -54,6 +56,7 @@ def of_linear_loss(
     # other entries' moves can do to a score.
     at_least, at_most = scores_reached
     reach = max(at_most - extents.least_score, extents.greatest_score - at_least, 0.0)
-    slope = abs(gradient[-1]) + error[-1]
-    error = np.append(error[:-1] + slope * sizes, 0.0)
-    return Minorant(x, float(value - slope * reach), np.append(gradient[:-1], 0.0), error)
+    is_weight = np.tile(np.append(np.ones(len(sizes)), 0.0), models)
+    slope = (np.abs(gradient) + error)[is_weight == 0].sum()
+    error = is_weight * (error + slope * terms)
+    return Minorant(x, float(value - slope * reach), is_weight * gradient, error)

@@ -1,4 +1,4 @@
-"""Means of a linear loss over classes or groups of rows, as an objective and its constraints."""
+"""Means of a linear loss over classes or groups of rows, as the outputs of one level."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -9,7 +9,6 @@ import numpy as np
 
 from distcomp.core.arrays import EPSILON, Array, Matrix, Vector, namespace
 from distcomp.core.batch import Batch
-from distcomp.core.errors import InputError
 from distcomp.core.snapshot import NO_INPUT, Linearization
 from distcomp.core.source import Source
 from distcomp.core.tasks import MeanTask, Reader
@@ -18,7 +17,7 @@ from distcomp.kernels.sums import RowFunction, Sums, Transform
 from distcomp.levels.level import Level
 from distcomp.losses.linear import LinearLoss
 from distcomp.objectives.gram import RowTerms
-from distcomp.objectives.targets import MOST_VALUES, Counts, distinct, two_classes
+from distcomp.objectives.targets import Counts, groups_of, two_classes
 
 # Rates that differ by less than this share of their size are equal but for rounding.
 RATE_ROUNDING = 256 * EPSILON
@@ -72,6 +71,10 @@ def loss_of_class(loss: Array, target: Array, sign: float) -> tuple[Array, Array
     return is_member * loss, is_member
 
 
+def own_loss(loss: Array, target: Array) -> tuple[Array, Array]:
+    return loss, 0.0 * target + 1.0
+
+
 def probability(loss: Array, target: Array) -> tuple[Array, Array]:
     """Of the positive class, from the negative logarithm of that of the row's own class."""
     own = exp(-loss)
@@ -107,19 +110,10 @@ class ClassLosses(Rates):
         return factor * terms.curvatures, factor * terms.curvature_bounds
 
 
-class GroupProbabilities(Rates):
-    name = "loss and disparities"
-
-    def __init__(self, bound: float, linear: LinearLoss, counts: Counts) -> None:
-        self.linear = replace(linear, threshold=two_classes(counts[0])[0])
-        self.groups = distinct(counts[1], "groups")
-        if not 2 <= len(self.groups) <= MOST_VALUES:
-            found = "one" if len(self.groups) == 1 else "more"
-            raise InputError(f"groups must hold 2 to {MOST_VALUES} values, not {found}")
-        self.shares = np.array([counts[1][each] for each in self.groups]) / sum(counts[1].values())
-        rows = np.diag(np.append(1.0, 1 / self.shares))
-        self.mix = np.stack([rows[0], *(one - other for one, other in permutations(rows[1:], 2))])
-        self.bounds = np.append(0.0, np.full(len(self.mix) - 1, bound))
+class OfGroups(Rates):
+    def __init__(self, linear: LinearLoss, weights: dict[Any, float]) -> None:
+        self.linear, self.groups = linear, groups_of(weights)
+        self.shares = np.array([weights[each] for each in self.groups]) / sum(weights.values())
 
     def codes(self, batch: Batch) -> Array:
         # Text stays on the host, also beside features on a GPU.
@@ -127,16 +121,55 @@ class GroupProbabilities(Rates):
         groups = namespace(column).asarray(self.groups, dtype=column.dtype)
         return namespace(features).asarray(groups.searchsorted(column))
 
+    def sums(
+        self, function: RowFunction, x: Vector, batch: Batch, fused: bool, sizes: bool
+    ) -> Sums:
+        coded = batch.with_arrays(*batch.arrays[:2], self.codes(batch))
+        return self.linear.sums(
+            coded, x, Transform(function, groups=len(self.groups)), fused, sizes
+        )
+
+    def by_row(self, factors: Vector, batch: Batch) -> Array:
+        return namespace(batch.arrays[0]).asarray(factors)[self.codes(batch)]
+
+
+class GroupLosses(OfGroups):
+    """Its outputs are the groups' mean losses, with no constraint."""
+
+    name = "losses of the groups"
+
+    def __init__(self, linear: LinearLoss, weights: dict[Any, float]) -> None:
+        super().__init__(linear, weights)
+        self.mix, self.bounds = np.diag(1 / self.shares), np.zeros(len(self.groups))
+
     def means(
         self, x: Vector, batch: Batch, fused: bool, sizes: bool
     ) -> tuple[Vector, Matrix, Sums]:
-        coded = batch.with_arrays(*batch.arrays[:2], self.codes(batch))
-        transform = Transform(RowFunction(probability), groups=len(self.groups))
-        sums = self.linear.sums(coded, x, transform, fused, sizes)
+        sums = self.sums(RowFunction(own_loss), x, batch, fused, sizes)
+        return sums.values, sums.gradients[1:], sums
+
+    def curvatures(self, factors: Vector, batch: Batch, terms: RowTerms) -> tuple[Array, Array]:
+        factor = self.by_row(factors, batch)
+        return factor * terms.curvatures, factor * terms.curvature_bounds
+
+
+class GroupProbabilities(OfGroups):
+    name = "loss and disparities"
+
+    def __init__(self, bound: float, linear: LinearLoss, counts: Counts) -> None:
+        super().__init__(replace(linear, threshold=two_classes(counts[0])[0]), counts[1])
+        rows = np.diag(np.append(1.0, 1 / self.shares))
+        self.mix = np.stack([rows[0], *(one - other for one, other in permutations(rows[1:], 2))])
+        self.bounds = np.append(0.0, np.full(len(self.mix) - 1, bound))
+
+    def means(
+        self, x: Vector, batch: Batch, fused: bool, sizes: bool
+    ) -> tuple[Vector, Matrix, Sums]:
+        sums = self.sums(RowFunction(probability), x, batch, fused, sizes)
         return np.append(batch.mean(sums.losses), sums.values), sums.gradients, sums
 
     def curvatures(self, factors: Vector, batch: Batch, terms: RowTerms) -> tuple[Array, Array]:
-        factor = namespace(terms.targets).asarray(factors[1:])[self.codes(batch)]
+        factor = self.by_row(factors[1:], batch)
         # The probability's second derivative is the loss's times 1 - 2 p.
         skew, own = -terms.targets - 2 * terms.slopes, float(factors[0])
         return (own + factor * skew) * terms.curvatures, (

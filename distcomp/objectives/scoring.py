@@ -23,6 +23,8 @@ def errors(linear: LinearLoss, means: Means) -> dict[str, float]:
     """From what `MeanErrors` found. A rate among no rows is left out."""
     mean, *others = map(float, means.arrays)
     scores = {"loss": mean}
+    if linear.scores_per_row > 1:
+        return scores | {"accuracy": others[0]}
     if linear.threshold is None:
         return scores | {"rmse": others[0] ** 0.5, "mae": others[1]}
     positives, negatives, missed, false_alarms, on_negatives = others
@@ -41,11 +43,9 @@ def tail_loss(reader: Reducer, source: Source, linear: LinearLoss, x: Vector) ->
 
 
 def _row_figures(linear: LinearLoss, x: Vector, batch: Batch) -> Batch:
-    """Each row's score, target and loss, on the host."""
+    """Each row's scores, target and loss, on the host."""
     scores, targets = linear.scores(batch.arrays[0], x), linear.targets(batch)
-    return batch.with_arrays(
-        scores, targets, linear.loss.row_function(scores, targets)[0]
-    ).on_host()
+    return batch.with_arrays(scores.T, targets, linear.of_scores(scores, targets)[0]).on_host()
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,8 @@ class MeanErrors(MeanTask):
     def means(self, batch: Batch) -> tuple[float, ...]:
         figures = _row_figures(self.linear, self.x, batch)
         scores, targets, losses = figures.arrays
+        if self.linear.scores_per_row > 1:
+            return figures.mean(losses), figures.mean(scores.argmax(axis=1) == targets)
         if self.linear.threshold is None:
             residuals = np.abs(self.linear.loss.predict(scores) - targets)
             return tuple(map(figures.mean, (losses, residuals**2, residuals)))

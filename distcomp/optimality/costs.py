@@ -16,6 +16,8 @@ from distcomp.sampling.run import Run
 
 # Bytes a second through a pass; a sparse one is slower for its scattered sums.
 DENSE_RATE, SPARSE_RATE = 7e9, 2e9
+# What each score of a row after its first adds to a pass.
+FURTHER_SCORE = 0.25
 # The driver's own work in each step.
 STEP_SECONDS = 1e-3
 # Floating-point operations a second, in large float64 products. float32 doubles it.
@@ -66,16 +68,19 @@ class Costs:
     occupied: int
     row_bytes: float
     nonzeros: float | None
+    # Of each row. `columns` counts the variables of them all.
+    scores: int = 1
 
     @classmethod
     def of(cls, run: Run, at: Snapshot) -> "Costs":
         source = max(run.problem.sources, key=run.size)
         occupied = int(np.count_nonzero(at.gradient)) if source.nonzeros else at.x.size
-        return cls(run.size(source), at.x.size, occupied, source.row_bytes, source.nonzeros)
+        sizes = run.size(source), at.x.size, occupied
+        return cls(*sizes, source.row_bytes, source.nonzeros, run.problem.scores_per_row)
 
     @property
     def pass_seconds(self) -> float:
-        return STEP_SECONDS + self._reading(self.rows)
+        return STEP_SECONDS + self._reading(self.rows) * (1 + FURTHER_SCORE * (self.scores - 1))
 
     def step_seconds(self, rank: int) -> float:
         """A pass, and the products with a preconditioner of this rank."""
@@ -104,10 +109,10 @@ class Costs:
         return best
 
     def _own_rows(self) -> Iterator[Choice]:
-        rows, columns = self.rows, self.columns
+        rows, columns = self.rows * self.scores, self.columns
         if rows < columns and rows * columns * DOUBLE <= FACTOR_BYTES / 2:
             seconds = rows**2 * (columns + rows / CUBE) / FLOP_RATE
-            yield Choice("rows", rows, rows, seconds + GATHER_PASSES * self._reading(rows))
+            yield Choice("rows", rows, self.rows, seconds + GATHER_PASSES * self._reading(rows))
 
     def _full(self, speed: int, least_rows: int) -> Iterator[Choice]:
         if self.occupied**2 * DOUBLE / speed > FACTOR_BYTES:
@@ -130,7 +135,9 @@ class Costs:
 
     def _gram(self, rows: int, speed: int) -> float:
         if self.nonzeros:
-            products = (rows * self.nonzeros**2 + self.occupied**2) * SCATTERED_SECONDS
+            products = (
+                rows * (self.scores * self.nonzeros) ** 2 + self.occupied**2
+            ) * SCATTERED_SECONDS
         else:
             products = rows * self.columns**2 / (FLOP_RATE * speed)
         return products + GATHER_PASSES * self._reading(rows)
@@ -138,7 +145,7 @@ class Costs:
     def _sketch(self, rank: int) -> Choice:
         rows = self.rows if self.nonzeros else min(self.rows, SKETCH_ROWS * rank)
         each = (
-            self.nonzeros * SPARSE_PRODUCT_SECONDS
+            self.scores * self.nonzeros * SPARSE_PRODUCT_SECONDS
             if self.nonzeros
             else 2 * self.columns / FLOP_RATE
         )

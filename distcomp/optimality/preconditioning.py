@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from distcomp.core.arrays import Array, Indices, Matrix, Vector, is_sparse
 from distcomp.objectives.gram import GramProducts, GramTask
@@ -25,8 +25,8 @@ LEAST_RESIDUAL = 1e-3
 # only where no direction has less than SINGLE_MARGIN times that, which some inverse iterations
 # find.
 SINGLE_RIDGE, SINGLE_MARGIN, INVERSE_ITERATIONS = 1e-6, 10.0, 4
-# The rows behind the scaling of dense data, and the columns of a sparse product found at a time.
-SCALING_ROWS, PRODUCT_COLUMNS = 500, 512
+# The rows behind the scaling of dense data.
+SCALING_ROWS = 500
 
 
 class Ingredients(NamedTuple):
@@ -62,7 +62,9 @@ def preconditioner(
         return _sketch(run, parts, choice, diagonal + DIAGONAL_RIDGE * scaling)
     with run.on_all_cores():
         if choice.kind == "full":
-            coupled = np.flatnonzero(bounds) if source.nonzeros else np.arange(len(diagonal))
+            scores = run.problem.scores_per_row
+            occupied = np.tile(bounds.reshape(scores, -1).any(axis=0), scores)
+            coupled = np.flatnonzero(occupied) if source.nonzeros else np.arange(len(diagonal))
             if len(coupled) ** 2 * DOUBLE / (1 + single) > FACTOR_BYTES:
                 return None
             return _full(run, parts, choice, coupled, scaling, np.float32 if single else np.float64)
@@ -115,15 +117,10 @@ def _full(
     if not size:
         return None
     matrix, total = np.zeros((size, size), dtype, order="F"), 0.0
-    syrk, potrf = blas.get_blas_funcs("syrk", [matrix]), lapack.get_lapack_funcs("potrf", [matrix])
+    potrf = lapack.get_lapack_funcs("potrf", [matrix])
     for batch in run.blocks(source, choice.rows):
         total += batch.total
-        share = batch.total / total
-        if source.nonzeros:
-            # A sparse product adds term after term, which float32 is too coarse for.
-            _add_sparse_gram(matrix, parts.gram.root(batch, np.float64)[:, coupled], share)
-        else:
-            syrk(share, parts.gram.root(batch, dtype).T, 1 - share, matrix, overwrite_c=True)
+        parts.gram.blend_into(matrix, batch, batch.total / total, coupled)
     diagonal = np.zeros(len(scaling))
     diagonal[coupled] = matrix.diagonal()
     if choice.rows < run.size(source) and parts.gradient[diagonal == 0].any():
@@ -145,16 +142,6 @@ def _full(
         if dtype is np.float64 or _least_curvature(found) > SINGLE_MARGIN * SINGLE_RIDGE
         else None
     )
-
-
-def _add_sparse_gram(matrix: Matrix, rows: Array, share: float) -> None:
-    """Into the upper triangle, a few columns at a time so that no product is large."""
-    by_column = rows.T.tocsr()
-    for start in range(0, len(matrix), PRODUCT_COLUMNS):
-        stop = start + PRODUCT_COLUMNS
-        part = matrix[:stop, start:stop]
-        part *= 1 - share
-        part += share * (by_column[start:stop] @ rows[:, :stop]).toarray().T
 
 
 def _least_curvature(found: Cholesky) -> float:

@@ -36,6 +36,14 @@ def classes(rows: int, columns: int = 100) -> tuple[Array, Array]:
     return table, labels(table @ rng.normal(size=columns), rng)
 
 
+def many_classes(rows: int, columns: int, count: int) -> tuple[Array, NDArray[np.int64]]:
+    """Labels from a softmax model, whose scores are as spread as those of two classes."""
+    rng = np.random.default_rng(0)
+    table = features(rows, columns, rng)
+    scores = table @ rng.normal(size=(columns, count))
+    return table, (2 * scores / scores.std() + rng.gumbel(size=scores.shape)).argmax(axis=1)
+
+
 def sparse_classes(
     rows: int, columns: int, entries: int = 30, together: int = 1
 ) -> tuple[sparse.csr_array, Array]:
