@@ -143,6 +143,10 @@ class LargeModel:
         return sets
 
     @cached_property
+    def _inverse(self) -> Compact:
+        return self.metric.inverse()
+
+    @cached_property
     def budgets(self) -> Matrix:
         members = np.zeros((len(self.sets.budgets), self.x.size))
         for row, budget in zip(members, self.sets.budgets, strict=True):
@@ -163,6 +167,9 @@ class LargeModel:
         move = aim - point
         gains = sets.l1 * (np.abs(point) - np.abs(aim)) - move * (slope + diagonal * move / 2)
         gap = outer(u) - outer.dual_value(multipliers, u) + float(np.maximum(gains, 0.0).sum())
+        # That took the metric for its diagonal part. This is what the rest of it changes.
+        held = self._inverse.terms @ (diagonal * move)
+        gap += float(held @ self._inverse.core @ held) / 2
         value = outer(u) + float(s @ (self.linear + image / 2)) + self.regularizer.value(point)
         return _Scored(point, value, multipliers, (1 + ROUNDING) * max(gap, 0.0))
 

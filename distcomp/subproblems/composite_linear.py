@@ -11,7 +11,7 @@ from distcomp.subproblems.proximal import Step
 
 # The normal equations lose this factor in accuracy at most. Beyond it, singular values are used.
 MOST_CONDITION = 1e4
-# Each conjugate gradient on an operator may cost two passes. A step that is cut short still descends.
+# Each conjugate gradient on an operator may cost two passes. A step cut short still descends.
 ITERATIONS = 25
 
 

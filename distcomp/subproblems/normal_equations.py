@@ -60,7 +60,7 @@ def column_squares(matrix: Array, weights: Vector) -> Vector:
 
 
 class SaddleSystem:
-    """`metric s + J' v = f` and `J s - v / weights = h`, by the normal equations of the shorter side."""
+    """`metric s + J' v = f` and `J s - v / weights = h`, by the smaller normal equations."""
 
     def __init__(self, jacobian: Array) -> None:
         self._jacobian, self._wide = jacobian, jacobian.shape[0] < jacobian.shape[1]
@@ -92,22 +92,22 @@ class SaddleSystem:
 
 @dataclass(frozen=True)
 class _Gram:
-    """`matrix' diag(weights) matrix + rest`: conjugate gradients, from the best factor that fits."""
+    """`matrix' diag(weights) matrix + rest`: conjugate gradients from a factor that fits."""
 
     matrix: Array
 
     def solver(self, weights: Vector, rest: Compact) -> Map:
-        matrix = self.matrix
+        matrix, transposed = self.matrix, self.matrix.T
         if not is_sparse(matrix):
             precondition, most = self._dense(weights, rest), WHOLE
         elif self._band is not None:
-            precondition, most = self._banded(weights, rest.diagonal), PART
+            precondition, most = _with_terms(self._banded(weights, rest.diagonal), rest), PART
         else:
             diagonal = column_squares(matrix, weights) + rest.diagonal
             precondition, most = lambda vector: vector / diagonal, DIAGONAL
 
         def times(vector: Vector) -> Vector:
-            return np.asarray((weights * (matrix @ vector)) @ matrix + rest.times(vector))
+            return np.asarray(transposed @ (weights * (matrix @ vector)) + rest.times(vector))
 
         return lambda target: conjugate_gradients(times, precondition, target, most)
 
@@ -168,13 +168,23 @@ class _Gram:
         found = _with_ridge(factor, np.where(own > 0, own, whole) + rest[order])
 
         def solve(vector: Vector) -> Vector:
-            solution = np.empty(len(order))
+            solution = np.empty(vector.shape)
             solution[order] = linalg.cho_solve_banded(
                 (found, True), vector[order], check_finite=False
             )
             return solution
 
         return solve
+
+
+def _with_terms(solve: Map, rest: Compact) -> Map:
+    """Woodbury's identity adds the low-rank part to a solver, which takes columns too."""
+    if not len(rest.terms):
+        return solve
+    images = solve(rest.terms.T)
+    inner = np.eye(len(rest.terms)) + rest.core @ (rest.terms @ images)
+    core = np.linalg.solve(inner, rest.core)
+    return lambda vector: solve(vector) - images @ (core @ (vector @ images))
 
 
 def _with_ridge(factor: Callable[[Vector], Any], diagonal: Vector) -> Any:
