@@ -44,6 +44,8 @@ def run_page(tmp_path, monkeypatch):
 @pytest.mark.usefixtures("two_workers")
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_code_and_commands_run(page, run_page):
+    if "import jax" in page.read_text():
+        pytest.importorskip("jax")
     run_page(page)
 
 

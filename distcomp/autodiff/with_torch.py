@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import deepcopy
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -28,20 +28,30 @@ def _working() -> Iterator[None]:
         yield
 
 
-def _tensor(array: Any) -> Any:
+def _tensor(array: Any, copied: bool) -> Any:
     if namespace(array) is not np:
-        return torch.from_dlpack(array)
-    # torch has no read-only tensors, and a function that works in place must not change the rows.
-    return torch.from_numpy(np.array(array, order="C"))
+        return torch.from_dlpack(array).clone() if copied else torch.from_dlpack(array)
+    if copied or min(array.strides, default=1) < 0 or not array.dtype.isnative:
+        return torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
+    # torch has no read-only tensors, and warns of such arrays unless they come through DLPack.
+    return torch.from_dlpack(array)
+
+
+@lru_cache
+def _habits(token: str) -> dict[str, bool]:
+    return {}
 
 
 class TorchBound(Bound):
-    def __init__(self, function: Flat, point: Vector, rows: Rows) -> None:
+    def __init__(self, function: Flat, token: str, point: Vector, rows: Rows) -> None:
+        """Rows are copied until the function is known not to change them in place."""
+        habits = _habits(token)
         with _working():
-            tensors = tuple(map(_tensor, rows))
+            tensors = tuple(_tensor(each, habits.get("changes rows", True)) for each in rows)
             self._device = tensors[0].device if tensors else "cpu"
             self._point = torch.tensor(point, device=self._device, requires_grad=True)
             found = function(self._point.clone(), tensors)
+            habits.setdefault("changes rows", any(each._version for each in tensors))
             self._found = torch.stack(found) if isinstance(found, list | tuple) else found
             if not isinstance(self._found, torch.Tensor):
                 raise TypeError(f"it returned {type(found).__name__}, not a tensor")
@@ -135,7 +145,7 @@ class Torch(Backend):
     compiles = False
 
     def bind(self, function: Flat, token: str, point: Vector, rows: Rows) -> Bound:
-        return TorchBound(function, point, rows)
+        return TorchBound(function, token, point, rows)
 
     def flattened(self, parameters: Any) -> tuple[list[str], list[Any], Any]:
         found: dict[str, Any] = {}

@@ -90,6 +90,20 @@ def test_a_tree_of_parameters(library):
         dc.solve(problem, x0={"bias": 0.0})
 
 
+def test_a_function_that_works_in_place_leaves_the_rows_alone():
+    pytest.importorskip("torch")
+    rows = X.copy(), Y.copy()
+
+    def losses(x, batch):
+        return squared(x, (batch[0], batch[1].mul_(2)))
+
+    result = dc.solve(
+        dc.models.from_losses(losses, rows, [0] * 4, autodiff="torch", risk_aversion=0)
+    )
+    assert_allclose(result.x, np.linalg.lstsq(X, 2 * Y)[0], atol=1e-9)
+    assert np.array_equal(rows[1], Y)
+
+
 def test_a_module_on_workers(two_workers):
     torch = pytest.importorskip("torch")
     module = torch.nn.Linear(4, 1)
