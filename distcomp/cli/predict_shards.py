@@ -97,7 +97,7 @@ class Predict(Task[Outcome]):
     def _predicted(self, rows: Rows, start: int) -> tuple[dict[str, Any], Outcome]:
         model, width = self.model, rows[0].shape[1]
         labels = dict(zip(self.names[width:], rows[1:], strict=True))
-        frame = pd.DataFrame(rows[0], columns=self.names[:width], copy=False).assign(**labels)
+        frame = pd.DataFrame(rows[0], columns=list(self.names[:width]), copy=False).assign(**labels)
         for name in labels.keys() & model.encoder.columns.keys():
             for row in np.flatnonzero(frame[name].isna()):
                 raise InputError(f"row {start + row}, counting from 0, has no value for {name!r}")
@@ -126,7 +126,8 @@ def predict_shards(
     described = described_files(args.file)
     tables, layout, names, target = _matched(described, model.encoder)
     kept = named_columns(described, "--keep", args.keep)
-    for name in {"row", "prediction", "probability"}.intersection(kept):
+    own = (f"probability:{label}" for label in model.classes or ())
+    for name in {"row", "prediction", "probability", *own}.intersection(kept):
         raise InputError(f"--keep {name} would clash with the predictions' own column")
     with _staged(args.output, [each.name for each in tables]) as (filesystem, paths):
         sentinels = args.sentinels is not False

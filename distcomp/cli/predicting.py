@@ -11,18 +11,23 @@ from distcomp.core.arrays import Array, Indices, Vector
 from distcomp.core.errors import InputError
 from distcomp.io import Encoder
 from distcomp.io.encoder import find_categories
+from distcomp.losses.softmax import probabilities
 
 
 def predictions(model: SavedModel, features: Array, rows: Indices) -> dict[str, NDArray[Any]]:
     with np.errstate(all="ignore"):
-        values = model.linear_loss(None).scores(features, model.x)
-        predicted = model.loss.predict(values)
-    if not (finite := np.isfinite(values + predicted)).all():
+        values = model.numbered_loss.scores(features, model.x)
+        predicted = probabilities(values) if values.ndim > 1 else model.loss.predict(values)
+    if not (finite := np.isfinite(np.atleast_2d(values + predicted)).all(axis=0)).all():
         row = rows[finite.argmin()]
         raise InputError(
             f"the values of row {row}, counting from 0, are missing or too large for the model"
         )
     columns = {"row": rows, "prediction": predicted}
+    if model.classes is not None and values.ndim > 1:
+        columns["prediction"] = np.array(model.classes, object)[values.argmax(axis=0)]
+        names = (f"probability:{label}" for label in model.classes)
+        return columns | dict(zip(names, predicted, strict=True))
     if model.classes is not None:
         columns["prediction"] = np.array(model.classes, object)[1 * (values > 0)]
     if model.loss.gives_probabilities:
@@ -45,12 +50,12 @@ def numeric_targets(model: SavedModel, targets: NDArray[Any]) -> Vector | str:
 
 
 def _class_numbers(targets: NDArray[Any], classes: list[Label]) -> NDArray[np.float64]:
-    """0, 1 or NaN for each target, whose spelling may vary as a category's may."""
+    """Its class's number or NaN for each target, whose spelling may vary as a category's may."""
     spelt = [find_categories(pd.Series([_truth_as_number(each)]))[0] for each in classes]
     rows, distinct = pd.factorize(targets)
     frame = pd.DataFrame({"target": [_truth_as_number(each) for each in distinct]})
     matches = Encoder({"target": spelt}).encode(frame)[0][rows]
-    return np.where(matches.sum(axis=1) > 0, matches @ np.arange(2.0), np.nan)
+    return np.where(matches.sum(axis=1) > 0, matches @ np.arange(float(len(classes))), np.nan)
 
 
 def _truth_as_number(label: Label) -> Label:
