@@ -58,7 +58,8 @@ class Snapshot:
 
     def outer_slopes(self) -> Vector:
         """The last level's gradient in its input."""
-        return self.levels[-1].jacobian[0, self.x.size :]
+        slopes: Vector = self.levels[-1].jacobian[0, self.x.size :]
+        return slopes
 
 
 class HessianRequest(NamedTuple):

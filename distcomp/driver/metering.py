@@ -64,6 +64,7 @@ class Metered(Method[Any]):
             return self._method.init(run, at)
 
     def epoch(self, run: Run, state: State, at: Snapshot) -> Any:
+        run.stand_at(at, anchored=self._method.uses_snapshots)
         with self._on_the_clock():
             state = self._method.epoch(run, state, at)
         if np.isfinite(state.x).all():

@@ -83,7 +83,7 @@ def solve(
     if callback is not None and not callable(callback):
         raise InputError("callback must be a function of one record")
     chosen = method_for(problem, method)
-    start = None if x0 is None else problem.point(x0)
+    start = problem.point(x0) if x0 is not None and problem.is_sized else x0
     tol, seed = checks.non_negative("tol", tol), checks.whole("seed", seed, least=0)
     budget = checks.positive(
         "max_passes", chosen.default_passes if max_passes is None else max_passes
@@ -123,7 +123,8 @@ class Driver:
             problem = given.prepare(self.run, self.method.presolves)
             self.run.adopt(problem)
             asked, self.method = self.method, running(self.method, self.run)
-            start = None if start is None else problem.centring.scale(start)
+            if start is not None:
+                start = problem.centring.scale(start if given.is_sized else problem.point(start))
             progress = self._resume(given, asked, start) or self._begin(start)
             try:
                 while (ending := self._advance(progress)) is None:
@@ -187,7 +188,7 @@ class Driver:
     def _epoch(self, progress: Progress) -> None:
         run, before = self.run, progress.latest.at
         rows = run.tally.rows
-        run.stand_at(before)
+        run.stand_at(before, anchored=self.method.uses_snapshots)
         state = self.method.epoch(run, progress.state, before)
         if run.tally.rows == rows and np.array_equal(state.x, before.x) and run.snapshot_rows:
             stuck = run.rows_left >= run.rows_per_pass and self.stopping.is_claimed(progress)

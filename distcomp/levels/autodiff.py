@@ -51,7 +51,7 @@ class AutodiffLevel(Level):
         return self._mean(x, u, batch, lambda bound, value: value)
 
     def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
-        return self.linearize(x, u, batch).jacobian
+        return np.asarray(self.linearize(x, u, batch).jacobian)
 
     def linearize(self, x: Vector, u: Vector, batch: Batch) -> Linearization:
         inputs = x.size + u.size - self._unseen(x, u)

@@ -66,7 +66,7 @@ class Products(MeanTask):
         for tangent in self.vectors:
             step = CENTRAL_STEP * reach(inputs, tangent)
             ahead, behind = (
-                level.value(*np.split(inputs + each * tangent, [x.size]), batch)
+                level.value(x + each * tangent[: x.size], u + each * tangent[x.size :], batch)
                 for each in (step, -step)
             )
             changes.append((ahead - behind) / (2 * step))

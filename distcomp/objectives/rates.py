@@ -55,7 +55,7 @@ class Rates(Level):
         return self.linearize(x, u, batch).value
 
     def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
-        return self.linearize(x, u, batch).jacobian
+        return np.asarray(self.linearize(x, u, batch).jacobian)
 
     def settings(self) -> tuple[Any, ...]:
         return *self.linear.loss.settings(), float(self.bounds[-1])

@@ -143,6 +143,8 @@ def model_at(run: Run, model: Model | None, at: Snapshot) -> Model:
     due = model.stationarity <= run.tol or (
         model.age >= OVERDUE and model.stationarity < NEAR_THE_END
     )
+    # A constraint that had no multiplier left no curvature, and BFGS cannot start from none.
+    due = due or (model.merit.learns_multipliers and is_flat(model))
     return tightened(run, model, effort) or (rebuilt(run, model, effort) if due else model)
 
 

@@ -62,7 +62,7 @@ def penalty_factor(
 
 def linearized_constraints(at: Snapshot, x: Vector) -> Vector:
     values, jacobian = at.inner_matrix()
-    return values[1:] + jacobian[1:] @ (x - at.x)
+    return np.asarray(values[1:] + jacobian[1:] @ (x - at.x))
 
 
 def meets_constraints(at: Snapshot) -> bool:

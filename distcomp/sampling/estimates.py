@@ -33,7 +33,8 @@ class Estimates:
         self._compiled: Callable[[Vector, Indices], Vector] | None = None
 
     def rows_per_step(self, size: int) -> int:
-        return size * len(self._pools) + (0 if self._whole is None else self._whole.n_rows)
+        whole = 0 if self._whole is None else self._whole.n_rows
+        return size * len(self._pools) + whole + self.run.anchor_rows
 
     def batches(self, size: int) -> Iterator[list[Indices]]:
         """For each step, the rows of each source's pool."""

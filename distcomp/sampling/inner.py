@@ -23,7 +23,8 @@ def first_order_value(
     if not batch.arrays:
         return value
     move = np.concatenate([x - anchor.x, u - anchor.u])
-    return value + (anchor.jacobian - level.jacobian(anchor.x, anchor.u, batch)) @ move
+    missed: Vector = (anchor.jacobian - level.jacobian(anchor.x, anchor.u, batch)) @ move
+    return value + missed
 
 
 def sampled_levels(

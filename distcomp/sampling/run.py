@@ -13,7 +13,7 @@ import numpy as np
 from distcomp.core.arrays import Indices, Matrix, Rows, Vector, row_range
 from distcomp.core.batch import NO_ROWS, Batch
 from distcomp.core.errors import InputError
-from distcomp.core.jacobians import Jacobian
+from distcomp.core.jacobians import Jacobian, Operator
 from distcomp.core.snapshot import Snapshot
 from distcomp.core.source import Source
 from distcomp.core.tasks import Partial, Task
@@ -109,6 +109,8 @@ class Run:
         self.rows_per_pass = problem.n_rows
         # The rows that the costliest snapshot so far has read.
         self.snapshot_rows = 0
+        # The rows that one such product reads, where those Jacobians are operators.
+        self.anchor_rows = 0
         self.adopt(problem)
 
     def adopt(self, problem: Problem) -> None:
@@ -117,8 +119,16 @@ class Run:
         self._current: list[Snapshot] = []
         self._recent: deque[Snapshot] = deque(maxlen=RECENT_SNAPSHOTS)
 
-    def stand_at(self, at: Snapshot) -> None:
-        """Start an epoch: asking for this snapshot is free, and earlier ones are forgotten."""
+    def stand_at(self, at: Snapshot, anchored: bool = False) -> None:
+        """Start an epoch: asking for this snapshot is free, and earlier ones are forgotten.
+
+        The steps of an `anchored` epoch multiply by the snapshot's Jacobians.
+        """
+        self.anchor_rows = anchored * sum(
+            self.size(level.source)
+            for level, linear in zip(self.levels, at.levels, strict=False)
+            if level.source is not None and isinstance(linear.jacobian, Operator)
+        )
         self._current = [at]
         self._recent.clear()
 
@@ -291,7 +301,8 @@ class Run:
             )
 
     def rows_per_step(self, plan: Sequence[tuple[int, int]]) -> int:
-        return sum(size for position, size in plan if self.levels[position].source is not None)
+        own = sum(size for position, size in plan if self.levels[position].source is not None)
+        return own + self.anchor_rows
 
     def _draw(self, source: Source, count: int) -> Rows:
         if isinstance(source, Simulator) and source not in self._subsets | self._gathered:

@@ -22,9 +22,10 @@ from distcomp.subproblems.proximal import Step
 # The duality gap that is sought, as a share of the decrease. Each further digit costs half an
 # iteration, and a further step costs twenty.
 ACCURACY = 1e-11
-# It usually takes a third of these iterations. It ends sooner once the complementarity is this
-# share of the gap and so many in a row have not halved that: rounding is then what is left.
-ITERATIONS, SPENT, IDLE = 80, 1e-2, 2
+# It usually takes a third of these iterations. It ends sooner once the complementarity is down to
+# these shares of the gap and of its own peak, and so many in a row have not halved the gap:
+# rounding is then what is left.
+ITERATIONS, SPENT, FALLEN, IDLE = 80, 1e-2, 1e-9, 2
 # The share of the way to the boundary that a step goes, and Mehrotra's power for the centring.
 BOUNDARY, CENTRING = 0.995, 3
 # The l2 norm is a squared norm over a number, which is sought in so many solves, each moving it by
@@ -120,13 +121,15 @@ class LargeModel:
         sums = np.zeros(len(self.sets.budgets))
         first = lowest = surest = self.scored(self.x, self.outer.multipliers(self.value), sums)
         rounding = EPSILON * float(np.abs(first.multipliers) @ np.abs(self.value))
-        error, idle = first.gap, 0
+        error, idle, largest = first.gap, 0, 0.0
         with suppress(LinAlgError):
             for found, complementarity in self._candidates():
                 lowest = found if found.value <= lowest.value else lowest
                 surest = min(surest, found, key=lambda each: each.gap - each.value + lowest.value)
                 before, error = error, max(surest.gap - (surest.value - lowest.value), 0.0)
-                idle = idle + 1 if error > before / 2 and complementarity < SPENT * error else 0
+                largest = max(largest, complementarity)
+                spent = complementarity <= min(SPENT * error, FALLEN * largest)
+                idle = idle + 1 if spent and error > before / 2 else 0
                 if error <= ACCURACY * (first.value - lowest.value) + rounding or idle >= IDLE:
                     break
         # Beside a minimum the values are level, and the surest point has the most digits.

@@ -15,7 +15,14 @@ MOST_CONDITION = 1e4
 ITERATIONS = 25
 
 
-def linear_step(value: Vector, jacobian: Jacobian, weight: float, ridge: Vector, x: Vector) -> Step:
+def linear_step(
+    value: Vector,
+    jacobian: Jacobian,
+    weight: float,
+    ridge: Vector,
+    x: Vector,
+    most: int = ITERATIONS,
+) -> Step:
     """Minimise `(|value + jacobian s|^2 + weight |s|^2 + ridge . (x + s)^2) / 2`."""
     root, shrink = np.sqrt(weight + ridge), -ridge * x / (weight + ridge)
     if isinstance(jacobian, Operator):
@@ -23,7 +30,7 @@ def linear_step(value: Vector, jacobian: Jacobian, weight: float, ridge: Vector,
         def times(s: Vector) -> Vector:
             return np.asarray((jacobian @ s) @ jacobian + root**2 * s)
 
-        s = conjugate_gradients(times, np.copy, -(value @ jacobian) - ridge * x, ITERATIONS)
+        s = conjugate_gradients(times, np.copy, -(value @ jacobian) - ridge * x, most)
     elif is_dense(jacobian) and min(jacobian.shape) <= LARGE_DIMENSION:
         s = shrink - _ridge_solution(jacobian / root, value + jacobian @ shrink) / root
     else:

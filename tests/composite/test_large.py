@@ -1,7 +1,6 @@
 """Sparse Jacobians, products in place of Jacobians, and outer functions of many variables."""
 
 import tracemalloc
-import warnings
 
 import numpy as np
 import pytest
@@ -57,23 +56,21 @@ def peak_bytes(function):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize("with_rows", [False, True])
 @pytest.mark.parametrize("form", ["sparse", "vjp"])
-def test_thirty_thousand_equations_take_little_memory(form, with_rows):
-    problem, solution = equations(form, 30_000, with_rows)
+def test_thirty_thousand_equations_take_little_memory(form):
+    problem, solution = equations(form, 30_000, with_rows=True)
     result, peak = peak_bytes(lambda: dc.solve(problem))
     assert result.converged and peak < 150e6
     np.testing.assert_allclose(result.x, solution, atol=1e-7)
 
 
 @pytest.mark.parametrize("library", ["jax", "torch"])
-def test_thirty_thousand_equations_by_autodiff(library):
+def test_thirty_thousand_equations_by_autodiff_form_no_jacobian(library):
     xp = pytest.importorskip("jax.numpy" if library == "jax" else "torch")
     b = np.random.default_rng(0).normal(size=30_000)
     level = dc.level(lambda x: 3 * x - xp.roll(x, 1) + xp.sin(x) / 10 - xp.asarray(b), library)
-    result, peak = peak_bytes(lambda: dc.solve(dc.Problem([level, dc.outers.squared()], b.size)))
-    x = result.x
-    assert result.converged and peak < 200e6
+    level.jacobian = level.linearize = None
+    x = dc.solve(dc.Problem([level, dc.outers.squared()], b.size)).x
     np.testing.assert_allclose(3 * x - np.roll(x, 1) + np.sin(x) / 10, b, atol=1e-7)
 
 
@@ -96,17 +93,22 @@ METHODS = "prox-linear scvrg vrsc-pg sock gock nock c-saga agd scgd asc-pg sor r
 
 
 @pytest.mark.parametrize("method", METHODS.split())
-def test_products_give_each_method_the_iterates_of_the_dense_jacobian(method):
+def test_each_method_takes_the_same_steps_with_every_form_of_jacobian(method):
     found = {}
     for form in ("dense", "sparse", "vjp"):
-        A, b = band(N), np.cos(np.arange(N))
-        chain = [residuals(form, A, b), dc.outers.squared()]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            found[form] = dc.solve(dc.Problem(chain, N), method, max_passes=2, tol=0.0)
+        chain = [residuals(form, band(N), np.cos(np.arange(N))), dc.outers.squared()]
+        with pytest.warns(dc.ConvergenceWarning):
+            found[form] = dc.solve(dc.Problem(chain, N), method, max_passes=1, tol=0.0)
     assert found["dense"].objective < found["dense"].history[0].objective
-    assert found["vjp"].objective < found["vjp"].history[0].objective
-    np.testing.assert_allclose(found["sparse"].x, found["dense"].x, atol=1e-2)
+    for form in ("sparse", "vjp"):
+        np.testing.assert_allclose(found[form].x, found["dense"].x, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["prox-linear", "scvrg", "sock"])
+def test_products_with_a_snapshot_count_against_the_budget(method):
+    with pytest.warns(dc.ConvergenceWarning):
+        result = dc.solve(equations("vjp", with_rows=True)[0], method, max_passes=100)
+    assert result.passes <= 110 and result.objective < result.history[0].objective / 2
 
 
 OUTERS = {

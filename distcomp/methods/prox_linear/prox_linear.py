@@ -17,6 +17,7 @@ from distcomp.methods.batched import Plan, affordable, check_given
 from distcomp.methods.method import Method, State
 from distcomp.methods.prox_linear.penalty import natural_penalty, penalised_step, steered_penalty
 from distcomp.methods.prox_linear.solvers import (
+    PRODUCTS,
     SOLVERS,
     StepSolver,
     solver_objection,
@@ -207,6 +208,8 @@ class ProxLinear(Method[ProxLinearState]):
                 )
             iterate[0], largest = step.x, max(largest, step.decrease)
             if self.epoch_length is None and step.decrease <= DIED_OUT * largest:
+                break
+            if run.anchor_rows and run.rows_left < PRODUCTS * run.anchor_rows:
                 break
         return iterate[0], None
 

@@ -23,10 +23,12 @@ from distcomp.subproblems.composite_iterative import (
     accelerated_step,
     subgradient_step,
 )
-from distcomp.subproblems.composite_linear import linear_step
+from distcomp.subproblems.composite_linear import ITERATIONS, linear_step
 from distcomp.subproblems.proximal import Step
 
 SOLVERS = ("linear", "qp", "accelerated", "subgradient")
+# The most products with the Jacobian in an iteration of a solver: two on each side.
+PRODUCTS = 4
 
 
 def solver_objection(solver: str, problem: Problem) -> str | None:
@@ -73,7 +75,8 @@ class StepSolver:
     ) -> Step:
         regularizer, outer = self.run.problem.regularizer, self.outer
         if solver == "linear":
-            return linear_step(value, jacobian, self.weight, regularizer.split_ridge(x.size)[0], x)
+            ridge = regularizer.split_ridge(x.size)[0]
+            return linear_step(value, jacobian, self.weight, ridge, x, self._afforded(ITERATIONS))
         if solver == "qp" and outer.smooth and isinstance(jacobian, Operator):
             solver = "accelerated"
         if solver == "qp" and (structured := outer.as_outer()):
@@ -89,9 +92,14 @@ class StepSolver:
 
         if solver == "accelerated":
             exact = partial(slope, NO_ROWS)
-            return accelerated_step(exact, self.weight, regularizer, x, tolerance, self.most_steps)
+            most = self._afforded(self.most_steps)
+            return accelerated_step(exact, self.weight, regularizer, x, tolerance, most)
         sampled: Iterator[Slope] = (partial(slope, rows) for rows in self._outer_batches())
         return subgradient_step(sampled, self.weight, regularizer, x, tolerance)
+
+    def _afforded(self, iterations: int) -> int:
+        rows = PRODUCTS * self.run.anchor_rows
+        return max(1, affordable(self.run, iterations, rows)) if rows else iterations
 
     def _outer_batches(self) -> Iterator[Batch]:
         """Gathered in growing blocks, since the solver may stop at any step."""

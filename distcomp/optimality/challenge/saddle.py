@@ -87,7 +87,8 @@ def _tangent(probe: Prober) -> Callable[[Matrix], Matrix]:
     """The projection of rows, in the metric's scaling, onto what no constraint or kink resists."""
     model, problem = probe.model, probe.run.problem
     at, lengths = model.at, np.sqrt(model.metric.scaling)
-    free, normals = np.ones(at.x.size, dtype=bool), [np.zeros((0, at.x.size))]
+    free = np.ones(at.x.size, dtype=bool)
+    normals: list[Array] = [np.zeros((0, at.x.size))]
     if problem.outer is not None and not problem.outer.smooth:
         normals = [model.merit.kinks(at)]
     if (sets := problem.regularizer.polyhedron()) is not None:
