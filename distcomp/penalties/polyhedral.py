@@ -106,7 +106,7 @@ class Polyhedral(Regularizer):
         return x if inside else replace(self, l1=0.0, l2=0.0).prox(x, 1.0)
 
     def sized(self, dimension: int) -> "Polyhedral":
-        vectors = {}
+        vectors: dict[str, Any] = {}
         for name in ("l1", "l2", "lower", "upper"):
             given = np.asarray(getattr(self, name), dtype=np.float64)
             if given.shape not in ((), (dimension,)):

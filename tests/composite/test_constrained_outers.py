@@ -69,6 +69,16 @@ def test_kinks_do_not_pass_for_curvature(outer):
     assert len(dc.solve(convex_case(outer, "ridge")[0]).history) <= 12
 
 
+def test_prox_linear_sees_the_curvature_of_a_constraint_that_was_slack_at_the_start():
+    rng = np.random.default_rng(0)
+    matrix, target = rng.normal(size=(30, 25)) / 5, rng.normal(size=30)
+    levels = [dc.level(lambda x: matrix @ x - target, lambda x: matrix), dc.outers.l1_norm()]
+    inside = dc.level(lambda x: x @ x - 4, lambda x: 2 * x)
+    y = cp.Variable(25)
+    peer = cp.Problem(cp.Minimize(cp.norm1(matrix @ y - target)), [cp.sum_squares(y) <= 4])
+    assert_matches(dc.Problem(levels, 25, constraints=[inside]), peer, "prox-linear")
+
+
 def rosen_suzuki(x):
     """Its objective alone, and with ten times each of two of its constraints."""
     objective = x @ ([1, 1, 2, 1] * x) + x @ [-5, -5, -21, 7]
