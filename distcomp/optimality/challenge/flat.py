@@ -14,6 +14,7 @@ import numpy as np
 from distcomp.core.arrays import EPSILON, ROUNDING, Array, Matrix, Vector, is_sparse
 from distcomp.core.snapshot import Snapshot
 from distcomp.core.tasks import TYPICAL_ROWS
+from distcomp.levels.constraints import outer_before_constraints
 from distcomp.objectives.problem import Problem
 from distcomp.optimality.challenge.probe import Prober
 from distcomp.optimality.model import LEAST_SCALE, Model, step_in
@@ -116,7 +117,8 @@ def blurred_columns(probe: Prober, share: float = BLURRED) -> str | None:
     length = float(np.linalg.norm(terms))
     rounding = EPSILON * length * math.sqrt(objective)
     # An outer function's step problem does not square its Jacobian, and has no such limit.
-    if not rounding > probe.tolerance or (problem.outer is not None and not problem.constrained):
+    composite = problem.outer is not None and not problem.constrained
+    if not rounding > probe.tolerance or composite or outer_before_constraints(problem.levels):
         return None
     if (features := probe.typical_features) is not None:
         features, weights = problem.centring.of_features(features), x[: features.shape[1]]
