@@ -14,8 +14,8 @@ from distcomp.core.arrays import Array, Rows
 from distcomp.core.errors import InputError
 from distcomp.data.tables import Column, Layout, Schema, Table, Wanted, within
 
-BATCH_CELLS = 1 << 20
-LEAST_BATCH_ROWS = 1024
+# No powers of two: columns that far apart evict each other from the cache when turned into rows.
+BATCH_CELLS, LEAST_BATCH_ROWS = 1_000_000, 1000
 # The first list among so many rows gives the length of all.
 HEAD_ROWS = 16
 # Dates are also stored as text, and as numbers such as 20240131.
@@ -97,7 +97,9 @@ def schema_of(name: str, fields: Any, head: Callable[[str], Any]) -> Schema:
         elif types.is_fixed_size_list(kind):
             schema[field.name] = _list_dtype(kind, kind.list_size)
         elif types.is_list(kind) or types.is_large_list(kind):
-            first = next((each for each in head(field.name).to_pylist() if each is not None), [])
+            first: Any = next(
+                (each for each in head(field.name).to_pylist() if each is not None), []
+            )
             schema[field.name] = _list_dtype(kind, int(np.size(np.array(first, object))))
         else:
             schema[field.name] = _dtype(field.type)
@@ -154,7 +156,8 @@ def _side_by_side(batch: Any, dtype: np.dtype[Any]) -> Array:
     if any(each != kind for each in batch.schema.types):
         columns = [each.cast(kind, safe=False) for each in batch.columns]
         batch = pa.record_batch(columns, names=batch.schema.names)
-    return batch.to_tensor(null_to_nan=True).to_numpy()
+    # By column: whoever keeps the rows copies them anyway, and NumPy transposes faster.
+    return batch.to_tensor(null_to_nan=True, row_major=False).to_numpy()
 
 
 def _numbers(column: Any) -> Array:

@@ -69,6 +69,18 @@ def price_columns(columns: Iterable[Array]) -> list[int]:
     return alike if 2 * len(alike) > varying else certain
 
 
+def is_covariance(values: Array) -> bool:
+    """Square, with a positive diagonal, and symmetric to the digits of a report or with one half
+    left blank.
+    """
+    if not 1 < len(values) == values.shape[1] or not (values.diagonal() > 0).all():
+        return False
+    off = ~np.eye(len(values), dtype=bool)
+    upper, lower = values[off], values.T[off]
+    is_half = (np.isnan(upper) != np.isnan(lower)).all()
+    return bool(is_half or (upper.any() and np.allclose(upper, lower, rtol=1e-3, atol=0)))
+
+
 def of_prices(head: Array, names: Sequence[str]) -> list[str]:
     suspects = [names[position] for position in price_columns(head.T)]
     advice = "take returns from them first"

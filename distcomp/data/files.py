@@ -2,6 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,15 @@ from distcomp.core import checks
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
 from distcomp.data.lakes import live_files
-from distcomp.data.listing import LISTING_THREADS, SUFFIXES, URI, WILDCARD, File, list_files
+from distcomp.data.listing import (
+    LISTING_THREADS,
+    SUFFIXES,
+    URI,
+    WILDCARD,
+    File,
+    etag_of,
+    list_files,
+)
 from distcomp.data.npy import describe_npy
 from distcomp.data.shards import source_of
 from distcomp.data.tables import Schema, Table
@@ -79,6 +88,7 @@ def is_pattern(text: str) -> bool:
 
 def _describe(file: File) -> tuple[Table, Schema]:
     with file.open(is_fresh=True) as stream:
+        file = file if file.is_local else replace(file, etag=etag_of(stream))
         # On an object store, that look at the first bytes would be one more request.
         is_named = not file.is_local and file.path.lower().endswith(".parquet")
         magic = b"PAR1" if is_named else stream.read(6)

@@ -49,7 +49,8 @@ def described(data: Any) -> tuple[list[tuple[Table, Schema]], bool]:
     """Its parts, and whether they are in this process's memory."""
     if ray_blocks.is_ray_dataset(data):
         return list(_blocks(data)), False
-    if isinstance(data, getattr(sys.modules.get("pyarrow.dataset"), "Dataset", ())):
+    dataset: Any = getattr(sys.modules.get("pyarrow.dataset"), "Dataset", ())
+    if isinstance(data, dataset):
         if (fragments := _fragments(data)) is not None:
             return fragments, False
         with refusing("the dataset"):

@@ -31,21 +31,28 @@ class File:
     filesystem: Any
     # Where it was listed. Other machines may hold copies with other dates.
     host: str
+    # An object store's name for the content, which comes with every opening at no cost.
+    etag: bytes | None = None
 
     @contextmanager
     def open(self, is_fresh: bool = False) -> Iterator[Any]:
         """Unless it has only just been listed, it is checked for changes."""
         with refusing(self.path):
-            if not is_fresh:
+            if not is_fresh and self.etag is None:
                 self.check_unchanged()
             opener = _open_local if self.filesystem is None else self.filesystem.open_input_file
             with opener(self.path) as stream:
+                if self.etag is not None and etag_of(stream) != self.etag:
+                    raise self._changed()
                 yield stream
 
     def check_unchanged(self) -> None:
         now = file_at(self.path, self.filesystem)
         if now.size != self.size or self._has_other_time(now):
-            raise InputError(f"{self.path} has changed since it was listed; list the files again")
+            raise self._changed()
+
+    def _changed(self) -> InputError:
+        return InputError(f"{self.path} has changed since it was listed; list the files again")
 
     @property
     def is_local(self) -> bool:
@@ -55,6 +62,11 @@ class File:
         if self.is_local or now.modified is None or self.modified is None:
             return now.host == self.host and now.modified != self.modified
         return abs(now.modified - self.modified) >= STORE_TICK_NS
+
+
+def etag_of(stream: Any) -> bytes | None:
+    etag: bytes | None = stream.metadata().get("ETag")
+    return etag
 
 
 def file_at(path: str, filesystem: Any) -> File:

@@ -119,7 +119,7 @@ class TableSource(PiecewiseSource):
         head: dict[int, Array] = {}
 
         def pour(bounds: tuple[int, int]) -> dict[int, float]:
-            start, sentinels = bounds[0], {}
+            start, sentinels = bounds[0], dict[int, float]()
             for rows in self.pieces(range(*bounds)):
                 write(start - first, rows)
                 if first == 0 and start < doubts.HEAD_ROWS:

@@ -24,8 +24,8 @@ def labelled_source(features: Any, classes: bool, sample_weight: Any, **columns:
     names, named = None, {k: each for k, each in columns.items() if isinstance(each, str)}
     weights = sample_weight if isinstance(sample_weight, str) else None
     if is_table(features) or ((named or weights) and has_named_columns(features)):
-        labels = dict(zip(("target", "groups"), named.values(), strict=False))
-        source = from_table(features, **labels, weights=weights)
+        first, second, *_ = *named.values(), None, None
+        source = from_table(features, first, groups=second, weights=weights)
         if len(named) == len(columns):
             features, columns = source, dict.fromkeys(columns)
             sample_weight = None if weights else sample_weight

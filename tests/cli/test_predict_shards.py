@@ -119,3 +119,13 @@ def test_outputs_and_flags_that_cannot_work_are_refused():
     assert len(list(Path("shards").iterdir())) == 3
     assert "'idd' (did you mean 'id'" in refusal(*PREDICT, "--keep", "idd")
     assert "applies to shards" in refusal("predict", "model.json", "loans.csv", "--keep", "id")
+
+
+def test_a_model_of_three_classes_gives_each_ones_probability():
+    fitted = answer(
+        "fit", "shards", "--target=region", "--columns=income,debt", "--output=model.json"
+    )
+    assert answer(*PREDICT)["loss"] == pytest.approx(fitted["loss"])
+    probabilities = pd.read_parquet("scored").filter(like="probability:")
+    assert probabilities.shape == (600, 3)
+    assert_allclose(probabilities.sum(axis=1), 1)

@@ -1,14 +1,15 @@
 import shutil
-import time
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from pyarrow import fs, parquet
+from pyarrow import dataset, fs, parquet
 
 import distcomp as dc
 from distcomp.data import parquet as reading
+from distcomp.data.listing import list_files
 from tests.cli.fitting import answer, command, loans
 from tests.data.object_store import BUCKET, SECRET, counting, filesystem, minio, uri
 from tests.data.test_files import NAMES, ROWS, everything, write_parts
@@ -47,12 +48,21 @@ def test_folders_and_globs_give_the_rows_that_were_written(port, path):
 def test_an_object_that_has_changed_is_refused(port):
     put(port, "changing/a.parquet", ROWS, compression=None, use_dictionary=False)
     sources = [dc.data.from_files(uri(port, each)) for each in ("changing", "changing/a.parquet")]
-    # Times on a store are good to a second, and these bytes are as many as before.
-    time.sleep(2)
+    # As many bytes as before, and most likely within the same second.
     put(port, "changing/a.parquet", ROWS[::-1], compression=None, use_dictionary=False)
     for source in sources:
         with pytest.raises(dc.InputError, match=r"a\.parquet has changed"):
             source.load()
+
+
+def test_a_pyarrow_dataset_on_the_store_is_checked_by_its_times(port):
+    source = dc.data.from_table(dataset.dataset(f"{BUCKET}/parquet", filesystem=filesystem(port)))
+    assert_array_equal(np.sort(everything(source.load())[0], axis=0), np.sort(ROWS, axis=0))
+    # A listing has milliseconds, and the answer for one object has none.
+    for file in list_files(uri(port, "parquet")):
+        file.check_unchanged()
+        with pytest.raises(dc.InputError, match="has changed"):
+            replace(file, modified=file.modified - 2 * 10**9).check_unchanged()
 
 
 def test_wrong_keys_and_paths_are_refused_by_name(port):

@@ -129,7 +129,7 @@ def test_levels_and_policy_evaluation_never_see_a_date(kind):
 
     assert_array_equal(everything(mean_of(kind(FEATURES)))[0], X)
     # A level may use its rows as indices.
-    indices = mean_of(kind(pa.table({"i": np.arange(30), "j": np.arange(30)})))
+    indices = mean_of((kind(pa.table({"i": np.arange(30), "j": np.arange(30)})),))
     assert_array_equal(everything(indices)[0], np.arange(30).repeat(2).reshape(30, 2), strict=True)
     rewards = np.arange(299)
     tables = kind(FEATURES[:-1]), kind(FEATURES[1:]), kind(pa.table({"r": rewards}))
