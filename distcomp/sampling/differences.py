@@ -30,6 +30,8 @@ RELATIVE_STEP = 1e-7
 LEAST_SIZE = 0.01
 # So many random directions find each entry of a diagonal to within about a third.
 PROBES = 16
+# Two probes that differ by less than this share differ by the error of differences alone.
+SEPARATE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -133,11 +135,13 @@ def probed_diagonal(run: Run, at: Snapshot, request: HessianRequest) -> Vector:
         if level.as_outer() and level.smooth:
             signs = run.rng.choice([-1.0, 1.0], (PROBES, at.levels[position].u.size))
             products = pulled_back([each.jacobian for each in at.levels[:position]], signs)
-            break
-    else:
-        signs = run.rng.choice([-1.0, 1.0], (PROBES, at.x.size))
-        return np.asarray(np.sqrt(np.mean(hessian_products(run, at, request, signs) ** 2, axis=0)))
-    return np.asarray(np.mean(products**2, axis=0))
+            return np.asarray(np.mean(products**2, axis=0))
+    signs = run.rng.choice([-1.0, 1.0], (PROBES, at.x.size))
+    squares = hessian_products(run, at, request, signs[:2]) ** 2
+    # Separate variables give the same sizes for any signs, and need no more probes.
+    if np.abs(squares[0] - squares[1]).sum() > SEPARATE * squares.sum():
+        squares = np.vstack([squares, hessian_products(run, at, request, signs[2:]) ** 2])
+    return np.asarray(np.sqrt(squares.mean(axis=0)))
 
 
 def _by_levels(run: Run, at: Snapshot, request: HessianRequest) -> Matrix:

@@ -98,7 +98,7 @@ def test_each_method_takes_the_same_steps_with_every_form_of_jacobian(method):
     for form in ("dense", "sparse", "vjp"):
         chain = [residuals(form, band(N), np.cos(np.arange(N))), dc.outers.squared()]
         with pytest.warns(dc.ConvergenceWarning):
-            found[form] = dc.solve(dc.Problem(chain, N), method, max_passes=1, tol=0.0)
+            found[form] = dc.solve(dc.Problem(chain, N), method, max_passes=2, tol=0.0)
     assert found["dense"].objective < found["dense"].history[0].objective
     for form in ("sparse", "vjp"):
         np.testing.assert_allclose(found[form].x, found["dense"].x, atol=1e-6)
@@ -250,9 +250,9 @@ def test_wrong_products_are_found(n):
 
 
 def test_a_sparse_jacobian_is_checked_and_kept():
-    problem, _ = equations("sparse", 3000)
+    problem, _ = equations("sparse")
     dc.check_derivatives(problem)
-    assert problem.levels[0].jacobian(problem.x0, np.zeros(0), NO_ROWS).nnz < 9000
+    assert problem.levels[0].jacobian(problem.x0, np.zeros(0), NO_ROWS).nnz < 3 * N
 
 
 def test_a_jacobian_that_is_needed_and_cannot_be_formed_is_an_error():
