@@ -13,6 +13,7 @@ from distcomp.data.given import from_table, in_memory, is_table, on_host
 from distcomp.data.weights import given_weights
 from distcomp.driver.solve import solve
 from distcomp.losses import LOSSES
+from distcomp.losses.softmax import probabilities
 from distcomp.models import inputs
 from distcomp.objectives.problem import Problem
 from distcomp.risks.envelope import DEFAULT_CONFIDENCE
@@ -33,6 +34,8 @@ __all__ = [
     "NeymanPearsonClassifier",
     "RiskAverseClassifier",
     "RiskAverseRegressor",
+    "WorstGroupClassifier",
+    "WorstGroupRegressor",
 ]
 
 _FEATURES: dict[str, Any] = {"accept_sparse": "csr", "dtype": (np.float64, np.float32)}
@@ -59,39 +62,55 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse = True
         return tags
 
-    def _solve(self, problem: Problem) -> tuple[Vector, float]:
+    def _solve(self, problem: Problem) -> tuple[Matrix, Vector]:
+        """The weights and the intercepts, for each score."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", errors.ConvergenceWarning)
             result = solve(problem, tol=self.tol, max_passes=self.max_passes, workers=self.workers)
         if not result.converged:
             warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
         self.result_ = result
-        return (result.x[:-1], float(result.x[-1])) if self.fit_intercept else (result.x, 0.0)
+        table = result.x.reshape(problem.scores_per_row, -1)
+        return (table[:, :-1], table[:, -1]) if self.fit_intercept else (table, 0 * table[:, 0])
 
     def _scores(self, X: Any) -> Vector:
         check_is_fitted(self, "coef_")
         features = validate_data(self, _readable(X), reset=False, **_FEATURES)
-        scores: Vector = features @ self.coef_.ravel() + self.intercept_
+        weights = self.coef_.T if np.size(self.intercept_) > 1 else self.coef_.ravel()
+        scores: Vector = features @ weights + self.intercept_
         return scores
 
 
 class _Classifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
+    # Whether its model takes more than two classes, where the loss does.
+    _takes_softmax = False
+
+    @property
+    def _is_multi_class(self) -> bool:
+        return self._takes_softmax and self.loss in LOSSES and LOSSES[self.loss].has_softmax
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
+        tags.classifier_tags.multi_class = self._is_multi_class
         return tags
 
     def decision_function(self, X: Any) -> Vector:
         return self._scores(X)
 
     def predict(self, X: Any) -> Any:
-        chosen = self._scores(X) > 0
+        scores = self._scores(X)
+        chosen = scores.argmax(axis=1) if scores.ndim > 1 else scores > 0
         return self.classes_[chosen.astype(np.intp)]
 
     @available_if(lambda self: self.loss in LOSSES and LOSSES[self.loss].gives_probabilities)  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> Matrix:
-        probabilities: Matrix = LOSSES[self.loss]().predict(np.outer(self._scores(X), (-1.0, 1.0)))
-        return probabilities
+        scores = self._scores(X)
+        found: Matrix = (
+            probabilities(scores.T).T
+            if scores.ndim > 1
+            else LOSSES[self.loss]().predict(np.outer(scores, (-1.0, 1.0)))
+        )
+        return found
 
     def _rows(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any]:
         X, y = validate_data(self, _readable(X), on_host(y), **_FEATURES)
@@ -103,21 +122,46 @@ class _Classifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
             )
             counted = weights.values() > 0
         self.classes_ = np.unique(y[counted])
-        if len(self.classes_) > 2:
+        if len(self.classes_) > 2 and not self._is_multi_class:
             raise InputError(
                 f"Only binary classification is supported. y holds {len(self.classes_)} classes; "
                 "wrap the estimator in OneVsRestClassifier"
             )
         # With one class, the model's refusal should name the user's label.
-        return X, 1 * (y == self.classes_[1]) if len(self.classes_) == 2 else y
+        return X, self.classes_[:-1].searchsorted(y) if len(self.classes_) > 1 else y
 
-    def _keep(self, weights: Vector, intercept: float) -> Self:
-        self.coef_, self.intercept_ = weights[None, :], np.array([intercept])
+    def _keep(self, weights: Matrix, intercepts: Vector) -> Self:
+        self.coef_, self.intercept_ = weights, intercepts
+        return self
+
+
+class _Regressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
+    def predict(self, X: Any) -> Vector:
+        predictions: Vector = LOSSES[self.loss]().predict(self._scores(X))
+        return predictions
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.loss in LOSSES and LOSSES[self.loss].least_target >= 0
+        return tags
+
+    def _rows(self, X: Any, y: Any) -> tuple[Any, Any]:
+        _check_loss(self.loss, classifies=False)
+        X, y = validate_data(self, _readable(X), on_host(y), y_numeric=True, **_FEATURES)
+        return X, y
+
+    def _keep(self, weights: Matrix, intercepts: Vector) -> Self:
+        self.coef_, self.intercept_ = weights[0], float(intercepts[0])
         return self
 
 
 class RiskAverseClassifier(_Classifier):
-    """`distcomp.models.risk_averse` with the "logistic" or "squared-hinge" loss."""
+    """`distcomp.models.risk_averse` with the "logistic" or "squared-hinge" loss.
+
+    The first takes more than two classes, by softmax.
+    """
+
+    _takes_softmax = True
 
     def __init__(
         self,
@@ -144,7 +188,7 @@ class RiskAverseClassifier(_Classifier):
         return self._keep(*self._solve(_risk_averse(self, X, y, sample_weight)))
 
 
-class RiskAverseRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
+class RiskAverseRegressor(_Regressor):
     """`distcomp.models.risk_averse` with the "squared", "huber" or "poisson" loss."""
 
     def __init__(
@@ -168,19 +212,8 @@ class RiskAverseRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
         self.loss, self.risk, self.risk_aversion, self.l1 = loss, risk, risk_aversion, l1
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        _check_loss(self.loss, classifies=False)
-        X, y = validate_data(self, _readable(X), on_host(y), y_numeric=True, **_FEATURES)
-        self.coef_, self.intercept_ = self._solve(_risk_averse(self, X, y, sample_weight))
-        return self
-
-    def predict(self, X: Any) -> Vector:
-        predictions: Vector = LOSSES[self.loss]().predict(self._scores(X))
-        return predictions
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.loss in LOSSES and LOSSES[self.loss].least_target >= 0
-        return tags
+        X, y = self._rows(X, y)
+        return self._keep(*self._solve(_risk_averse(self, X, y, sample_weight)))
 
 
 class NeymanPearsonClassifier(_Classifier):
@@ -252,6 +285,61 @@ class FairClassifier(_Classifier):
         return self._keep(*self._solve(problem))
 
 
+class WorstGroupClassifier(_Classifier):
+    """`distcomp.models.worst_group` for classes. The groups are `fit`'s `sensitive_features`."""
+
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sensitive_features": True}
+    _takes_softmax = True
+
+    def __init__(
+        self,
+        *,
+        loss: str = "logistic",
+        l1: float = 0.0,
+        l2: float = 1e-4,
+        fit_intercept: bool = True,
+        tol: float = 1e-9,
+        max_passes: float | None = None,
+        workers: int = 0,
+    ) -> None:
+        super().__init__(l2, fit_intercept, tol, max_passes, workers)
+        self.loss, self.l1 = loss, l1
+
+    def fit(
+        self, X: Any, y: Any, sensitive_features: Any = None, sample_weight: Any = None
+    ) -> Self:
+        _check_loss(self.loss, classifies=True)
+        X, y = self._rows(X, y, sample_weight)
+        return self._keep(*self._solve(_worst_group(self, X, y, sensitive_features, sample_weight)))
+
+
+class WorstGroupRegressor(_Regressor):
+    """`distcomp.models.worst_group` for numbers. The groups are `fit`'s `sensitive_features`."""
+
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"sensitive_features": True}
+
+    def __init__(
+        self,
+        *,
+        loss: str = "squared",
+        l1: float = 0.0,
+        l2: float = 0.0,
+        fit_intercept: bool = True,
+        tol: float = 1e-9,
+        max_passes: float | None = None,
+        workers: int = 0,
+        huber_delta: float | None = None,
+    ) -> None:
+        super().__init__(l2, fit_intercept, tol, max_passes, workers)
+        self.loss, self.l1, self.huber_delta = loss, l1, huber_delta
+
+    def fit(
+        self, X: Any, y: Any, sensitive_features: Any = None, sample_weight: Any = None
+    ) -> Self:
+        X, y = self._rows(X, y)
+        return self._keep(*self._solve(_worst_group(self, X, y, sensitive_features, sample_weight)))
+
+
 def _readable(X: Any) -> Any:
     """scikit-learn would take a table's dates for numbers, and cannot read its lists."""
     if not is_table(X):
@@ -280,4 +368,15 @@ def _risk_averse(
         huber_delta=model.huber_delta,
         confidence=model.confidence,
         objective=model.objective,
+    )
+
+
+def _worst_group(
+    model: WorstGroupClassifier | WorstGroupRegressor, X: Any, y: Any, groups: Any, weights: Any
+) -> Problem:
+    if groups is None:
+        raise InputError("the groups are needed: fit(X, y, sensitive_features=...)")
+    options = model.loss, model.l1, model.l2, model.fit_intercept
+    return models.worst_group(
+        X, y, groups, *options, sample_weight=weights, huber_delta=model.huber_delta
     )

@@ -25,6 +25,8 @@ from distcomp.sklearn import (
     NeymanPearsonClassifier,
     RiskAverseClassifier,
     RiskAverseRegressor,
+    WorstGroupClassifier,
+    WorstGroupRegressor,
 )
 
 ROWS = 300
@@ -211,3 +213,43 @@ def test_without_scikit_learn_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn", None)
     with pytest.raises(ImportError, match=r"pip install 'distcomp\[sklearn\]'"):
         importlib.import_module("distcomp.sklearn")
+
+
+@either_form
+@pytest.mark.parametrize("intercept", [True, False])
+def test_no_aversion_is_the_multinomial_model(form, intercept):
+    sizes = np.array(["small", "medium", "large"])[np.digitize(AMOUNTS, [-0.5, 1.5])]
+    ours = RiskAverseClassifier(risk_aversion=0, l2=0.01, fit_intercept=intercept)
+    ours.fit(form(X), sizes)
+    theirs = LogisticRegression(
+        C=1 / (0.01 * ROWS), fit_intercept=intercept, solver="newton-cholesky", tol=1e-12
+    ).fit(X, sizes)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-6)
+    np.testing.assert_allclose(ours.predict_proba(form(X)), theirs.predict_proba(X), atol=1e-6)
+    assert ours.predict(form(X)).tolist() == theirs.predict(X).tolist()
+
+
+@pytest.mark.parametrize("labels", [LABELS, np.digitize(AMOUNTS, [-0.5, 1.5])])
+def test_the_worst_group_classifier_reports_its_groups_log_losses(labels):
+    def by_group(model):
+        found = model.predict_proba(X)
+        return {
+            each: log_loss(labels[each == GROUPS], found[each == GROUPS]) for each in GROUPS[:9]
+        }
+
+    search = GridSearchCV(WorstGroupClassifier(), {"l2": [0.0]}, cv=2)
+    model = search.fit(X, labels, sensitive_features=GROUPS).best_estimator_
+    assert model.result_.report["group_losses"] == pytest.approx(by_group(model))
+    assert model.result_.objective < max(
+        by_group(LogisticRegression(C=1e9).fit(X, labels)).values()
+    )
+
+
+def test_the_worst_group_regressor_is_its_model_and_needs_groups():
+    options, weights = {"loss": "huber", "huber_delta": 0.3, "l1": 0.01}, 1 + np.arange(ROWS) % 3
+    model = clone(WorstGroupRegressor(**options)).fit(X, AMOUNTS, GROUPS, weights)
+    x = dc.solve(dc.models.worst_group(X, AMOUNTS, GROUPS, **options, sample_weight=weights)).x
+    np.testing.assert_allclose(model.predict(X), X @ x[:-1] + x[-1])
+    with pytest.raises(dc.InputError, match="sensitive_features"):
+        model.fit(X, AMOUNTS)

@@ -42,7 +42,7 @@ class SoftmaxGram(GramTask):
         stack = namespace(features).stack
         if not self.full:
             return tuple(linear.squares(features, stack([hessian.diagonals, bounds])))
-        found = hessian.matrix(linear.free_entries(self.x)), linear.squares(features, bounds)
+        found = hessian.matrix(self.linear.free_entries(self.x)), linear.squares(features, bounds)
         if not multiples:
             return found
         vectors = linear.combine(features, stack(multiples))

@@ -63,6 +63,21 @@ MODELS = {
     "risk_averse text": partial(_learner, "logistic", "variance", TEXT[1 * Y]),
     "risk_averse centred": lambda form: models.risk_averse(form(X + 20 * np.eye(5)[0]), Y),
     "risk_averse wide": lambda form: models.risk_averse(form(np.tile(X[:50], 401)), Y[:50], l2=9),
+    **{
+        f"risk_averse softmax {risk}": partial(_learner, "logistic", risk, GROUPS)
+        for risk in ("variance", "entropic", "cvar")
+    },
+    "risk_averse softmax text": lambda form: models.risk_averse(
+        form(X + 20 * np.eye(5)[0]), TEXT[GROUPS], sample_weight=WEIGHTS
+    ),
+    "risk_averse softmax wide": lambda form: models.risk_averse(
+        form(np.tile(X[:50], 150)), GROUPS[:50], l2=9
+    ),
+    "worst_group": lambda form: models.worst_group(form(X), Y, TEXT[GROUPS], l2=0.01),
+    "worst_group weighted": lambda form: models.worst_group(
+        form(X), SCORES, GROUPS, "huber", l1=0.01, sample_weight=WEIGHTS
+    ),
+    "worst_group softmax": lambda form: models.worst_group(form(X), GROUPS, Y, l2=0.01),
     "neyman_pearson": lambda form: models.neyman_pearson(form(X), Y, 0.3, l2=0.01),
     "fair_classifier": lambda form: models.fair_classifier(form(X), Y, GROUPS, 0.05),
     "fair_classifier text": lambda form: models.fair_classifier(form(X), Y, TEXT[GROUPS], 0.05),
