@@ -96,8 +96,8 @@ def test_separable_classes_are_named():
     ("features", "labels", "message"),
     [
         (X, np.ones(400), "one class only"),
-        (X, np.arange(400) % 3, "holds 3 values"),
-        (X, MEASURED, "more than 50"),
+        (X, np.arange(400) % 3 / 2, "holds 3 values"),
+        (X, MEASURED, "more than 200"),
         (X, np.where(np.arange(400) == 9, np.nan, Y), "y has NaN at row 9"),
         (np.where(X[9, 2] == X, np.nan, X), Y, "X has NaN at row 9, column 2"),
         (sparse.csr_array(np.where(X[9, 2] == X, np.inf, X)), Y, "infinity at row 9, column 2"),
