@@ -22,13 +22,20 @@ available_node_types:
     node_config: &machine
       InstanceType: r7i.xlarge
       ImageId: UBUNTU_24_04_AMI
+      # Its role needs EC2, to read your bucket, and iam:PassRole on the workers' role. The role
+      # that Ray would otherwise create cannot pass one on.
+      IamInstanceProfile: {Arn: HEAD_INSTANCE_PROFILE_ARN}
       SubnetIds: [SUBNET_ID]
       SecurityGroupIds: [SECURITY_GROUP_ID]
       BlockDeviceMappings: [{DeviceName: /dev/sda1, Ebs: {VolumeSize: 200}}]
   worker:
     min_workers: 2
     resources: {}
-    node_config: {<<: *machine, InstanceType: r7i.4xlarge}
+    node_config:
+      <<: *machine
+      InstanceType: r7i.4xlarge
+      # Its role needs only to read your bucket, and to write where predictions go.
+      IamInstanceProfile: {Arn: WORKER_INSTANCE_PROFILE_ARN}
 
 file_mounts:
   ~/distcomp/install.sh: clusters/install.sh
@@ -44,8 +51,9 @@ head_setup_commands: []
 head_start_ray_commands:
   - ray stop
   - >-
+    ulimit -n 65536;
     ray start --head --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats
     --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:
   - ray stop
-  - ray start --address=$RAY_HEAD_IP:6379
+  - ulimit -n 65536; ray start --address=$RAY_HEAD_IP:6379

@@ -32,7 +32,14 @@ available_node_types:
   worker:
     min_workers: 2
     resources: {CPU: 16}
-    node_config: {<<: *machine, machineType: n2-highmem-16}
+    node_config:
+      <<: *machine
+      machineType: n2-highmem-16
+      # It needs only to read your bucket, and to write where predictions go. Ray gives the head an
+      # account of its own, whose role iam.serviceAccountUser lets it pass this one on.
+      serviceAccounts:
+        - email: WORKER_SERVICE_ACCOUNT_EMAIL
+          scopes: [https://www.googleapis.com/auth/cloud-platform]
 
 file_mounts:
   ~/distcomp/install.sh: clusters/install.sh
@@ -48,8 +55,9 @@ head_setup_commands: []
 head_start_ray_commands:
   - ray stop
   - >-
+    ulimit -n 65536;
     ray start --head --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats
     --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:
   - ray stop
-  - ray start --address=$RAY_HEAD_IP:6379
+  - ulimit -n 65536; ray start --address=$RAY_HEAD_IP:6379

@@ -1,4 +1,4 @@
-# Sourced by the other scripts: `ensure_environment [EXTRAS]` makes .venv and puts it on PATH.
+# Sourced by the other scripts: `ensure_environment EXTRA` makes .venv and puts it on PATH.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
@@ -15,9 +15,9 @@ find_python() {
 }
 
 ensure_environment() {
-  local extras=${1:-} venv=$root/.venv python wanted
+  local extra=$1 venv=$root/.venv python wanted
   # A finished install leaves a stamp; an interrupted, moved or outdated one is done again.
-  local stamp=$venv/.installed-${extras:-base}
+  local stamp=$venv/.installed-$extra
   wanted="$root $(cksum < "$root/pyproject.toml")"
   if [ ! -x "$venv/bin/python" ] || [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
     echo "installing distcomp and its dependencies into .venv" >&2
@@ -26,9 +26,10 @@ ensure_environment() {
       "$python" -m venv --clear "$venv" >&2
     fi
     "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
-      --editable "$root${extras:+[$extras]}" >&2 </dev/null
+      --editable "$root[$extra]" >&2 </dev/null
     "$venv/bin/python" -m compileall -q "$root/distcomp" >&2
-    echo "$wanted" | tee "$venv/.installed-base" > "$stamp"
+    # The extra "dev" includes "local".
+    echo "$wanted" | tee "$venv/.installed-local" > "$stamp"
   fi
   export PATH=$venv/bin:$PATH
 }

@@ -27,10 +27,19 @@ def two_workers():
         yield cluster
 
 
+def python_path(*first):
+    """It keeps ours, which is how CI puts an older Ray in front of the installed one."""
+    return os.pathsep.join(filter(None, map(str, (*first, ROOT, os.environ.get("PYTHONPATH", "")))))
+
+
 def bare_environment(**extra):
     """This environment without any setting of Ray's, so that only distcomp's own are at work."""
     kept = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
-    return {**kept, "PYTHONPATH": str(ROOT), **{name: str(value) for name, value in extra.items()}}
+    return {
+        **kept,
+        "PYTHONPATH": python_path(),
+        **{name: str(each) for name, each in extra.items()},
+    }
 
 
 def run_python(code, timeout=240, **environment):

@@ -120,7 +120,7 @@ class Pool:
         self._wait_for(least)
         if not settings.workers:
             # A cluster that was still starting may have more room by now.
-            recruiter.ask_for(min(recruiter.capacity(), recruiter.count + recruiter.free()))
+            recruiter.ask_for(recruiter.room_beside(0))
             recruiter.wait(recruiter.count, min(settings.start_timeout, REPLACE_SECONDS))
         self.members = recruiter.take()
 
@@ -154,8 +154,7 @@ class Pool:
         if size == wanted or time.monotonic() < self._next_look or not ray_api.is_connected():
             return
         self._next_look = time.monotonic() + LOOK_SECONDS
-        most = wanted or min(recruiter.capacity(), size + len(recruiter.placed) + recruiter.free())
-        recruiter.ask_for(most - size)
+        recruiter.ask_for(wanted - size if wanted else recruiter.room_beside(size))
         recruiter.look_in_passing()
         if recruiter.placed:
             self._regroup(self.members)

@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import warnings
 from collections.abc import Sequence
 from functools import cache
 from textwrap import shorten
@@ -38,7 +39,12 @@ def connected_address() -> str:
 
 def connect(address: str, shown: str, **options: Any) -> None:
     try:
-        ray.init(address, log_to_driver=False, logging_level=logging.CRITICAL, **options)
+        with warnings.catch_warnings():
+            # Some releases announce a change to the GPUs that a worker without any can see.
+            warnings.filterwarnings("ignore", "Tip: In future versions of Ray", FutureWarning)
+            # Others leave /dev/null open.
+            warnings.simplefilter("ignore", ResourceWarning)
+            ray.init(address, log_to_driver=False, logging_level=logging.CRITICAL, **options)
     except Exception as error:
         # Releases before 2.52 have no tokens, and no class for this error.
         if type(error).__name__ == "AuthenticationError":

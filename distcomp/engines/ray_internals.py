@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from importlib import import_module
 from typing import Any
 from unittest.mock import patch
 
@@ -10,7 +11,8 @@ import ray
 
 from distcomp.core.errors import ClusterError
 
-# The releases whose processes are known to stay on loopback and to contact no other host.
+# The releases whose processes were seen to stay on loopback and to contact no other host. Before
+# raising it, and the extra [local] with it, run tests/engines/test_private_ray.py on the new one.
 CONFINABLE = ((2, 49), (2, 61))
 # Of these, the API server asks the cloud metadata addresses where it is running, even when the
 # dashboard and usage statistics are both off.
@@ -37,11 +39,10 @@ def check_confinable() -> None:
 def reload_token() -> None:
     """Ray reads its token once in a process, but each private Ray has a token of its own."""
     # Releases before 2.52 have no tokens.
-    with suppress(ImportError):
-        from ray._raylet import AuthenticationTokenLoader, Config
-
-        Config.initialize("")
-        AuthenticationTokenLoader.instance().reset_cache()
+    compiled = import_module("ray._raylet")
+    if hasattr(compiled, "AuthenticationTokenLoader"):
+        compiled.Config.initialize("")
+        compiled.AuthenticationTokenLoader.instance().reset_cache()
 
 
 def silenced() -> AbstractContextManager[Any]:

@@ -97,6 +97,10 @@ class Recruiter:
             time.sleep(0.05)
         return min(most, free)
 
+    def room_beside(self, working: int) -> int:
+        """Requests that are still open do not count: what they will take may still show as free."""
+        return min(self.capacity() - working, len(self.placed) + self.free())
+
     def request(self, count: int) -> str:
         nodes, free = ray_api.node_resources(), ray_api.free_resources()
         stock = ", ".join(

@@ -10,6 +10,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from unittest.mock import patch
 
+import psutil
+
 from distcomp.core.errors import ClusterError, InputError
 from distcomp.engines import ray_api, signals
 from distcomp.engines.private import private_ray
@@ -19,7 +21,10 @@ LOOPBACK = ("127.0.0.1", "localhost")
 # Ray swaps those for the address by which it would reach a public DNS server, at which a Ray on
 # loopback does not listen. It leaves this spelling alone.
 MAPPED_LOOPBACK = "[::ffff:127.0.0.1]"
-# Where something other than Ray is listening, Ray would try twenty times, for minutes in all.
+# A head speaks gRPC, so it answers the greeting with a frame of settings: a length, then this type.
+HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
+LENGTH_BYTES, SETTINGS_FRAME = 3, b"\x04"
+# At another gRPC server, such as Ray Client's, Ray would try twenty times, for minutes in all.
 BRIEF_ATTEMPT = {
     "RAY_gcs_server_port_wait_time_s": "1",
     "RAY_gcs_rpc_server_connect_timeout_s": "2",
@@ -69,10 +74,7 @@ def connected(address: str | None, cpus: int) -> Iterator[bool]:
 def _joined(address: str) -> Iterator[None]:
     target = "auto"
     if (place := _host_and_port(address)) is not None:
-        try:
-            socket.create_connection((place[0].strip("[]"), place[1]), CONNECT_SECONDS).close()
-        except OSError as error:
-            raise ClusterError(f"no Ray answers at {address}: {error}") from None
+        _check_answers(address, *place)
         target = f"{MAPPED_LOOPBACK if place[0] in LOOPBACK else place[0]}:{place[1]}"
     with ExitStack() as stack:
         stack.enter_context(signals.endings_unwind())
@@ -80,6 +82,25 @@ def _joined(address: str) -> Iterator[None]:
         with signals.handlers_kept(), _stderr_muted(), patch.dict(os.environ, BRIEF_ATTEMPT):
             ray_api.connect(target, address)
         yield
+
+
+def _check_answers(address: str, host: str, port: int) -> None:
+    """Where something else listens, such as Redis or the dashboard, Ray would try for minutes."""
+    try:
+        connection = socket.create_connection((host.strip("[]"), port), CONNECT_SECONDS)
+    except OSError as error:
+        raise ClusterError(f"no Ray answers at {address}: {error}") from None
+    with connection, suppress(OSError):
+        if os.environ.get("RAY_USE_TLS", "").lower() in ("1", "true"):
+            return
+        connection.sendall(HTTP2_GREETING)
+        with connection.makefile("rb") as reply:
+            if reply.read(LENGTH_BYTES + 1)[LENGTH_BYTES:] == SETTINGS_FRAME:
+                return
+    raise ClusterError(
+        f"could not join a Ray at {address} (what listens there does not answer as its head "
+        "would); give the address that `ray start --head` printed"
+    )
 
 
 def _host_and_port(address: str) -> tuple[str, int] | None:
@@ -107,11 +128,15 @@ def _check_same_ray(address: str | None) -> None:
 def _are_one(first: tuple[str, int] | None, second: tuple[str, int] | None) -> bool:
     if first is None or second is None or first[1] != second[1]:
         return False
-    if {first[0], second[0]} & {*LOOPBACK, MAPPED_LOOPBACK} or first == second:
-        return True
+    return first == second or _machine(first[0]) == _machine(second[0])
+
+
+def _machine(host: str) -> str:
+    """One name for each machine, whichever of this one's addresses is meant."""
     with suppress(OSError):
-        return socket.gethostbyname(first[0]) == socket.gethostbyname(second[0])
-    return False
+        host = socket.gethostbyname(host)
+    own = {each.address for card in psutil.net_if_addrs().values() for each in card}
+    return "localhost" if host in (*own, MAPPED_LOOPBACK) else host
 
 
 @contextmanager

@@ -70,14 +70,25 @@ def hang():
     threading.Event().wait()
 
 
+def freeze():
+    os.kill(os.getpid(), signal.SIGSTOP)
+
+
+def impatient(cluster):
+    """Forget how long earlier rounds took, which may have been spent compiling."""
+    with open_engine(cluster=cluster) as engine:
+        engine._pool._longest.clear()
+
+
 @dataclass
 class Trap:
-    """Calls `harm` on the worker that holds the last row, the first `times` it is in `during`."""
+    """Calls `harm` on the worker that holds `row`, the first `times` it is in `during`."""
 
     record: Path
     during: str
     harm: object = die
     times: int = 1
+    row: int = -1
 
     @property
     def sprung(self):
@@ -97,7 +108,7 @@ class Trapped(Source):
 
     def part(self, start, stop):
         part = self.inner.part(start, stop)
-        return Trapped(part, self.trap) if stop == self.n_rows else part
+        return Trapped(part, self.trap) if start <= self.trap.row % self.n_rows < stop else part
 
     def load(self):
         self.trap.pass_by()

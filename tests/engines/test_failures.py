@@ -2,21 +2,25 @@
 
 import re
 import time
+from contextlib import suppress
 
 import numpy as np
 import psutil
 import pytest
 
 import distcomp as dc
+from distcomp.cli import main
 from distcomp.data.source import ArraySource
-from distcomp.engines import pool
+from distcomp.engines import pool, tree
 from tests.engines.probes import (
     RETURNS,
     Trap,
     Trapped,
     ask,
     die,
+    freeze,
     hang,
+    impatient,
     rounds,
     same,
     weights,
@@ -24,6 +28,8 @@ from tests.engines.probes import (
 )
 
 NUMBERS = ArraySource(np.arange(3.0))
+# Short, but more than a healthy worker lags on a busy machine.
+GRACE = 2.0
 
 
 @pytest.mark.parametrize(
@@ -56,7 +62,51 @@ def test_retries_are_bounded(two_workers, tmp_path, monkeypatch):
     assert same(weights(cluster=two_workers), weights())
 
 
-def test_a_worker_that_hangs_is_named_and_killed(two_workers):
+@pytest.mark.parametrize(
+    ("victim", "during", "harm"),
+    [(2, "over_block", hang), (1, "over_block", freeze), (0, "load", hang), (2, "gather", hang)],
+    ids=["under a leader", "a stopped leader", "in loading", "in a gather"],
+)
+def test_a_hung_worker_is_replaced_alone_and_the_solution_is_the_same(
+    three_in_a_tree, tmp_path, monkeypatch, caplog, victim, during, harm
+):
+    options = {"cluster": three_in_a_tree, "method": "scvrg", "tol": 1e-6}
+    undisturbed, before = weights(**options), worker_pids(three_in_a_tree)
+    trap = Trap(tmp_path / "record", during, harm, row=victim * RETURNS.n_rows // 3)
+    process = psutil.Process(before[victim])
+    monkeypatch.setattr(pool, "GRACE_SECONDS", GRACE)
+    impatient(three_in_a_tree)
+    try:
+        np.testing.assert_array_equal(weights(Trapped(RETURNS, trap), **options), undisturbed)
+    finally:
+        # A stopped process cannot hear Ray's request to exit.
+        with suppress(psutil.NoSuchProcess):
+            process.resume()
+    after = worker_pids(three_in_a_tree)
+    assert trap.sprung == 1 and [k for k in range(3) if before[k] != after[k]] == [victim]
+    assert f"no answer from worker {victim} of 3" in caplog.text
+    process.wait(60)
+
+
+def test_a_slow_shard_finishes_and_is_not_taken_for_hung_again(two_workers, monkeypatch, caplog):
+    def question(rows):
+        time.sleep(1.5 * GRACE * (rows[0][0] > 0))
+        return rows[0].sum()
+
+    ask(two_workers, NUMBERS, len)
+    monkeypatch.setattr(pool, "GRACE_SECONDS", GRACE)
+    impatient(two_workers)
+    assert [ask(two_workers, NUMBERS, question) for _ in range(2)] == [[0, 3]] * 2
+    assert caplog.text.count("replacing it") == 1
+
+
+def test_a_commands_call_timeout_reaches_its_workers(two_workers, monkeypatch, capsys):
+    monkeypatch.setattr(tree, "POLL_SECONDS", 0)
+    assert main(["demo", "--workers", "1", "--call-timeout", "1e-6"]) == 2
+    assert "raise call_timeout (--call-timeout)" in capsys.readouterr().err
+
+
+def test_a_lone_worker_that_hangs_is_named_and_killed(two_workers):
     with dc.Cluster(workers=1, call_timeout=5) as cluster:
         worker = psutil.Process(*worker_pids(cluster))
         with pytest.raises(dc.ClusterError, match=r"no answer from worker 0 of 1 in 5 s"):

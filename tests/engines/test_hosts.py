@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ray._private.utils import get_num_cpus
 
 import distcomp as dc
 from tests.engines.probes import RETURNS, same
@@ -19,8 +20,8 @@ from tests.ray_support import ROOT, bare_environment
 pytestmark = pytest.mark.skipif(
     not os.environ.get("DISTCOMP_TEST_HOSTS")
     or os.geteuid() != 0
-    or not all(map(shutil.which, ("unshare", "ip", "sshd", "rsync"))),
-    reason="takes minutes: set DISTCOMP_TEST_HOSTS=1, as root, with iproute2, sshd and rsync",
+    or not all(map(shutil.which, ("unshare", "ip"))),
+    reason="takes minutes: set DISTCOMP_TEST_HOSTS=1, as root, with iproute2",
 )
 
 
@@ -63,6 +64,19 @@ def test_a_solve_across_two_network_namespaces(home):
     assert len(set(isolated("two_hosts.sh", home, sys.executable, "-c", code).split())) == 2
 
 
+def test_the_slurm_job_solves_on_both_nodes(home):
+    returns = RETURNS.read(0, 5000)[0]
+    np.save(home / "my returns.npy", returns)
+    # Each worker takes all the CPUs of a node.
+    whole_nodes = ["--workers", "2", "--cpus-per-worker", str(get_num_cpus())]
+    command = ["portfolio", home / "my returns.npy", "--json", "--start-timeout", "60"]
+    log = isolated("slurm.sh", home, *command, *whole_nodes)
+    printed = json.JSONDecoder().raw_decode(log[log.index("{") :])[0]
+    expected = dc.solve(dc.models.portfolio(returns)).x
+    assert same(np.array(list(printed["weights"].values())), expected)
+
+
+@pytest.mark.skipif(not all(map(shutil.which, ("sshd", "rsync"))), reason="needs sshd and rsync")
 def test_the_launcher_installs_the_checkout_and_runs_what_is_submitted(home):
     returns = RETURNS.read(0, 5000)[0]
     np.save(home / "returns.npy", returns)

@@ -13,7 +13,8 @@ import psutil
 import pytest
 
 from tests.engines.probes import running
-from tests.ray_support import ROOT, bare_environment
+from tests.engines.three_nodes import HAS_TOKENS
+from tests.ray_support import bare_environment, python_path, run_python
 
 pytestmark = pytest.mark.skipif(not psutil.LINUX, reason="inspects processes as Linux shows them")
 
@@ -28,6 +29,7 @@ def state():
     return dict(os.environ), handlers
 
 DRIVER = os.getpid()
+os.nice(3)
 
 def value(x, rows):
     if os.getpid() == DRIVER:
@@ -62,7 +64,7 @@ def solving(tmp_path, **environment):
         environment = bare_environment(
             HOME=tmp_path / "home",
             RAY_TMPDIR=scratch,
-            PYTHONPATH=f"{Path(__file__).with_name('network_guard')}:{ROOT}",
+            PYTHONPATH=python_path(Path(__file__).with_name("network_guard")),
             NETWORK_RECORD=tmp_path / "network",
             **environment,
         )
@@ -110,7 +112,9 @@ def test_it_is_private_quiet_and_gone_after_an_error(tmp_path):
         watched = (tmp_path / "network").read_text().splitlines()
         unwatched = {each.name() for each in family if f"watching {each.pid}" not in watched}
         assert unwatched == {"gcs_server", "raylet"}
-        assert refuses_another_token(next(each for each in family if each.name() == "gcs_server"))
+        assert {each.nice() for each in family} == {driver.nice()}
+        server = next(each for each in family if each.name() == "gcs_server")
+        assert not HAS_TOKENS or refuses_another_token(server)
         print("mine", file=driver.stdin, flush=True)
         ends_cleanly(driver, family, "LookupError('mine')")
 
@@ -133,3 +137,19 @@ def test_it_is_gone_after_a_signal(tmp_path, moment, number, ending):
         family = driver.children(recursive=True)
         driver.send_signal(number)
         ends_cleanly(driver, family, ending)
+
+
+def test_a_release_that_is_not_known_to_stay_private_is_refused():
+    done = run_python("""
+        import psutil
+        from distcomp.engines import ray_internals
+        from tests.engines.three_nodes import refusal
+        major, minor = ray_internals.version()
+        for known in (minor - 1, minor + 1):
+            ray_internals.CONFINABLE = ((major, known),) * 2
+            print(refusal(workers=1))
+        assert not psutil.Process().children()
+    """)
+    newer, older = done.stdout.splitlines()
+    assert newer == older and newer.startswith("ClusterError: distcomp will not start a private")
+    assert "`ray start --head`" in newer and "--address auto" in newer

@@ -5,6 +5,8 @@ import socket
 
 import pytest
 
+from distcomp.engines.pool import REPLACE_SECONDS
+from tests.engines.three_nodes import HAS_TOKENS
 from tests.ray_support import run_python
 
 
@@ -16,6 +18,21 @@ def seen():
 def test_an_address_alone_takes_as_many_workers_as_fit(seen):
     assert seen["chosen"] == [2]
     assert seen["back to back"] == [4, 4]
+
+
+def test_an_address_alone_does_not_wait_for_cpus_that_others_hold(seen):
+    workers, seconds = seen["beside others"]
+    assert workers == 1 and seconds < REPLACE_SECONDS
+
+
+def test_an_address_alone_waits_for_a_first_node_and_takes_on_later_ones(seen):
+    assert "waiting up to 300 s" in seen["notice"] and "has 0 CPU" in seen["notice"]
+    assert (seen["first node"], seen["later nodes"]["workers"]) == (2, 4)
+    assert seen["later nodes"]["change"] <= 1e-8
+
+
+def test_a_ray_on_loopback_is_joined_by_its_address(seen):
+    assert seen["loopback"] == "None"
 
 
 def test_the_users_ray_and_connection_are_left_as_they_were(seen):
@@ -36,12 +53,23 @@ def test_without_room_the_other_workers_take_over_its_rows(seen):
     assert seen["without room"]["change"] <= 1e-8
 
 
+def test_a_shrunken_pool_grows_again_when_there_is_room(seen):
+    assert seen["room again"]["workers"] == 3
+    assert seen["room again"]["change"] <= 1e-8
+
+
 @pytest.mark.parametrize(
     ("case", "words"),
     [
-        ("too large", ["ClusterError: in 1 s", "0 of 1 worker(s) of 8 CPU", "4 CPU", "3 node(s)"]),
-        ("wrong token", ["ClusterError", "needs its own token", "RAY_AUTH_TOKEN"]),
-        ("not ray", ["ClusterError: could not join a Ray at 127.0.0.1"]),
+        ("too large", ["distcomp: in 1 s", "0 of 1 worker(s) of 8 CPU", "4 CPU", "4 node(s)"]),
+        pytest.param(
+            "wrong token",
+            ["ClusterError", "needs its own token", "RAY_AUTH_TOKEN"],
+            marks=pytest.mark.skipif(not HAS_TOKENS, reason="this Ray has no tokens"),
+        ),
+        ("not installed", ["ClusterError: a worker on 127.0.0.1", "No module named 'distcomp'"]),
+        ("other host", ["InputError", "already connected"]),
+        ("not ray", ["ClusterError: could not join a Ray at 127.0.0.1", "does not answer as"]),
         ("other address", ["InputError", "already connected"]),
     ],
 )

@@ -1,24 +1,40 @@
-"""A user's Ray of a head and two other nodes. Prints what happens on it as one JSON object."""
+"""A user's Ray whose nodes come and go. Prints what happens on it as one JSON object."""
 
+import io
 import json
+import logging
 import os
 import signal
-import socket
 import tempfile
 import threading
 import time
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, redirect_stderr, suppress
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import ray
 from ray.cluster_utils import Cluster
 
 import distcomp as dc
-from distcomp.engines import pool, ray_internals
+from distcomp import cli
+from distcomp.engines import pool, ray_internals, recruiting
 from distcomp.engines.private import private_environment
-from tests.engines.probes import RETURNS, Trap, Trapped, ask, weights, worker_pids
+from tests.engines.probes import (
+    RETURNS,
+    Trap,
+    Trapped,
+    ask,
+    weights,
+    worker_pids,
+)
+from tests.ray_support import python_path, run_python
 
+HAS_TOKENS = ray_internals.version() >= (2, 52)
+# For what should take a second or two.
+DEADLINE_SECONDS = 60
 QUICK_TO_NOTICE = {
     "health_check_initial_delay_ms": 0,
     "health_check_period_ms": 500,
@@ -42,7 +58,9 @@ def lose_a_node(nodes, cluster, folder):
     """Remove a node while a worker is held in a snapshot, and return the change in the solution."""
     undisturbed = weights(cluster=cluster)
     pids = dict(zip(nodes_of(cluster), worker_pids(cluster), strict=True))
-    victim = next(each for each in nodes.worker_nodes if each.node_id in pids)
+    small = [each for each in ray.nodes() if each["Resources"].get("CPU") == 1]
+    chosen = next(each["NodeID"] for each in small if each["NodeID"] in pids)
+    victim = next(each for each in nodes.worker_nodes if each.node_id == chosen)
     removed = Path(folder, f"{victim.node_id}-removed")
 
     def hold():
@@ -65,35 +83,96 @@ def lose_a_node(nodes, cluster, folder):
     return {"change": change, "workers": len(nodes_of(cluster))}
 
 
-def observe(nodes, folder):
-    seen, token = {}, os.environ["RAY_AUTH_TOKEN"]
-    os.environ["RAY_AUTH_TOKEN"] = "0" * 64
-    seen["wrong token"] = refusal(workers=1, address=nodes.address)
-    os.environ["RAY_AUTH_TOKEN"] = token
-    with socket.create_server(("127.0.0.1", 0)) as other:
-        seen["not ray"] = refusal(address=f"127.0.0.1:{other.getsockname()[1]}")
+def until(condition):
+    deadline = time.monotonic() + DEADLINE_SECONDS
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.05)
 
+
+def grown_to(size, cluster):
+    until(lambda: len(nodes_of(cluster)) >= size)
+    change = np.abs(weights(cluster=cluster) - weights()).max()
+    return {"change": change, "workers": len(nodes_of(cluster))}
+
+
+def while_starting(nodes):
+    """The head has no CPUs. Nodes are added by this thread, since they end with their thread."""
+    seen, log = {}, io.StringIO()
+    logging.getLogger("distcomp").addHandler(logging.StreamHandler(log))
+    with ExitStack() as stack, ThreadPoolExecutor() as aside:
+        stack.enter_context(patch.object(recruiting, "NOTICE_SECONDS", 0))
+        opening = aside.submit(stack.enter_context, dc.Cluster(address=nodes.address))
+        until(log.tell)
+        seen["notice"] = log.getvalue()
+        nodes.add_node(num_cpus=2)
+        cluster = opening.result()
+        seen["first node"] = len(nodes_of(cluster))
+        for _ in range(2):
+            nodes.add_node(num_cpus=1)
+        seen["later nodes"] = grown_to(4, cluster)
+    return seen
+
+
+def while_connected(nodes, folder):
+    seen = {"back to back": [workers_chosen(nodes.address) for _ in range(2)]}
+    seen["other address"] = refusal(address="127.0.0.1:1")
+    # Never contacted: an address of the range that is set aside for examples.
+    seen["other host"] = refusal(address=nodes.address.replace("127.0.0.1", "192.0.2.1"))
+    with redirect_stderr(io.StringIO()) as errors:
+        cli.main(["demo", "--workers", "1", "--cpus-per-worker", "8", "--start-timeout", "1"])
+    seen["too large"] = errors.getvalue().splitlines()[-1]
+    with dc.Cluster(workers=3) as cluster:
+        seen["nodes used"] = len(set(nodes_of(cluster)))
+        started = time.monotonic()
+        seen["beside others"] = [workers_chosen(nodes.address), time.monotonic() - started]
+        seen["with room"] = lose_a_node(nodes, cluster, folder)
+        with patch.object(pool, "REPLACE_SECONDS", 1):
+            seen["without room"] = lose_a_node(nodes, cluster, folder)
+        nodes.add_node(num_cpus=1)
+        seen["room again"] = grown_to(3, cluster)
+    seen["still initialised"] = ray.is_initialized()
+    until(lambda: ray.available_resources().get("CPU") == ray.cluster_resources()["CPU"])
+    return seen
+
+
+def from_another_process(address, folder, token):
+    """Ray reads its token once in a process, and this one has none of our other settings."""
+    guard, record = Path(__file__).with_name("network_guard"), Path(folder, "network")
+    done = run_python(
+        f"from tests.engines.three_nodes import refusal; print(refusal(address={address!r}))",
+        PYTHONPATH=python_path(guard),
+        NETWORK_RECORD=record,
+        RAY_AUTH_MODE="token",
+        RAY_AUTH_TOKEN=token,
+    )
+    assert "refused" not in record.read_text()
+    return done.stdout.strip()
+
+
+def by_joining(nodes, folder):
+    seen = {"loopback": from_another_process(nodes.address, folder, os.environ["RAY_AUTH_TOKEN"])}
+    if HAS_TOKENS:
+        seen["wrong token"] = from_another_process(nodes.address, folder, "0" * 64)
+    with HTTPServer(("127.0.0.1", 0), BaseHTTPRequestHandler) as other:
+        threading.Thread(target=other.handle_request, daemon=True).start()
+        seen["not ray"] = refusal(address=f"127.0.0.1:{other.server_port}")
     with dc.Cluster(address=nodes.address, cpus_per_worker=2) as cluster:
         seen["chosen"] = ask(
             cluster, RETURNS, lambda rows: ray.get_runtime_context().get_assigned_resources()["CPU"]
         )
     seen["connected afterwards"] = ray.is_initialized()
 
-    with ray_internals.silenced():
-        ray.init(nodes.address, log_to_driver=False)
-        seen["back to back"] = [workers_chosen(nodes.address) for _ in range(2)]
-        seen["other address"] = refusal(address="127.0.0.1:1")
-        seen["too large"] = refusal(workers=1, cpus_per_worker=8, start_timeout=1)
-        with dc.Cluster(workers=3) as cluster:
-            seen["nodes used"] = len(set(nodes_of(cluster)))
-            seen["with room"] = lose_a_node(nodes, cluster, folder)
-            pool.REPLACE_SECONDS = 1
-            seen["without room"] = lose_a_node(nodes, cluster, folder)
-        seen["still initialised"] = ray.is_initialized()
-        while ray.available_resources().get("CPU") != ray.cluster_resources()["CPU"]:
-            time.sleep(0.05)
-        ray.shutdown()
+    with patch.dict(os.environ, PYTHONPATH=python_path(Path(__file__).with_name("uninstalled"))):
+        nodes.add_node(num_cpus=3)
+    seen["not installed"] = refusal(workers=1, address=nodes.address, cpus_per_worker=3)
     return seen
+
+
+def observe(nodes, folder):
+    ray.init(nodes.address, log_to_driver=False)
+    seen = while_starting(nodes) | while_connected(nodes, folder)
+    ray.shutdown()
+    return seen | by_joining(nodes, folder)
 
 
 def workers_chosen(address):
@@ -104,12 +183,11 @@ def workers_chosen(address):
 def main():
     with tempfile.TemporaryDirectory(dir="/tmp") as folder, ray_internals.confined():
         os.environ.update(private_environment(), RAY_TMPDIR=folder)
-        head = {"num_cpus": 2, "include_dashboard": False, "_system_config": QUICK_TO_NOTICE}
+        head = {"num_cpus": 0, "include_dashboard": False, "_system_config": QUICK_TO_NOTICE}
         nodes = Cluster(initialize_head=True, head_node_args=head)
         try:
-            for _ in range(2):
-                nodes.add_node(num_cpus=1)
-            print(json.dumps(observe(nodes, folder)))
+            with ray_internals.silenced():
+                print(json.dumps(observe(nodes, folder)))
         finally:
             ray.shutdown()
             nodes.shutdown()

@@ -27,7 +27,7 @@ StrictModes no
 SetEnv HOME=$HOME RAY_TMPDIR=$HOME RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 \
 RAY_USAGE_STATS_REPORT_URL=disabled PIP_NO_INDEX=1 PIP_NO_BUILD_ISOLATION=0
 END
-/usr/sbin/sshd -f "$HOME/sshd_config"
+"$(command -v sshd)" -f "$HOME/sshd_config"
 
 config=$HOME/local.yaml
 sed "s/: HEAD_IP/: 127.0.0.1/; s/WORKER_IP//; s/SSH_USER/root/; s|SSH_KEY_FILE|$HOME/key|" \
