@@ -90,11 +90,12 @@ def test_a_hung_worker_is_replaced_alone_and_the_solution_is_the_same(
 
 def test_a_slow_shard_finishes_and_is_not_taken_for_hung_again(two_workers, monkeypatch, caplog):
     def question(rows):
-        time.sleep(1.5 * GRACE * (rows[0][0] > 0))
+        time.sleep(2 * GRACE * (rows[0][0] > 0))
         return rows[0].sum()
 
     ask(two_workers, NUMBERS, len)
-    monkeypatch.setattr(pool, "GRACE_SECONDS", GRACE)
+    # Far less than the sleep, since the other worker's time is added four times over.
+    monkeypatch.setattr(pool, "GRACE_SECONDS", GRACE / 4)
     impatient(two_workers)
     assert [ask(two_workers, NUMBERS, question) for _ in range(2)] == [[0, 3]] * 2
     assert caplog.text.count("replacing it") == 1
