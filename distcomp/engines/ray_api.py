@@ -46,8 +46,8 @@ def connect(address: str, shown: str, **options: Any) -> None:
             warnings.simplefilter("ignore", ResourceWarning)
             ray.init(address, log_to_driver=False, logging_level=logging.CRITICAL, **options)
     except Exception as error:
-        # Releases before 2.52 have no tokens, and no class for this error.
-        if type(error).__name__ == "AuthenticationError":
+        # By name: early releases have no such class, and some only quote it in another error.
+        if "AuthenticationError" in f"{error!r} {error.__context__!r}":
             raise ClusterError(
                 f"the Ray at {shown} needs its own token: set RAY_AUTH_TOKEN or "
                 "RAY_AUTH_TOKEN_PATH to the one that it was started with, and RAY_AUTH_MODE=token"
