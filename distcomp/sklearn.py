@@ -9,6 +9,7 @@ from distcomp import models
 from distcomp.core import errors
 from distcomp.core.arrays import Matrix, Vector
 from distcomp.core.errors import InputError, unknown_name
+from distcomp.core.names import label_among
 from distcomp.data.given import from_table, in_memory, is_table, on_host
 from distcomp.data.weights import given_weights
 from distcomp.driver.solve import solve
@@ -62,6 +63,9 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
         tags.input_tags.sparse = True
         return tags
 
+    def _positive_number(self) -> int | None:
+        return None
+
     def _solve(self, problem: Problem) -> tuple[Matrix, Vector]:
         """The weights and the intercepts, for each score."""
         with warnings.catch_warnings():
@@ -84,6 +88,7 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
 class _Classifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
     # Whether its model takes more than two classes, where the loss does.
     _takes_softmax = False
+    positive: Any = None
 
     @property
     def _is_multi_class(self) -> bool:
@@ -131,8 +136,16 @@ class _Classifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
         return X, self.classes_[:-1].searchsorted(y) if len(self.classes_) > 1 else y
 
     def _keep(self, weights: Matrix, intercepts: Vector) -> Self:
-        self.coef_, self.intercept_ = weights, intercepts
+        """scikit-learn's scores always rise with `classes_[1]`, whichever class is positive."""
+        sign = -1.0 if self._positive_number() == 0 else 1.0
+        self.coef_, self.intercept_ = sign * weights, sign * intercepts
         return self
+
+    def _positive_number(self) -> int | None:
+        labels = self.classes_.tolist()
+        if self.positive is None or len(labels) == 1:
+            return None
+        return int(labels.index(label_among(self.positive, labels)))
 
 
 class _Regressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
@@ -177,8 +190,10 @@ class RiskAverseClassifier(_Classifier):
         loss: str = "logistic",
         confidence: float = DEFAULT_CONFIDENCE,
         objective: str = "utility",
+        positive: Any = None,
     ) -> None:
         super().__init__(l2, fit_intercept, tol, max_passes, workers)
+        self.positive = positive
         self.confidence, self.objective = confidence, objective
         self.loss, self.risk, self.risk_aversion, self.l1 = loss, risk, risk_aversion, l1
 
@@ -217,7 +232,9 @@ class RiskAverseRegressor(_Regressor):
 
 
 class NeymanPearsonClassifier(_Classifier):
-    """`distcomp.models.neyman_pearson`: the bound is on the mean loss of `classes_[0]`."""
+    """`distcomp.models.neyman_pearson`: the bound is on the mean loss of the class that is not
+    `positive`, by default `classes_[0]`.
+    """
 
     def __init__(
         self,
@@ -230,15 +247,22 @@ class NeymanPearsonClassifier(_Classifier):
         max_passes: float | None = None,
         workers: int = 0,
         huber_delta: float | None = None,
+        positive: Any = None,
     ) -> None:
         super().__init__(l2, fit_intercept, tol, max_passes, workers)
+        self.positive = positive
         self.max_negative_loss, self.loss, self.huber_delta = max_negative_loss, loss, huber_delta
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y = self._rows(X, y, sample_weight)
         options = self.max_negative_loss, self.loss, self.l2, self.fit_intercept
         problem = models.neyman_pearson(
-            X, y, *options, sample_weight=sample_weight, huber_delta=self.huber_delta
+            X,
+            y,
+            *options,
+            sample_weight=sample_weight,
+            huber_delta=self.huber_delta,
+            positive=self._positive_number(),
         )
         return self._keep(*self._solve(problem))
 
@@ -261,8 +285,10 @@ class FairClassifier(_Classifier):
         tol: float = 1e-9,
         max_passes: float | None = None,
         workers: int = 0,
+        positive: Any = None,
     ) -> None:
         super().__init__(l2, fit_intercept, tol, max_passes, workers)
+        self.positive = positive
         self.max_disparity = max_disparity
 
     def fit(
@@ -275,6 +301,7 @@ class FairClassifier(_Classifier):
             "l2": self.l2,
             "intercept": self.fit_intercept,
             "sample_weight": sample_weight,
+            "positive": self._positive_number(),
         }
         if self.max_disparity is None:
             problem = models.risk_averse(X, y, risk_aversion=0.0, **options)
@@ -301,8 +328,10 @@ class WorstGroupClassifier(_Classifier):
         tol: float = 1e-9,
         max_passes: float | None = None,
         workers: int = 0,
+        positive: Any = None,
     ) -> None:
         super().__init__(l2, fit_intercept, tol, max_passes, workers)
+        self.positive = positive
         self.loss, self.l1 = loss, l1
 
     def fit(
@@ -368,6 +397,7 @@ def _risk_averse(
         huber_delta=model.huber_delta,
         confidence=model.confidence,
         objective=model.objective,
+        positive=model._positive_number(),
     )
 
 
@@ -378,5 +408,11 @@ def _worst_group(
         raise InputError("the groups are needed: fit(X, y, sensitive_features=...)")
     options = model.loss, model.l1, model.l2, model.fit_intercept
     return models.worst_group(
-        X, y, groups, *options, sample_weight=weights, huber_delta=model.huber_delta
+        X,
+        y,
+        groups,
+        *options,
+        sample_weight=weights,
+        huber_delta=model.huber_delta,
+        positive=model._positive_number(),
     )

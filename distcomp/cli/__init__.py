@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import distcomp
 from distcomp.cli import compare, demo, fit, frontier, portfolio, predict, telling
+from distcomp.cli.flags import Stated
 from distcomp.core.errors import DistcompError, InputError
 from distcomp.io import terminal_safe
 
@@ -29,6 +30,8 @@ class Parser(argparse.ArgumentParser):
         options.setdefault("allow_abbrev", False)
         options.setdefault("formatter_class", argparse.RawDescriptionHelpFormatter)
         super().__init__(**options)
+        # A value that a later flag replaces is not dropped without a word.
+        self.register("action", None, Stated)
         # argparse would take -1e-3 for a flag.
         self._negative_number_matcher = re.compile(r"^-(\.?\d|inf$)")
 

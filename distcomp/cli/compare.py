@@ -31,7 +31,7 @@ def add_parser(commands: Any) -> None:
     choices = (
         f"parted by commas or spaces: {', '.join(method_names())} (default: {DEFAULT_METHODS})"
     )
-    add("--methods", nargs="+", default=[DEFAULT_METHODS], metavar="NAME", help=choices)
+    add("--methods", nargs="+", action="extend", metavar="NAME", help=choices)
     add("--tol", type=float, default=1e-9, help="the share of the gap to stop at (default: 1e-9)")
     add("--max-passes", type=float, default=100.0, metavar="N", help="for each (default: 100)")
     add("--seed", type=int, default=0, help="for the sampled rows (default: 0)")
@@ -46,7 +46,7 @@ def add_parser(commands: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     prepare(args)
-    names = ",".join(args.methods).replace(",", " ").split()
+    names = ",".join(args.methods or [DEFAULT_METHODS]).replace(",", " ").split()
     for name in names:
         # A misspelt name should not wait for a large file to be read.
         method_named(name)

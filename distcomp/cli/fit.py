@@ -16,9 +16,11 @@ from distcomp.cli.solving import add_solver_options, cluster_from, solve_from
 from distcomp.cli.sources import is_sharded, source_from
 from distcomp.core.arrays import Array
 from distcomp.core.errors import InputError
+from distcomp.core.names import label_among
 from distcomp.core.source import Source
 from distcomp.data.shards import TableSource
 from distcomp.data.source import ArraySource
+from distcomp.data.weights import split
 from distcomp.engines.cluster import open_engine
 from distcomp.engines.engine import Engine
 from distcomp.io import Encoder, terminal_safe
@@ -41,6 +43,8 @@ examples:
 FILE_HELP = "a table or LIBSVM file; - for stdin; or a glob, folder or URI of shards"
 RISK_OPTIONS = ("risk", "risk_aversion", "l1", "confidence", "objective")
 WEIGHTS_SHOWN = 20
+# With fewer rows expected, a side of the split could be empty.
+LEAST_SPLIT = 3
 
 
 def add_parser(commands: Any) -> None:
@@ -49,13 +53,14 @@ def add_parser(commands: Any) -> None:
     group = parser.add_argument_group("the model")
     add = group.add_argument
     add("--target", metavar="COLUMN", help="a name, or a position from 0 (-1 is the last)")
+    add("--positive", metavar="LABEL", help="the positive class (default: the larger label)")
     add("--loss", choices=LOSSES, default="logistic", help="(default: logistic)")
     add("--huber-delta", type=float, metavar="D", help="where that loss turns linear (default: 1)")
     add_risk_options(group)
     add("--no-intercept", dest="intercept", action="store_false", help="fit no constant term")
     add = parser.add_argument_group("in place of the risk").add_argument
-    add("--max-negative-loss", type=float, metavar="B", help="on the smaller label's mean loss")
-    add("--groups", metavar="COLUMN", help="for --max-disparity or --worst-group")
+    add("--max-negative-loss", type=float, metavar="B", help="on the negatives' mean loss")
+    add("--groups", action="append", metavar="COLUMN", help="for the next two; repeat it for more")
     add(
         "--max-disparity",
         type=float,
@@ -64,12 +69,22 @@ def add_parser(commands: Any) -> None:
     )
     add("--worst-group", action="store_true", help="minimise the largest mean loss of a group")
     add = parser.add_argument_group("output").add_argument
+    add("--holdout", type=share, metavar="SHARE", help="of the rows, to score and not to fit")
     add("--json", action="store_true", help="print one JSON object in place of the tables")
     add("--output", metavar="FILE", help="save the model, for distcomp predict")
     add_solver_options(parser)
     add_reading_options(parser, returns=False)
     # None tells an option that was left out, and so takes the model's default, from one given.
     parser.set_defaults(run=run, **dict.fromkeys(RISK_OPTIONS))
+
+
+def share(text: str) -> float:
+    value = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    if not 0 < value < 1:
+        raise argparse.ArgumentTypeError(
+            f"must lie between 0 and 1, such as 0.2 or 20%, not {text}"
+        )
+    return value
 
 
 def run(args: argparse.Namespace) -> int:
@@ -80,23 +95,30 @@ def run(args: argparse.Namespace) -> int:
     source, encoder = _rows_from(args)
     if not classifies and has_text(source):
         raise InputError(f"--loss {args.loss} predicts numbers, but {encoder.target!r} holds text")
-    problem = build(source, None, l2=args.l2, intercept=args.intercept)
+    held_out = None
+    if args.holdout is not None:
+        if not min(args.holdout, 1 - args.holdout) * source.n_rows >= LEAST_SPLIT:
+            raise InputError(f"--holdout leaves too few of the {source.n_rows} rows on one side")
+        source, held_out = split(source, args.holdout, args.seed)
+    problem = build(source, None, l2=args.l2, intercept=args.intercept, positive=args.positive)
     with cluster_from(args) as cluster:
         result = solve_from(args, problem, cluster)
         with open_engine(cluster=cluster) as engine:
-            classes = _classes(engine, source) if classifies else None
+            classes = _classes(engine, source, args.positive) if classifies else None
             weights, intercept = SavedModel.parts_of(result.x, classes, args.intercept)
             model = SavedModel(
                 loss, classes, weights, intercept, encoder, args.percent, result.status
             )
             if args.output is not None:
                 model.save(args.output)
-            scores = score(engine, source, model.linear_loss(classes), result.x)
+            linear = model.linear_loss(classes)
+            scores = score(engine, source, linear, result.x)
+            unseen = {} if held_out is None else score(engine, held_out, linear, result.x)
     if args.json:
         fields = showing.result_fields(result) | scores | result.report | {"classes": classes}
-        print(showing.json_text(fields), end="")
+        print(showing.json_text(fields | ({"holdout": unseen} if unseen else {})), end="")
     else:
-        _show(result, classes, scores, args.risk)
+        _show(result, classes, scores, unseen, args.risk)
     return 0 if result.converged else 1
 
 
@@ -133,16 +155,18 @@ def _refuse(flags: list[str], constraint: str) -> None:
 def _rows_from(args: argparse.Namespace) -> tuple[Source, Encoder]:
     if args.target is None and is_sharded(args):
         raise InputError("say which column to predict with --target: a name or a position")
-    shards = source_from(args, args.target, args.groups)
+    groups = list(dict.fromkeys(args.groups or ()))
+    shards = source_from(args, args.target, groups[0] if len(groups) == 1 else groups or None)
     if shards is not None:
         return shards, _encoder_of(shards)
-    data = read_labelled_from(args, args.groups)
+    data = read_labelled_from(args, groups)
     if args.target is not None and data.encoder.libsvm_indices is not None:
         raise InputError("--target does not apply to a LIBSVM file, whose labels come first")
-    if data.groups is not None and np.array_equal(data.groups, np.asarray(data.y)):
+    if any(np.array_equal(each, np.asarray(data.y)) for each in data.group_columns.values()):
         raise InputError("--groups and --target are the same column, or hold the same values")
-    arrays = [_plain(each) for each in (data.y, data.groups) if each is not None]
+    arrays = map(_plain, (data.y, *data.group_columns.values()))
     source = ArraySource(data.X, *arrays, columns=data.encoder.feature_names)
+    source.group_columns = tuple(data.group_columns)
     return source.weighted(data.weights), data.encoder
 
 
@@ -160,20 +184,32 @@ def _encoder_of(shards: TableSource) -> Encoder:
     return Encoder(dict.fromkeys(features), str(shards.layout.labels[0]), in_file, has_header)
 
 
-def _classes(engine: Engine, source: Source) -> list[Label]:
+def _classes(engine: Engine, source: Source, positive: str | None) -> list[Label]:
     found = classes_of(engine.reduce(source, CountValues())[0])
+    if positive is not None and label_among(positive, found) == found[0]:
+        found.reverse()
     return [int(each) if isinstance(each, float) and each.is_integer() else each for each in found]
 
 
-def _show(result: Result, classes: list[Label] | None, scores: dict[str, float], risk: str) -> None:
+def _show(
+    result: Result,
+    classes: list[Label] | None,
+    scores: dict[str, float],
+    unseen: dict[str, float],
+    risk: str,
+) -> None:
     used = [item for item in result.weights.items() if item[1]]
     used.sort(key=lambda item: abs(item[1]), reverse=True)
     largest = [(name, f"{weight:.6g}") for name, weight in used[:WEIGHTS_SHOWN]]
     showing.print_table(("feature", "weight"), largest)
     hidden = "; these are the largest, and --json has all" if len(used) > len(largest) else ""
     showing.say(f"{len(used):,} of {result.x.size:,} weights are not zero{hidden}\n")
-    rows = [(name.replace("_", " "), f"{value:.6g}") for name, value in scores.items()]
-    showing.print_table(("on the fitted rows", "score"), rows)
+    columns = {"fitted rows": scores} | ({"held out": unseen} if unseen else {})
+    rows = [
+        (name.replace("_", " "), *(f"{k[name]:.6g}" if name in k else "" for k in columns.values()))
+        for name in scores
+    ]
+    showing.print_table(("on the", *columns) if unseen else ("on the fitted rows", "score"), rows)
     if "disparity" in result.report:
         means, rates = result.report["mean_probabilities"], result.report["positive_rates"]
         groups = [(name, means[name], rates[name]) for name in means]

@@ -35,7 +35,13 @@ def add_parser(commands: Any) -> None:
     parser.add_argument("file", metavar="FILE", help=FILE_HELP)
     add = parser.add_argument_group("the frontier").add_mutually_exclusive_group().add_argument
     add("--points", type=int, default=15, metavar="N", help="over a fitting range (default: 15)")
-    add("--risk-aversions", type=numbers, metavar="A,B,...", help="the values to solve for")
+    add(
+        "--risk-aversions",
+        type=numbers,
+        action="extend",
+        metavar="A,B,...",
+        help="the values to solve for",
+    )
     add_portfolio_options(parser, aversion=False)
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object in place of the table")
@@ -70,6 +76,10 @@ def run(args: argparse.Namespace) -> int:
     if failed:
         count = f"{len(failed)} of {len(points)} points"
         warn(f"{count} did not converge: {failed[0]['message']}")
+    if args.plot is not None:
+        from distcomp.cli.plots import plot_frontier
+
+        plot_frontier([each for each in points if each not in failed], risk_name, args.plot)
     if args.json:
         print(showing.json_text(fields), end="")
     else:
@@ -82,10 +92,6 @@ def run(args: argparse.Namespace) -> int:
         table = showing.csv_text((*columns, *points[0]["weights"]), rows)
         as_json = args.output.lower().endswith(".json")
         write_atomically(args.output, showing.json_text(fields) if as_json else table)
-    if args.plot is not None:
-        from distcomp.cli.plots import plot_frontier
-
-        plot_frontier([each for each in points if each not in failed], risk_name, args.plot)
     return 1 if failed else 0
 
 

@@ -1,6 +1,5 @@
 """The commands' pictures. No window or pyplot state is involved."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from distcomp.core.arrays import Vector
-from distcomp.io import atomic_path, plot_safe
+from distcomp.io import plot_safe
+from distcomp.io.figures import save_figure
 from distcomp.result import Result
 
 MOST_BARS = 25
@@ -43,7 +43,7 @@ def plot_solve(
     losses.set(xlabel="loss (the end bars hold all beyond)", ylabel="probability", title="losses")
     losses.xaxis.set_major_locator(MaxNLocator(6))
     losses.legend()
-    _save(figure, path)
+    save_figure(figure, path)
 
 
 def plot_frontier(points: list[dict[str, Any]], risk_name: str, path: str) -> None:
@@ -58,7 +58,7 @@ def plot_frontier(points: list[dict[str, Any]], risk_name: str, path: str) -> No
         axes.xaxis.set_major_locator(MaxNLocator(6))
     if points:
         _bands(mix, risks, points)
-    _save(figure, path)
+    save_figure(figure, path)
 
 
 def _bands(axes: Any, risks: list[float], points: list[dict[str, Any]]) -> None:
@@ -77,9 +77,3 @@ def _bands(axes: Any, risks: list[float], points: list[dict[str, Any]]) -> None:
 
 def _label(name: str) -> str:
     return plot_safe(name if len(name) <= LONGEST_LABEL else name[: LONGEST_LABEL - 3] + "...")
-
-
-def _save(figure: Figure, path: str) -> None:
-    with atomic_path(path) as scratch, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        figure.savefig(scratch, dpi=120)

@@ -62,6 +62,11 @@ def solve_and_show(args: argparse.Namespace, returns: Returns) -> int:
             if "var" not in report:
                 report = report | tail_figures(losses, args.confidence)
             histogram = None if args.plot is None else losses.outline()
+    if histogram is not None:
+        from distcomp.cli.plots import plot_solve
+
+        # First, so that its warnings are in the JSON.
+        plot_solve(result, args.tol, histogram, report, args.plot)
     fields = showing.result_fields(result) | report | request.units
     if args.json:
         print(showing.json_text(fields), end="")
@@ -72,10 +77,6 @@ def solve_and_show(args: argparse.Namespace, returns: Returns) -> int:
         showing.print_outcome(result)
     if args.output is not None:
         _write(args, result, fields)
-    if histogram is not None:
-        from distcomp.cli.plots import plot_solve
-
-        plot_solve(result, args.tol, histogram, report, args.plot)
     return 0 if result.converged else 1
 
 

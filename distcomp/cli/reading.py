@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from dataclasses import fields
 from typing import Any
 
 import pandas as pd
@@ -11,7 +12,8 @@ from distcomp.io import Encoder, Labelled, read_labelled, read_new_rows
 from distcomp.io.missing import MISSING_RULES
 from distcomp.io.new_rows import NEW_ROW_RULES
 from distcomp.io.options import PERCENT_RULES, Spelling
-from distcomp.io.returns import read_weighted_returns
+from distcomp.io.returns import Choices, read_weighted_returns
+from distcomp.io.table import Columns
 
 
 def add_reading_options(
@@ -29,6 +31,7 @@ def add_reading_options(
     use = "weigh the rows' scores by this column" if new_rows else "weigh the rows by this column"
     add("--weights", metavar="COLUMN", help=use)
     several: dict[str, Any] = {"action": "append", "metavar": "A,B,..."}
+    add("--missing-values", help="what marks a gap; '' has NA read as a name", **several)
     if not new_rows:
         add("--columns", help="use only these columns: names, or positions from 0", **several)
         add("--exclude", default=[], help="leave these columns out", **several)
@@ -48,6 +51,8 @@ def add_reading_options(
     add("--no-sentinels", dest="sentinels", help="-99.99 and -999 are values, not gaps", **off)
     if returns:
         add("--dates", metavar="COLUMN", help="the column that holds the dates")
+        add("--asset-column", metavar="COLUMN", help="in a long table: what names each row's asset")
+        add("--value-column", metavar="COLUMN", help="in a long table: the returns or prices")
         add("--no-dates", dest="dates", help="read no dates, and keep the file's order", **off)
         add("--day-first", action="store_true", default=None, help="01/02/2024 is in February")
         add("--month-first", dest="day_first", help="01/02/2024 is in January", **off)
@@ -55,24 +60,13 @@ def add_reading_options(
 
 def read_returns_from(args: argparse.Namespace) -> tuple[pd.DataFrame, Vector | None]:
     """Read `args.file` and the rows' weights, and say on stderr what was read."""
-    returns, weights = read_weighted_returns(
-        args.file,
-        args.weights,
-        args.table,
-        args.prices,
-        args.missing,
-        args.columns,
-        args.exclude,
-        args.dates,
-        args.day_first,
-        args.assume_returns,
-        _spelling(args),
-    )
+    choices = Choices(**{each.name: getattr(args, each.name) for each in fields(Choices)})
+    returns, weights = read_weighted_returns(args.file, args.table, choices, _spelling(args))
     print(returns.attrs["summary"], file=sys.stderr)
     return returns, weights
 
 
-def read_labelled_from(args: argparse.Namespace, group: str | int | None = None) -> Labelled:
+def read_labelled_from(args: argparse.Namespace, group: Columns = ()) -> Labelled:
     """Read `args.file` to predict `args.target`, an option that the command adds itself."""
     data = read_labelled(
         args.file,

@@ -37,7 +37,7 @@ def returns_from(args: argparse.Namespace) -> Returns:
         checks.positive("--half-life", args.half_life)
     in_file = benchmark_file(args)
     column = None if in_file else args.benchmark_returns
-    source = source_from(args, column)
+    source: Source | None = source_from(args, column)
     if source is not None:
         if in_file:
             raise InputError(
@@ -82,6 +82,7 @@ def _aligned(args: argparse.Namespace, path: str, rows: "pd.Index[Any]") -> Vect
         day_first=args.day_first,
         assume_returns=args.assume_returns,
         percent=args.percent,
+        missing_values=args.missing_values,
     )
     print(table.attrs["summary"], file=sys.stderr)
     if table.shape[1] != 1:

@@ -29,7 +29,7 @@ Label = str | float
 @dataclass(frozen=True)
 class SavedModel:
     loss: Loss
-    # In sorted order, so that of two the second is positive. None for a regression.
+    # Of two, the second is positive. More are in sorted order. None for a regression.
     classes: list[Label] | None
     # With more than two classes, the weights are a list for each, and the intercept is a list.
     weights: list[Any]
@@ -60,7 +60,10 @@ class SavedModel:
         """For targets that have these labels for the classes."""
         if classes is not None and len(classes) > 2:
             return SoftmaxLoss(self.loss, self.intercept is not None, classes=tuple(classes))
-        return LinearLoss(self.loss, self.intercept is not None, classes[0] if classes else None)
+        linear = LinearLoss(
+            self.loss, self.intercept is not None, positive=classes[1] if classes else None
+        )
+        return linear.for_classes(*sorted(classes)) if classes else linear
 
     @property
     def numbered_loss(self) -> LinearLoss:

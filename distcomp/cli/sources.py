@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from typing import Any
 
 from distcomp.cli.reading import add_reading_options
 from distcomp.cli.telling import tell
@@ -26,7 +27,7 @@ def is_sharded(args: argparse.Namespace) -> bool:
 
 
 def source_from(
-    args: argparse.Namespace, target: str | int | None = None, groups: str | int | None = None
+    args: argparse.Namespace, target: str | int | None = None, groups: Any = None
 ) -> TableSource | None:
     """None for an ordinary file."""
     if not is_sharded(args):

@@ -2,6 +2,9 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
+
+from distcomp.core.errors import unknown_name
 
 
 def numbered(names: Sequence[str]) -> list[str]:
@@ -16,3 +19,19 @@ def numbered(names: Sequence[str]) -> list[str]:
         taken.add(name)
         distinct.append(name)
     return distinct
+
+
+def label_among(wanted: object, labels: Sequence[Any]) -> Any:
+    """The positive class. A command gives it as text, whatever the labels are."""
+
+    def spelt(label: object) -> object:
+        text = str(label).strip().casefold()
+        try:
+            return float({"false": "0", "true": "1"}.get(text, text))
+        except ValueError:
+            return text
+
+    exact = [each for each in labels if str(each) == str(wanted)]
+    if len(found := exact or [each for each in labels if spelt(each) == spelt(wanted)]) != 1:
+        raise unknown_name("positive class", wanted, labels)
+    return found[0]

@@ -29,6 +29,8 @@ class Source(ABC):
     nonzeros: float | None = None
     # Names of the first array's columns, where it has any.
     columns: tuple[str, ...] | None = None
+    # Names of the arrays after the targets, which hold groups.
+    group_columns: tuple[str, ...] = ()
     # False where the rows are only a sample of a distribution.
     exact: bool = True
     # None where all rows count alike. Engines split and load these beside the rows.

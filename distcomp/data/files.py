@@ -30,7 +30,7 @@ def from_files(
     pattern: Any,
     target: str | int | None = None,
     *,
-    groups: str | int | None = None,
+    groups: Any = None,
     weights: str | int | None = None,
     columns: Any = None,
     exclude: Any = None,
@@ -42,7 +42,7 @@ def from_files(
         pattern: a path, a glob, a folder, a pyarrow filesystem URI, or a list of these. Every
             worker must be able to reach it.
         target: a column's name, or its position (-1 is the last), or a Hive partition key.
-        groups: the same, for each row's group.
+        groups: the same, for each row's group; or a list, for several kinds of groups.
         weights: the column of the rows' weights.
         columns: the features, in this order. By default they are all other columns, except dates
             and a pandas index. A column of lists gives a feature for each entry.

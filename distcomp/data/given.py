@@ -22,9 +22,14 @@ def is_table(data: Any) -> bool:
     if hasattr(kind, "iloc"):
         return False
     is_stream = hasattr(kind, "__arrow_c_stream__") or hasattr(kind, "collect_schema")
-    is_dataset = isinstance(data, getattr(sys.modules.get("pyarrow.dataset"), "Dataset", ()))
     has_columns = hasattr(kind, "schema") or hasattr(kind, "columns")
-    return (is_stream and has_columns) or is_dataset or is_ray_dataset(data)
+    return (is_stream and has_columns) or is_dataset(data)
+
+
+def is_dataset(data: Any) -> bool:
+    """Whether its rows may lie in other places."""
+    of_arrow = getattr(sys.modules.get("pyarrow.dataset"), "Dataset", ())
+    return isinstance(data, of_arrow) or is_ray_dataset(data)
 
 
 def has_named_columns(data: Any) -> bool:
@@ -36,7 +41,7 @@ def from_table(
     table: Any,
     target: str | int | None = None,
     *,
-    groups: str | int | None = None,
+    groups: Any = None,
     weights: str | int | None = None,
     columns: Any = None,
     exclude: Any = None,
@@ -58,7 +63,7 @@ def from_table(
     held = source.in_memory()
     for warning in held.warnings:
         warn_of_data(warning)
-    held.warnings = ()
+    held.warnings, held.group_columns = (), source.group_columns
     return held if source.weights is None else held.weighted(GivenWeights(source.weights.values()))
 
 

@@ -15,6 +15,7 @@ from distcomp.core.errors import InputError
 from distcomp.core.source import Source
 from distcomp.data import doubts, piecewise
 from distcomp.data.columns import layout_of
+from distcomp.data.implausible import impossible_returns
 from distcomp.data.partitions import with_keys
 from distcomp.data.piecewise import PiecewiseSource, SpilledSource
 from distcomp.data.source import ArraySource
@@ -45,6 +46,7 @@ class TableSource(PiecewiseSource):
         self.shapes = ((len(names),), *[()] * len(layout.labels))
         sizes = [dtype.itemsize for dtype in layout.dtypes]
         self.row_bytes = float(len(names) * sizes[0] + sum(sizes[1:]))
+        self.group_columns = tuple(map(str, layout.labels[1:]))
         if isinstance(layout.features[0], str):
             self.columns = tuple(names)
 
@@ -117,6 +119,7 @@ class TableSource(PiecewiseSource):
         names = [*self.layout.names, *map(str, self.layout.labels)]
         # The first rows, which small files give a few at a time.
         head: dict[int, Array] = {}
+        impossible: dict[int, str] = {}
 
         def pour(bounds: tuple[int, int]) -> dict[int, float]:
             start, sentinels = bounds[0], dict[int, float]()
@@ -129,6 +132,8 @@ class TableSource(PiecewiseSource):
                     if rows[1:] and rows[1].dtype.kind in "fi":
                         found = doubts.sentinel_columns(rows[1][:, None]).values()
                         sentinels |= dict(zip(self.shapes[0], found, strict=False))
+                    if self.holds_returns and (odd := impossible_returns(rows[0])):
+                        impossible[start] = odd.described(rows[0], names, start)
                 start += len(rows[0])
             return sentinels
 
@@ -139,6 +144,8 @@ class TableSource(PiecewiseSource):
         warnings = self._doubts(np.vstack([head[k] for k in sorted(head)])) if head else []
         if codes:
             warnings.append(doubts.of_sentinels(codes, names))
+        elif impossible and not warnings:
+            warnings.append(impossible[min(impossible)])
         return tuple(warnings)
 
     def _doubts(self, head: Array) -> list[str]:
@@ -168,6 +175,9 @@ def source_of(
     if labels.get("groups") is not None and labels["target"] is None:
         raise InputError("groups needs a target too")
     labels = {keyword: given for keyword, given in labels.items() if given is not None}
+    if isinstance(several := labels.get("groups"), list | tuple):
+        del labels["groups"]
+        labels |= {f"groups[{place}]": each for place, each in enumerate(several)}
     tables, keys = with_keys([each[0] for each in described], described[0][1], [*labels.values()])
     schemas = [(table.name, schema) for table, schema in described]
     layout = layout_of(schemas, labels, keys, columns, exclude)

@@ -10,6 +10,8 @@ from distcomp.core.source import RowWeights, Source
 
 # Beyond this range, sums and products of weights could overflow or underflow.
 SAFE_SIZES = (1e-100, 1e100)
+# Its multiples fall evenly on any period in the rows. Past so many, they would lose their digits.
+GOLDEN_RATIO, SEEDS = (1 + 5**0.5) / 2, 1 << 30
 ALL_ZERO = "every row's weight is zero; at least one weight must be positive"
 
 
@@ -62,6 +64,32 @@ class DecayingWeights(RowWeights):
             values *= self.base.values()
         # Subnormal numbers would only slow each pass.
         return np.where(values < np.finfo(np.float64).tiny, 0.0, values)
+
+
+@dataclass(frozen=True)
+class SplitWeights(RowWeights):
+    """Zero for the rows on one side of a split that holds `share` of them out, evenly spread."""
+
+    places: range
+    share: float
+    held_out: bool
+    base: RowWeights | None
+
+    def part(self, start: int, stop: int) -> "SplitWeights":
+        base = None if self.base is None else self.base.part(start, stop)
+        return SplitWeights(self.places[start:stop], self.share, self.held_out, base)
+
+    def values(self) -> Vector:
+        luck = np.arange(self.places.start, self.places.stop) * GOLDEN_RATIO % 1
+        kept = 1.0 * ((luck < self.share) == self.held_out)
+        return kept if self.base is None else kept * self.base.values()
+
+
+def split(source: Source, share: float, seed: int) -> tuple[Source, Source]:
+    """The rows to fit and those held out."""
+    places = range(seed % SEEDS, seed % SEEDS + source.n_rows)
+    fitted, held_out = (SplitWeights(places, share, each, source.weights) for each in (False, True))
+    return source.weighted(fitted), source.weighted(held_out)
 
 
 def given_weights(vector: Array, rows: int, name: str) -> GivenWeights:

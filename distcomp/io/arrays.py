@@ -1,6 +1,7 @@
 """Tables in NumPy and Parquet files. Nothing is ever unpickled."""
 
 import zipfile
+from collections.abc import Hashable
 from functools import partial
 from typing import IO, Any
 
@@ -107,11 +108,13 @@ def _plain_column(column: pd.Series) -> Any:
         return column.array
     if column.dtype.kind in "biuf" or pd.api.types.infer_dtype(column) == "decimal":
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
-    missing = column.isna().to_numpy()
-    return np.array(
-        [None if gone else str(cell).strip() for cell, gone in zip(column, missing, strict=True)],
-        dtype=object,
-    )
+    places, distinct = pd.factorize(column if _is_hashable(column) else column.map(str, "ignore"))
+    return np.array([*(str(cell).strip() for cell in distinct), None], dtype=object)[places]
+
+
+def _is_hashable(column: pd.Series) -> bool:
+    first = column.first_valid_index()
+    return first is None or isinstance(column[first], Hashable)
 
 
 def _row_numbers(count: int) -> pd.RangeIndex:

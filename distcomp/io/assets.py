@@ -2,13 +2,12 @@
 
 import re
 
-import numpy as np
-
 from distcomp.core.errors import InputError
-from distcomp.io.date_numbers import is_whole
+from distcomp.data.doubts import is_covariance
 from distcomp.io.date_text import date_parts
 from distcomp.io.quotes import price_field, price_field_within
 from distcomp.io.row_labels import RowLabels
+from distcomp.io.series import quote_prices, volumes
 from distcomp.io.table import ColumnFinder, Columns, Table, folded
 from distcomp.io.wording import listed, named, option, quoted
 
@@ -21,7 +20,9 @@ def choose_assets(
 ) -> dict[str, str]:
     """The columns to read, each mapped to the name of its asset."""
     everything = list(table.frame.columns)
-    assets = _choose_quotes(table, labels, columns)
+    assets = _choose_quotes(
+        table, labels, columns, {folded(str(k)) for k in ColumnFinder([]).as_list(exclude)}
+    )
     if assets is None:
         names = everything if columns is None else ColumnFinder(everything).find_all(columns)
         assets = {name: name for name in names if name not in labels}
@@ -30,7 +31,7 @@ def choose_assets(
             f"there are no assets, only dates or row labels ({named(labels)}); "
             f"if those are returns, pass {option('dates', False)}"
         )
-    tickers = [asset for name, asset in assets.items() if asset != name]
+    tickers = sorted({ticker for _, ticker in table.quotes.values()} - set(everything))
     unwanted = set(ColumnFinder([*everything, *tickers]).find_all(exclude))
     assets = {name: asset for name, asset in assets.items() if not {name, asset} & unwanted}
     if not assets:
@@ -41,13 +42,7 @@ def choose_assets(
 def refuse_other_shapes(table: Table, labels: RowLabels, assets: dict[str, str]) -> None:
     """Refuse a table whose columns are something other than assets."""
     names = list(assets.values())
-    if labels.dates is not None and 2 * np.sum(labels.dates.duplicated()) >= len(table.frame):
-        for name in assets:
-            if name not in table.numeric or is_whole(table.frame[name].to_numpy()):
-                raise InputError(
-                    f"dates repeat, as if column {quoted(name)} named the asset of each row; pivot "
-                    f"the table so that each asset has a column, or pass {option('columns')}"
-                )
+    _refuse_matrix(table, assets)
     has_named_rows = table.frame.columns[0] not in table.numeric and labels.dates is None
     if has_named_rows and all(date_parts(n) or _DIGIT_DATE.fullmatch(n) for n in names[1:] or [""]):
         raise InputError(
@@ -55,7 +50,7 @@ def refuse_other_shapes(table: Table, labels: RowLabels, assets: dict[str, str])
             f"asset has a column, or insist with {option('assume_returns', True)}"
         )
     if names == list(assets):
-        _refuse_quote_fields(names)
+        _refuse_quote_fields(table, names)
 
 
 def without_remarks(table: Table, labels: RowLabels, assets: dict[str, str]) -> dict[str, str]:
@@ -75,7 +70,36 @@ def without_remarks(table: Table, labels: RowLabels, assets: dict[str, str]) -> 
     return {name: asset for name, asset in assets.items() if name not in words}
 
 
-def _refuse_quote_fields(names: list[str]) -> None:
+def without_volumes(table: Table, assets: dict[str, str], prices: bool) -> dict[str, str]:
+    numbers = [name for name in assets if name in table.numeric]
+    found = set(volumes(table.select(numbers), prices))
+    fields = {name: price_field_within(name) for name in numbers}
+    if {"close", "adjusted"} & set(fields.values()):
+        found |= {name for name in numbers if fields[name] == "volume"}
+    if not found:
+        return assets
+    table.notes.append(
+        f"left out, as volumes and not assets: {named(filter(found.__contains__, assets))}"
+    )
+    return {name: asset for name, asset in assets.items() if name not in found}
+
+
+def _refuse_matrix(table: Table, assets: dict[str, str]) -> None:
+    numbers = [name for name in assets if name in table.numeric]
+    first = table.frame.iloc[:, 0]
+    is_labelled = 1 < len(first) <= len(numbers) and set(map(str, first)) <= set(numbers)
+    if (is_labelled and first.is_unique) or is_covariance(table.select(numbers).to_numpy()):
+        raise InputError(
+            "this is a matrix of assets by assets, such as a covariance; rows of returns are "
+            "needed, one for each date or scenario. If these are, pass "
+            + option("assume_returns", True)
+        )
+
+
+def _refuse_quote_fields(table: Table, names: list[str]) -> None:
+    numbers = table.select([name for name in names if name in table.numeric])
+    counts = volumes(numbers, beside_prices=True)
+    alike = quote_prices(numbers.drop(columns=counts), has_volume=len(counts) == 1)
     fields = {name: field for name in names if (field := price_field_within(name))}
     kinds = set(fields.values())
     closes = [name for kind in ("adjusted", "close") for name in fields if fields[name] == kind]
@@ -84,16 +108,19 @@ def _refuse_quote_fields(names: list[str]) -> None:
         (closes and (len(kinds) >= 3 or (len(kinds) == 2 and all(map(price_field, names)))))
         or {"open", "high", "low"} <= kinds
         or (len(names) > 1 and "volume" in map(folded, names))
+        or (len(closes) == 1 and "volume" in kinds and len(names) > 2)
+        or alike
     ):
-        best = (closes or names)[0]
+        best = (closes or alike or names)[0]
+        shown = [name for name in names if name in (*fields, *alike, *counts)]
         raise InputError(
-            f"these are fields of a price quote, not separate assets: {named(fields, 7)}; "
+            f"these are fields of a price quote, not separate assets: {named(shown, 7)}; "
             f"choose, as with {option('columns', best)} and {option('prices', True)}"
         )
 
 
 def _choose_quotes(
-    table: Table, labels: list[str], columns: Columns | None
+    table: Table, labels: list[str], columns: Columns | None, excluded: set[str]
 ) -> dict[str, str] | None:
     """Under a header of fields and tickers, one field's columns, each mapped to its ticker.
 
@@ -110,12 +137,16 @@ def _choose_quotes(
     chosen = [each for each in wanted if each not in tickers]
     if len(chosen) > 1:
         raise InputError(f"choose one price field, not {listed(fields[each] for each in chosen)}")
-    by_kind = {price_field(field): field for field in fields}
+    # A ticker that failed to download has empty columns, and may add a field of its own.
+    filled = [quote for name, quote in quotes.items() if table.frame[name].notna().any()]
+    by_kind = {price_field(field): folded(field) for field, _ in filled or quotes.values()}
     field = chosen[0] if chosen else by_kind.get("adjusted") or by_kind.get("close")
     if field is None:
         return None
     by_ticker = {folded(t): name for name, (f, t) in quotes.items() if folded(f) == field}
-    order = [each for each in wanted if each in tickers] or sorted(tickers - set(by_ticker))
+    order = [each for each in wanted if each in tickers] or sorted(
+        {folded(ticker) for _, ticker in filled} - set(by_ticker) - excluded
+    )
     if lacking := [each for each in order if each not in by_ticker]:
         raise InputError(
             f"there is no {quoted(fields[field])} for {named(lacking)}; "

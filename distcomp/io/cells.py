@@ -8,11 +8,10 @@ from distcomp.io import limits
 from distcomp.io.date_text import looks_like_date
 
 WHITESPACE = " "
-MISSING = frozenset(
-    {"", "?", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "\\n"}
-    | {"#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!", "#n/a n/a", "#spill!"}
-    | {"#nv", "#wert!", "#bezug!", "#valeur!", "#valor!", "#\u00a1valor!", "#n/d", "#n/b"}
-)
+MISSING = frozenset({"", "?", "na", "n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "\\n"})
+# A spreadsheet's error in any language: #DIV/0!, #NAME?, #N/A and what follows it, Err:502.
+ERROR_CELL = r"#[^\s#]+[!?]|#[^\s\d#]/[^\s\d#](?: .*)?|#NV|#nv|#GETTING_DATA|Err:\d{3}"
+_ERROR_CELL = re.compile(ERROR_CELL)
 # Among words these may be real categories.
 MISSING_AMONG_NUMBERS = MISSING | {"none", "-", "--", ".", "..", "n.a.", "\u2013", "\u2014"}
 
@@ -45,7 +44,7 @@ def is_value(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING_AMONG_NUMBERS
+    return cell.lower() in MISSING_AMONG_NUMBERS or bool(_ERROR_CELL.fullmatch(cell))
 
 
 def is_word(cell: str) -> bool:

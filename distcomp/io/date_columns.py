@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,17 @@ def read_dates(
     column = table.frame[name]
     if column.dtype.kind == "M":
         return pd.DatetimeIndex(column)
-    texts = [text if isinstance(text, str) else "" for text in column.tolist()]
+    # In a long table each date comes many times, and is read once.
+    places = pd.factorize(column, use_na_sentinel=False)[0]
+    firsts = np.flatnonzero(np.diff(np.maximum.accumulate(places), prepend=-1))
+    distinct = replace(table, frame=table.frame[[name]].iloc[firsts])
+    return _distinct_dates(distinct, name, day_first, order_matters)[places]
+
+
+def _distinct_dates(
+    table: Table, name: str, day_first: bool | None, order_matters: bool
+) -> pd.DatetimeIndex:
+    texts = [text if isinstance(text, str) else "" for text in table.frame[name].tolist()]
     if all(map(_ISO_DAY.match, texts[:_SAMPLE])) and not (iso := _from_iso(texts)).hasnans:
         return iso
     parsed = [date_parts(text) for text in texts]

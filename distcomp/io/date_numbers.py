@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 _SAMPLE = 200
+# Spreadsheet serials from 1927 to 2099, and from 1970. Unnamed ones must be so many, and sorted in
+# steps of at most a month.
+_SERIALS, _RECENT, _LEAST_DAYS, _LONGEST_STEP = (10_000, 73_000), 25_569, 20, 31
 
 
 def is_whole(values: Floats) -> bool:
@@ -41,12 +44,33 @@ def numeric_dates(
     calendar_step = step in (1, 7) or 28 <= step <= 31
     steady = (expected and step < 1) or (whole and calendar_step and (expected or len(head) > 4))
     trading_days = expected and whole and len(head) >= 20 and bool((head % 7 >= 2).all())
-    if 10_000 <= typical <= 73_000 and (is_named or steady or trading_days):
+    if _SERIALS[0] <= typical <= _SERIALS[1] and (is_named or steady or trading_days):
         return _from_seconds((values - 25_569) * 86_400)
     for per_second in (1, 1e3, 1e6, 1e9):
         if 1e8 <= typical / per_second <= 4e9 and (is_named or (is_first and step < np.inf)):
             return _from_seconds(values / per_second)
     return None
+
+
+def are_days(values: Floats, is_named: bool) -> bool:
+    """Whether numbers among a model's features are serials, YYYYMMDD or Unix times.
+
+    A year or a month may be meant as a feature, and a salary is of a serial's size.
+    """
+    head = _head(values)
+    if len(set(head)) < 2 or not _SERIALS[0] <= head.min():
+        return False
+    if head.max() > _SERIALS[1]:
+        is_digits = is_whole(head) and len(set(head)) > 5 and not _from_digits(head).hasnans
+        return is_digits or (
+            is_named
+            and head.min() > 1800_01_01
+            and numeric_dates(head, True, False, False) is not None
+        )
+    steps = np.abs(np.diff(head))
+    is_sorted = len(head) >= _LEAST_DAYS and steps.sum() == np.ptp(head) and head.min() >= _RECENT
+    is_weekdays = len(set(head // 1)) >= 2 * _LEAST_DAYS and (head % 7 >= 2).all()
+    return is_named or bool(is_weekdays or (is_sorted and steps.max() <= _LONGEST_STEP))
 
 
 def _head(values: Floats) -> Floats:

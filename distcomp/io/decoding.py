@@ -1,4 +1,4 @@
-"""Turn the bytes of a text file into lines."""
+"""Turn the bytes of a file into text."""
 
 import codecs
 import re
@@ -17,15 +17,18 @@ _MARKS = (
 )
 _CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
 _CODE_PAGES += ["cp932", "cp949", "cp950", "gb18030"]
+# Punctuation, and the 3,755 characters that make up over 99% of Chinese text. Names use rarer ones.
+_COMMON_GBK, _COMMON_SHARE = re.compile(rb"[\xa1-\xa3\xb0-\xd7][\xa1-\xfe]"), 0.8
+_LAST_KOREAN_LEAD, _LEAST_KOREAN = 0xC8, 3
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _NOT_TEXT = (
-    "this is binary data, not a table; the formats read are text (CSV, TSV, fixed width, LIBSVM), "
-    "zip, gzip, xlsx, Parquet, .npy and .npz"
+    "this is binary data, not a table; the formats read are text (CSV, TSV, fixed width, ARFF, "
+    "LIBSVM), zip, gzip, xlsx, xls, ods, Parquet, .npy and .npz"
 )
 
 
-def decode_lines(data: bytes, encoding: str | None) -> tuple[list[str], list[str]]:
-    """The lines, and a note if the encoding had to be guessed."""
+def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
+    """The text with Unix line ends, and a note if the encoding had to be guessed."""
     notes = []
     encoding = encoding or _marked_encoding(data)
     if encoding is None:
@@ -45,10 +48,14 @@ def decode_lines(data: bytes, encoding: str | None) -> tuple[list[str], list[str
     if "\r" in text:
         # Writing CSV in text mode on Windows doubles the carriage return.
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text, notes
+
+
+def lines_of(text: str) -> list[str]:
     lines = text.split("\n")
     if max(map(len, lines)) > limits.MAX_LINE_LENGTH:
         raise limits.too_large("the longest line", limits.MAX_LINE_LENGTH, "characters")
-    return lines, notes
+    return lines
 
 
 def _decode(data: bytes, encoding: str) -> str:
@@ -95,6 +102,8 @@ def _guess_code_page(data: bytes) -> str:
     # Detectors are thrown by digits, so they see only the words that need decoding.
     words = [word for word in re.split(rb"[,;\t\r\n]", data[:1_000_000]) if not word.isascii()]
     sample = b" ".join(words[:2000])
+    if _is_chinese(sample):
+        return "gb18030"
     # Western accents come singly; on so few letters that is a better test than statistics.
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
         return "cp1252"
@@ -104,3 +113,16 @@ def _guess_code_page(data: bytes) -> str:
     if best is None:
         raise InputError(f"the text's code page is unclear; pass {option('encoding')}")
     return best.encoding
+
+
+def _is_chinese(sample: bytes) -> bool:
+    """Detectors need sentences. In a few names, GBK shows by keeping to its common characters."""
+    try:
+        characters = {each.encode("gbk") for each in sample.decode("gbk") if not each.isascii()}
+    except UnicodeError:
+        return False
+    common = [each for each in characters if _COMMON_GBK.fullmatch(each)]
+    # Korean syllables have the same codes as the first three fifths of those.
+    past_korean = sum(each[0] > _LAST_KOREAN_LEAD for each in common)
+    is_korean = not past_korean and len(common) >= _LEAST_KOREAN
+    return len(common) >= _COMMON_SHARE * len(characters) and not is_korean

@@ -29,6 +29,8 @@ class Encoder:
     has_header: bool = False
     # For a LIBSVM file, its first and last index.
     libsvm_indices: list[int] | None = None
+    # What the user said marks a gap. New rows are read in the same way.
+    missing_values: list[str] | None = None
 
     @property
     def feature_names(self) -> list[str]:
@@ -77,6 +79,7 @@ class Encoder:
             whole = type(first) is int and type(last) is int
             return whole and 0 <= first <= last <= limits.MAX_LIBSVM_INDEX
         categories = [each for each in self.columns.values() if each is not None]
+        categories += [self.missing_values] if self.missing_values else []
         return all(
             isinstance(names, list) and names and all(isinstance(name, str) for name in names)
             for names in ([*self.columns], [self.target], self.file_columns, *categories)
@@ -138,6 +141,7 @@ def _match_categories(
     rows, distinct = pd.factorize(column)
     finder, positions = ColumnFinder(categories), {name: n for n, name in enumerate(categories)}
     texts = [_category(value) for value in distinct]
-    matches = [finder.named(text) for text in texts]
+    matches = [finder.named(text) or finder.named(text.rstrip(".")) for text in texts]
+    matches = [each or finder.named(f"{text}.") for each, text in zip(matches, texts, strict=True)]
     codes = np.array([-1 if each is None else positions[each] for each in matches], dtype=np.int32)
     return codes[rows], [text for text, code in zip(texts, codes, strict=True) if code < 0]

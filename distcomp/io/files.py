@@ -5,28 +5,29 @@ import io
 import os
 import sys
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
-from typing import IO
+from typing import IO, Any
 
-from distcomp.core.errors import InputError
-from distcomp.io import arrays, limits
-from distcomp.io.decoding import decode_lines
+from distcomp.core.errors import InputError, warn_of_data
+from distcomp.io import arrays, limits, workbooks
+from distcomp.io.arff import arff_tables, is_arff
+from distcomp.io.decoding import decode, lines_of
+from distcomp.io.large_text import regular_table
 from distcomp.io.libsvm import SparseRows, is_libsvm, parse_libsvm
+from distcomp.io.missing import mark_missing
 from distcomp.io.options import Spelling
 from distcomp.io.output import terminal_safe
 from distcomp.io.table import Candidate, Table, folded
 from distcomp.io.text_files import text_tables
 from distcomp.io.wording import listed, option, quoted
-from distcomp.io.workbooks import workbook_tables
 
 FilePath = str | os.PathLike[str]
 
 _MAX_NESTING = 2
 _UNREAD_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old .xls or password-protected workbook; save it as xlsx or CSV",
     b"%PDF": "a PDF; export the table as CSV",
     b"\xfd7zXZ": "an xz archive; unpack it first",
     b"7z\xbc\xaf": "a 7z archive; unpack it first",
@@ -42,6 +43,11 @@ def _source_name(path: FilePath) -> str:
 
 def summary(path: FilePath, size: str, notes: Iterable[str] = ()) -> str:
     return terminal_safe("; ".join([f"read {_source_name(path)}: {size}", *notes]))
+
+
+def warn_of(path: FilePath, doubts: Iterable[str]) -> None:
+    for doubt in doubts:
+        warn_of_data(terminal_safe(f"{_source_name(path)}: {doubt}"))
 
 
 @contextmanager
@@ -64,10 +70,22 @@ def reading(
                 candidate, origin = _choose(found, table)
                 place = f"; this is {origin}" if table is None and len(found) > 1 and origin else ""
                 loaded = _load(candidate, origin)
+                mark_missing(loaded, spelling)
         yield loaded
     except InputError as error:
         message = terminal_safe(f"{_source_name(path)}: {error}{place}")
         raise InputError(message) from error.__cause__
+
+
+def workbook_cells(path: FilePath) -> list[list[Sequence[Any]]]:
+    """Each sheet's rows as they are, or nothing if this is no workbook."""
+    with _refusing_damage(), _open(path) as stream:
+        if stream.read(len(workbooks.OLD_OFFICE)) != workbooks.OLD_OFFICE:
+            archive = zipfile.ZipFile(stream) if zipfile.is_zipfile(stream) else None
+            if archive is None or not workbooks.is_workbook(archive.namelist()):
+                return []
+            _check_size(sum(member.file_size for member in archive.infolist()))
+        return [list(rows) for _, rows in workbooks.sheets(stream)]
 
 
 def as_table(found: Table | SparseRows) -> Table:
@@ -139,7 +157,14 @@ def _contents(stream: IO[bytes], spelling: Spelling, depth: int) -> list[Candida
         if magic.startswith(start):
             raise InputError(f"this is {description}")
     _check_size(size)
-    lines, notes = decode_lines(stream.read(), spelling.get("encoding"))
+    if magic.startswith(workbooks.OLD_OFFICE):
+        return workbooks.workbook_tables(stream, spelling)
+    text, notes = decode(stream.read(), spelling.get("encoding"))
+    if is_arff(text):
+        return arff_tables(lines_of(text), spelling, notes)
+    if regular := regular_table(text, spelling, notes):
+        return [regular]
+    lines = lines_of(text)
     return parse_libsvm(lines) if is_libsvm(lines) else text_tables(lines, spelling, notes)
 
 
@@ -151,10 +176,8 @@ def _archive_contents(
     if names and all(name.endswith(".npy") for name in names):
         return arrays.npz_tables(archive)
     _check_size(sum(member.file_size for member in archive.infolist()))
-    if "xl/workbook.xml" in names:
-        return workbook_tables(stream, spelling)
-    if "content.xml" in names:
-        raise InputError("this is an OpenDocument file; save it as xlsx or CSV")
+    if workbooks.is_workbook(names):
+        return workbooks.workbook_tables(stream, spelling)
     names = [name for name in names if _may_hold_data(name)]
     if len(names) == 1:
         return _contents(io.BytesIO(archive.read(names[0])), spelling, depth + 1)

@@ -5,8 +5,6 @@ they are written, and a table may hold no number at all.
 """
 
 import os
-import warnings
-import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,8 +14,8 @@ import pandas as pd
 from distcomp.core.errors import InputError
 from distcomp.io import limits, separators
 from distcomp.io.cells import WHITESPACE, split_cells
-from distcomp.io.decoding import decode_lines
-from distcomp.io.files import as_table, reading
+from distcomp.io.decoding import decode, lines_of
+from distcomp.io.files import as_table, reading, workbook_cells
 from distcomp.io.output import terminal_safe
 
 # Each row that is not empty, under its line number.
@@ -47,7 +45,7 @@ def text_lines(path: str) -> list[str] | None:
             return None
         if os.fstat(stream.fileno()).st_size > limits.MAX_UNPACKED_BYTES:
             raise limits.too_large("the file", limits.MAX_UNPACKED_BYTES, "bytes")
-        return decode_lines(data + stream.read(), None)[0]
+        return lines_of(decode(data + stream.read(), None)[0])
 
 
 def text_grid(lines: list[str], is_name: Callable[[str], bool]) -> Grid:
@@ -64,38 +62,17 @@ def text_grid(lines: list[str], is_name: Callable[[str], bool]) -> Grid:
 
 def binary_grid(path: str, is_name: Callable[[str], bool]) -> Grid:
     """Of a workbook, the first of the sheets that name the most."""
-    if _is_workbook(os.path.expanduser(path)):
-        return max(_sheets(os.path.expanduser(path)), key=lambda grid: _names_in(grid, is_name))
+    if sheets := workbook_cells(path):
+        grids = (
+            _filled({n: list(map(_as_text, row)) for n, row in enumerate(k, 1)}) for k in sheets
+        )
+        return max(grids, key=lambda grid: _names_in(grid, is_name))
     with reading(path, None, {}) as found:
         table = as_table(found)
     rows = table.frame.to_numpy(dtype=object).tolist()
     if table.has_header:
         rows.insert(0, ["" if name in table.unnamed else name for name in table.frame.columns])
     return _filled({n: list(map(_as_text, row)) for n, row in enumerate(rows, 1)})
-
-
-def _is_workbook(path: str) -> bool:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-            return "xl/workbook.xml" in archive.namelist() and unpacked <= limits.MAX_UNPACKED_BYTES
-    except zipfile.BadZipFile:
-        return False
-
-
-def _sheets(path: str) -> list[Grid]:
-    import openpyxl
-
-    grids = []
-    try:
-        with warnings.catch_warnings(action="ignore"), open(path, "rb") as stream:
-            for sheet in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()
-                rows = enumerate(sheet.iter_rows(values_only=True), 1)
-                grids.append(_filled({n: list(map(_as_text, row)) for n, row in rows}))
-    except Exception as error:
-        raise InputError("the workbook is damaged or cut short") from error
-    return grids
 
 
 def _as_text(value: object) -> str:

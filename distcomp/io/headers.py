@@ -129,8 +129,6 @@ class _HeadingReader:
     def names(self, number: int, sparse: bool = False) -> list[str] | None:
         """The line as one name for each column, if it has the shape of a header."""
         line = self.lines[number]
-        if line.lower().startswith("@data"):
-            return None
         if line.startswith("# "):
             line = line[2:]
         if self.separator == WHITESPACE and '"' not in line:

@@ -1,6 +1,6 @@
 """Read labelled rows, to fit a model on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Unpack
 
 import numpy as np
@@ -9,11 +9,14 @@ from numpy.typing import NDArray
 from distcomp.core.errors import InputError
 from distcomp.data.weights import GivenWeights
 from distcomp.io.date_columns import holds_dates
+from distcomp.io.date_numbers import are_days
+from distcomp.io.date_text import is_date_name
 from distcomp.io.encoder import Encoder, find_categories
-from distcomp.io.files import FilePath, reading, summary
+from distcomp.io.features import doubts_of
+from distcomp.io.files import FilePath, reading, summary, warn_of
 from distcomp.io.libsvm import SparseRows
 from distcomp.io.missing import MISSING_RULES, find_gaps, settle_missing
-from distcomp.io.options import Spelling, check_choice, checked_spelling
+from distcomp.io.options import Spelling, check_choice, checked_spelling, missing_values
 from distcomp.io.row_labels import saved_index
 from distcomp.io.row_weights import that_count, weights_column, weights_in, weights_note
 from distcomp.io.table import ColumnFinder, Columns, Table, percent_note
@@ -36,8 +39,12 @@ class Labelled:
     # Each row's position among the file's rows, from 0; it skips those that were dropped.
     rows: NDArray[np.intp]
     summary: str
-    groups: NDArray[Any] | None = None
+    group_columns: dict[str, NDArray[Any]] = field(default_factory=dict)
     weights: GivenWeights | None = None
+
+    @property
+    def groups(self) -> NDArray[Any] | None:
+        return next(iter(self.group_columns.values()), None)
 
 
 def read_labelled(
@@ -49,7 +56,7 @@ def read_labelled(
     columns: Columns | None = None,
     exclude: Columns = (),
     categorical: Columns = (),
-    group: str | int | None = None,
+    group: Columns | None = None,
     weights: str | int | None = None,
     **spelling: Unpack[Spelling],
 ) -> Labelled:
@@ -63,9 +70,10 @@ def read_labelled(
         columns: the features to keep. By default, all but dates and a saved index.
         exclude: columns to leave out.
         categorical: columns to encode as categories although they hold numbers.
-        group: a column to return as it is, in `groups`. It stays a feature unless excluded.
+        group: columns to return as they are, too. They stay features unless excluded.
         weights: the column of the rows' weights, which is no feature.
-        **spelling: `encoding`, `separator`, `decimal`, `header`, `percent` and `sentinels`.
+        **spelling: `encoding`, `separator`, `decimal`, `header`, `percent`, `sentinels` and
+            `missing_values`.
     """
     spelling = checked_spelling(spelling, _KEYWORDS)
     check_choice("missing rule", missing, MISSING_RULES)
@@ -82,14 +90,14 @@ def read_labelled(
                 f"last) or one of {named(found.frame.columns, 40)}"
             )
         finder = ColumnFinder(found.frame.columns)
-        target, group = finder.find(target), None if group is None else finder.find(group)
-        forced = set(finder.find_all(categorical))
+        target, groups = finder.find(target), finder.find_all(() if group is None else group)
+        forced = {*finder.find_all(categorical), *found.categorical}
         weights = weights_column(found, weights, spelling)
-        if weights is not None and weights in (target, group):
+        if weights is not None and weights in (target, *groups):
             raise InputError(
                 f"{option('weights')} needs a column of its own, not {quoted(weights)}"
             )
-        required = [name for name in dict.fromkeys([target, group, weights]) if name is not None]
+        required = [name for name in dict.fromkeys([target, *groups, weights]) if name is not None]
         excluded = {target, weights, *finder.find_all(exclude)}
         features = _choose_features(found, columns, excluded, forced)
         used = list(dict.fromkeys([*features, *required]))
@@ -105,7 +113,9 @@ def read_labelled(
         if not kept:
             raise InputError(f"no column is left to predict {quoted(target)} from")
         encoding = {name: find_categories(frame[name]) if name in text else None for name in kept}
-    encoder = Encoder(encoding, target, list(found.frame.columns), found.has_header)
+    in_file = list(found.frame.columns)
+    encoder = Encoder(encoding, target, in_file, found.has_header, None, missing_values(spelling))
+    warn_of(path, doubts_of(frame, encoder, are_chosen=columns is not None))
     matrix, _ = encoder.encode(frame)
     notes = [*found.notes, *percent_note(found, used, spelling), *dropped, *weights_note(weights)]
     if encoded := [name for name in kept if name in text]:
@@ -119,7 +129,7 @@ def read_labelled(
         encoder,
         found.frame.index.get_indexer(frame.index),
         summary(path, f"{size}, to predict {quoted(target)}", notes),
-        None if group is None else frame[group].to_numpy(),
+        {name: frame[name].to_numpy() for name in groups},
         weights_in(frame, weights),
     )
 
@@ -132,6 +142,9 @@ def _choose_features(
     names = [name for name in names if name not in excluded]
     index = saved_index(table)
     labels = [name for name in names if name in index or holds_dates(table, name)]
+    if columns is None:
+        numbers = [name for name in names if name in table.numeric and name not in labels]
+        labels += [k for k in numbers if are_days(table.frame[k].to_numpy(), is_date_name(k))]
     labels = [name for name in labels if name not in forced or table.frame[name].dtype.kind == "M"]
     if labels:
         table.notes.append(f"taken as dates or row labels, not as features: {named(labels)}")
@@ -146,19 +159,20 @@ def _refuse_damaged_numbers(table: Table, names: list[str]) -> None:
         if share >= 0.5 and not (are_codes and share < 0.95):
             raise InputError(
                 f"{table.cell(row, name)} among numbers; correct it, or pass "
-                f"{option('categorical', name)} or {option('exclude', name)}"
+                f"{option('categorical', name)}, {option('exclude', name)} or "
+                + option("missing_values", str(table.frame[name].iloc[row])[:20])
             )
 
 
-def _from_libsvm(path: FilePath, found: SparseRows, group: str | int | None) -> Labelled:
+def _from_libsvm(path: FilePath, found: SparseRows, group: Columns | None) -> Labelled:
     if found.labels is None:
         raise InputError("the rows have no labels")
     count, width = found.features.shape
     encoder = Encoder(libsvm_indices=[found.first_index, found.first_index + width - 1])
-    groups = None
-    if group is not None:
-        position = int(ColumnFinder(encoder.feature_names).find(str(group))) - found.first_index
-        groups = found.features[:, [position]].toarray().ravel()
+    groups = {}
+    for each in ColumnFinder([]).as_list(() if group is None else group):
+        name = ColumnFinder(encoder.feature_names).find(str(each))
+        groups[name] = found.features[:, [int(name) - found.first_index]].toarray().ravel()
     return Labelled(
         found.features, found.labels, encoder, np.arange(count), summary(path, found.size), groups
     )

@@ -166,7 +166,9 @@ class _Scanner:
         # A spreadsheet's error, such as #DIV/0!, is a missing cell and starts no comment.
         if self.lines[number].lstrip().startswith("#") and not is_missing(cells[0]):
             return False
-        if _is_labelled_pair(cells) and not self.pairs_are_data:
+        before = self.cells(self.filled[position - 1]) if position else []
+        # A triangular matrix begins with a row like that, under a header that has its label.
+        if _is_labelled_pair(cells) and not self.pairs_are_data and before[1:2] != cells[:1]:
             return False
         filled = filled_positions(cells)
         following = [self.cells(n) for n in self.filled[position + 1 : position + 3]]
@@ -180,7 +182,6 @@ class _Scanner:
             for row in following[:1]
         ):
             return True
-        before = self.cells(self.filled[position - 1]) if position else []
         if not before:
             return not following
         return (

@@ -4,17 +4,36 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from distcomp.core.errors import InputError
 from distcomp.data.doubts import SENTINELS
-from distcomp.io.options import Spelling
+from distcomp.io.numbers import convert_column
+from distcomp.io.options import Spelling, missing_values
 from distcomp.io.table import Table
 from distcomp.io.wording import counted, listed, option, quoted
 
 MISSING_RULES = ("error", "drop-rows", "drop-columns")
 
 Gaps = dict[str, NDArray[np.bool_]]
+
+
+def mark_missing(table: Table, spelling: Spelling) -> None:
+    """Blank the user's own codes. In text files, those that are words are gone already."""
+    words = missing_values(spelling) or []
+    numbers = pd.to_numeric(
+        pd.Series([each.replace(",", ".") for each in words], dtype=object), errors="coerce"
+    )
+    codes = numbers.dropna().to_numpy(np.float64)
+    for name, column in table.frame.items() if words else ():
+        if column.dtype.kind == "f":
+            table.frame[name] = column.mask(column.isin([*codes, *codes.astype(np.float32)]))
+        elif column.dtype.kind != "M" and column.isin(words).any():
+            found = convert_column(
+                pa.chunked_array([pa.array(column, pa.string(), from_pandas=True)]), ".", spelling
+            )
+            table.frame[name] = found.values
 
 
 def find_gaps(table: Table, names: list[str], spelling: Spelling) -> Gaps:
@@ -54,9 +73,11 @@ def settle_missing(
     if rule == "error":
         first = f"{frame.index.name} {frame.index[int(incomplete.argmax())]}"
         rules = MISSING_RULES[1:] if optional else ["drop-rows"]
+        has_words = any(name in frame and frame[name].dtype.kind not in "fM" for name in gaps)
+        kept = f"; where NA or the like is a name, pass {option('missing_values', '')}" * has_words
         raise InputError(
             f"missing values in {counted(len(gaps), 'column')}: {_counts(gaps)}, first on {first}; "
-            f"pass {option('missing', *rules)}"
+            f"pass {option('missing', *rules)}{kept}"
         )
     if incomplete.all():
         advice = f"; try {option('missing', 'drop-columns')}" if optional else ""

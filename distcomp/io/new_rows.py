@@ -33,6 +33,8 @@ def read_new_rows(
     weights for the rows.
     """
     spelling = checked_spelling(spelling, ("table", "missing"))
+    if spelling.get("missing_values") is None and encoder.libsvm_indices is None:
+        spelling["missing_values"] = encoder.missing_values
     check_choice("missing rule", missing, NEW_ROW_RULES)
     with reading(path, table, spelling) as found:
         if isinstance(found, SparseRows):

@@ -3,20 +3,22 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from distcomp.core.arrays import Indices
 from distcomp.core.errors import InputError
 from distcomp.io import cells
+from distcomp.io.options import Spelling, missing_values
 from distcomp.io.wording import option
 
-_MISSING = pa.array(sorted(cells.MISSING))
-_MISSING_AMONG_NUMBERS = pa.array(sorted(cells.MISSING_AMONG_NUMBERS))
-_NO_TEXT = pa.scalar(None, pa.string())
+_MISSING = pa.array(sorted(cells.MISSING), pa.large_string())
+_MISSING_AMONG_NUMBERS = pa.array(sorted(cells.MISSING_AMONG_NUMBERS), pa.large_string())
+_NO_TEXT = pa.scalar(None, pa.large_string())
 _INFINITY = r"[-+]?(?i:inf|infinity)"
 
 
@@ -61,10 +63,28 @@ def find_decimal_mark(rows: Iterable[tuple[int, list[str]]], separator: str) -> 
     return "," if votes[","] > votes["."] else "."
 
 
-def convert_column(raw: pa.ChunkedArray, decimal: str, percent: str | None) -> Column:
+def convert_column(raw: pa.ChunkedArray, decimal: str, spelling: Spelling) -> Column:
+    """Each distinct text is converted once."""
     if raw.type == pa.float64():
         return Column(_floats(raw))
-    text = pc.utf8_trim_whitespace(raw)
+    coded = pc.dictionary_encode(raw.cast(pa.large_string()).combine_chunks(), "encode")
+    places = coded.indices.to_numpy()
+    column = _converted(coded.dictionary, np.bincount(places), decimal, spelling)
+    first_word = int(np.argmax(places == column.first_word)) if column.numeric_share else 0
+    return replace(column, values=column.values[places], first_word=first_word)
+
+
+def _converted(distinct: pa.Array, counts: Indices, decimal: str, spelling: Spelling) -> Column:
+    text, percent, own = (
+        pc.utf8_trim_whitespace(distinct),
+        spelling.get("percent"),
+        missing_values(spelling),
+    )
+    is_gap = pc.or_(
+        pc.match_substring_regex(text, f"^(?:{cells.ERROR_CELL})$"),
+        pc.is_in(text, pa.array(["", *(own or ())], text.type)),
+    )
+    text = pc.if_else(is_gap, _NO_TEXT, text)
     lower = pc.utf8_lower(text)
     present = pc.if_else(pc.is_in(lower, _MISSING_AMONG_NUMBERS), _NO_TEXT, text)
     with suppress(pa.ArrowInvalid):
@@ -75,17 +95,21 @@ def convert_column(raw: pa.ChunkedArray, decimal: str, percent: str | None) -> C
     pattern = f"^(?:{cells.number_pattern(decimal)}|{_INFINITY})$"
     is_number = pc.match_substring_regex(present, pattern)
     if not pc.all(is_number, min_count=0).as_py():
-        words = pc.if_else(pc.is_in(lower, _MISSING), _NO_TEXT, text)
+        # Among words, the user's own list takes the place of the usual one.
+        words = text if own is not None else pc.if_else(pc.is_in(lower, _MISSING), _NO_TEXT, text)
+        numbers, others = (
+            counts[_truths(each)].sum() for each in (is_number, pc.invert(is_number))
+        )
         return Column(
-            words.to_numpy(),
-            numeric_share=pc.mean(is_number).as_py(),
+            words.to_numpy(zero_copy_only=False),
+            numeric_share=float(numbers / (numbers + others)),
             first_word=pc.index(is_number, False).as_py(),
         )
     plain = pc.replace_substring_regex(present, "^[^0-9.,]*[-\u2212\u2013(]|^(.*)-$", r"-\1")
     noise = f"[^-+0-9a-zA-Z{re.escape(decimal)}]|^\\+"
     plain = pc.replace_substring_regex(plain, f"{cells.CURRENCY}|{noise}", "")
     values = _floats(pc.replace_substring(plain, ",", "."))
-    signed = pc.fill_null(pc.match_substring(present, "%"), False).to_numpy()
+    signed = _truths(pc.match_substring(present, "%"))
     if percent == "fraction":
         values = np.where(signed, values / 100, values)
     unsigned = ~signed & (np.abs(values) > 0)
@@ -93,4 +117,8 @@ def convert_column(raw: pa.ChunkedArray, decimal: str, percent: str | None) -> C
 
 
 def _floats(text: pa.ChunkedArray) -> NDArray[np.float64]:
-    return np.asarray(pc.cast(text, pa.float64()).to_numpy(), dtype=np.float64)
+    return np.asarray(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False), dtype=np.float64)
+
+
+def _truths(flags: pa.Array) -> NDArray[np.bool_]:
+    return np.asarray(pc.fill_null(flags, False).to_numpy(zero_copy_only=False))

@@ -1,6 +1,7 @@
 """The options that settle what a file leaves ambiguous."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, TypedDict
 
 from distcomp.core.errors import InputError, unknown_name
@@ -18,6 +19,7 @@ class Spelling(TypedDict, total=False):
     header: bool | None
     percent: str | None
     sentinels: bool | None
+    missing_values: str | float | Sequence[str | float] | None
 
 
 def check_choice(kind: str, value: object, valid: Sequence[object]) -> None:
@@ -50,4 +52,17 @@ def checked_spelling(given: Mapping[str, Any], own_keywords: Sequence[str] = ())
         header=given.get("header"),
         percent=given.get("percent"),
         sentinels=given.get("sentinels"),
+        missing_values=missing_values(given),
     )
+
+
+def missing_values(spelling: Mapping[str, Any]) -> list[str] | None:
+    """Each as text. Commas part them, unless they are decimal marks."""
+    given = spelling.get("missing_values")
+    if given is None:
+        return None
+    several = given if isinstance(given, list | tuple | set | frozenset) else [given]
+    if not all(isinstance(each, str | Real) for each in several):
+        raise InputError(f"missing_values must be words or numbers, not {given!r:.60}")
+    mark = ";" if spelling.get("decimal") == "," else ","
+    return [part.strip() for each in several for part in str(each).split(mark) if part.strip()]

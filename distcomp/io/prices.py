@@ -1,10 +1,11 @@
-"""Tell prices from returns, and turn the one into the other."""
+"""Tell prices from returns, check both, and turn the one into the other."""
 
 import numpy as np
 import pandas as pd
 
 from distcomp.core.errors import InputError
 from distcomp.data.doubts import price_columns
+from distcomp.data.implausible import Cells, impossible_returns, price_jumps
 from distcomp.io.missing import Gaps
 from distcomp.io.table import Table
 from distcomp.io.wording import named, option
@@ -33,12 +34,10 @@ def refuse_impossible_prices(table: Table, names: list[str], gaps: Gaps) -> None
 
 
 def simple_returns(prices: pd.DataFrame, unchanged: list[str]) -> pd.DataFrame:
-    """The `unchanged` columns hold no prices, and only lose their first row."""
-    if isinstance(prices.index, pd.DatetimeIndex):
-        if prices.index.has_duplicates:
-            repeated = prices.index[prices.index.duplicated()][0]
-            raise InputError(f"there are two rows of prices for {repeated}; keep one")
-        prices = prices.sort_index()
+    """From sorted prices. The `unchanged` columns hold no prices, and only lose their first row."""
+    if prices.index.has_duplicates:
+        repeated = prices.index[prices.index.duplicated()][0]
+        raise InputError(f"there are two rows of prices for {repeated}; keep one")
     if len(prices) < 2:
         raise InputError("returns need at least two rows of prices")
     values = prices.to_numpy()
@@ -49,3 +48,28 @@ def simple_returns(prices: pd.DataFrame, unchanged: list[str]) -> pd.DataFrame:
     if not np.isfinite(returns).all():
         raise InputError("the prices change by a factor too large to represent")
     return pd.DataFrame(returns, prices.index[1:], prices.columns, copy=False)
+
+
+def doubts_of(table: Table, assets: dict[str, str], frame: pd.DataFrame, prices: bool) -> list[str]:
+    """Warnings of the cells that are kept in `frame`, which has the table's index and is sorted."""
+    names = {asset: name for name, asset in assets.items()}
+    frame = frame[[each for each in frame if each in names]]
+
+    def cell(found: Cells) -> str:
+        row = table.frame.index.get_loc(frame.index[found.row])
+        assert isinstance(row, int | np.integer)
+        return table.cell(int(row), names[frame.columns[found.column]])
+
+    if prices and len(frame) > 1 and (jump := price_jumps(frame.to_numpy())) is not None:
+        more = f"; {jump[0].number - 1:,} more columns jump too" if jump[0].number > 1 else ""
+        return [
+            f"{cell(jump[0])}, which is {jump[1]:.3g} times the price next to it. Is it in other "
+            f"units, such as pence for pounds, or not adjusted for a split?{more}"
+        ]
+    if not prices and (found := impossible_returns(frame.to_numpy())) is not None:
+        code = f"{frame.iat[found.row, found.column]:.15g}"
+        return [
+            f"{cell(found)}, which is no possible return beside the others{found.others}. If it "
+            f"marks a gap, pass --missing-values={code} (missing_values=[{code}])"
+        ]
+    return []

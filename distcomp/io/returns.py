@@ -1,6 +1,6 @@
 """Read a table of asset returns."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Unpack
 
 import numpy as np
@@ -9,18 +9,36 @@ import pandas as pd
 from distcomp.core.arrays import Vector
 from distcomp.core.errors import InputError
 from distcomp.io import prices as price_data
-from distcomp.io.assets import choose_assets, refuse_other_shapes, without_remarks
-from distcomp.io.files import FilePath, as_table, reading, summary
+from distcomp.io.assets import choose_assets, refuse_other_shapes, without_remarks, without_volumes
+from distcomp.io.files import FilePath, as_table, reading, summary, warn_of
+from distcomp.io.long_tables import LongOptions, pivoted
 from distcomp.io.missing import MISSING_RULES, Gaps, find_gaps, settle_missing
 from distcomp.io.options import PERCENT_RULES, Spelling, check_choice, checked_spelling
 from distcomp.io.row_labels import RowLabels, find_row_labels, runs_backwards
 from distcomp.io.row_weights import that_count, weights_column, weights_note
 from distcomp.io.table import ColumnFinder, Columns, Table, percent_note
+from distcomp.io.time_zones import by_day
 from distcomp.io.wording import counted, option, quoted
 
 _KEYWORDS = ["table", "prices", "missing", "columns", "exclude"]
-_KEYWORDS += ["dates", "day_first", "assume_returns"]
+_KEYWORDS += ["dates", "day_first", "assume_returns", "asset_column", "value_column"]
 _TEXT_ADVICE = f"correct it, check {option('decimal')}, or leave it out with {option('exclude')}"
+
+
+@dataclass(frozen=True)
+class Choices:
+    """As for `read_returns`."""
+
+    prices: bool
+    missing: str
+    columns: Columns | None
+    exclude: Columns
+    dates: str | int | bool | None
+    day_first: bool | None
+    assume_returns: bool
+    asset_column: str | int | None
+    value_column: str | int | None
+    weights: str | int | None = None
 
 
 def read_returns(
@@ -34,11 +52,14 @@ def read_returns(
     dates: str | int | bool | None = None,
     day_first: bool | None = None,
     assume_returns: bool = False,
+    asset_column: str | int | None = None,
+    value_column: str | int | None = None,
     **spelling: Unpack[Spelling],
 ) -> pd.DataFrame:
     """Read float64 returns in the file's own units: a column an asset, dates as the index.
 
-    `frame.attrs["summary"]` is one line that says what was read. Bad input raises `InputError`.
+    `frame.attrs["summary"]` is one line that says what was read. Bad input raises `InputError`,
+    and doubtful input gives a `DataWarning`.
 
     Args:
         path: a file in any supported format, or "-" for standard input.
@@ -50,80 +71,117 @@ def read_returns(
         dates: the date column, or False to read no dates and keep the file's order.
         day_first: whether 01/02/2024 is the first of February.
         assume_returns: accept values or names that look like prices.
-        **spelling: `encoding`, `separator`, `decimal`, `header`, `percent` and `sentinels`.
+        asset_column: in a table with a row for each date and asset, the one that names the asset.
+        value_column: in such a table, the one with the returns or prices.
+        **spelling: `encoding`, `separator`, `decimal`, `header`, `percent`, `sentinels` and
+            `missing_values`.
     """
-    options = table, prices, missing, columns, exclude, dates, day_first, assume_returns
-    return read_weighted_returns(path, None, *options, spelling)[0]
+    choices = Choices(
+        prices,
+        missing,
+        columns,
+        exclude,
+        dates,
+        day_first,
+        assume_returns,
+        asset_column,
+        value_column,
+    )
+    return read_weighted_returns(path, table, choices, spelling)[0]
 
 
 def read_weighted_returns(
-    path: FilePath,
-    weights: str | int | None,
-    table: int | str | None,
-    prices: bool,
-    missing: str,
-    columns: Columns | None,
-    exclude: Columns,
-    dates: str | int | bool | None,
-    day_first: bool | None,
-    assume_returns: bool,
-    spelling: Spelling,
+    path: FilePath, table: int | str | None, choices: Choices, spelling: Spelling
 ) -> tuple[pd.DataFrame, Vector | None]:
     """What `read_returns` gives, and each row's entry in the column `weights`, which is no asset.
 
     A return from prices has the weight of the later of its two rows.
     """
-    spelling = checked_spelling(spelling, _KEYWORDS)
-    check_choice("missing rule", missing, MISSING_RULES)
-    if prices and assume_returns:
+    spelling, prices = checked_spelling(spelling, _KEYWORDS), choices.prices
+    check_choice("missing rule", choices.missing, MISSING_RULES)
+    if prices and choices.assume_returns:
         raise InputError(f"{option('prices', True)} contradicts {option('assume_returns', True)}")
+    # 1. Decode, split, find the table and type its columns.
     with reading(path, table, spelling) as loaded:
-        found = as_table(loaded)
-        if not isinstance(dates, bool | None):
-            dates = ColumnFinder(found.frame.columns).find(dates)
-        weights = weights_column(found, weights, spelling)
+        weights = weights_column(as_table(loaded), choices.weights, spelling)
         extra = [] if weights is None else [weights]
-        # Weights such as 1, 2, 3 or 2020 would pass for row labels.
-        others = replace(found, frame=found.frame.drop(columns=extra)) if extra else found
-        if dates == weights is not None or others.frame.columns.empty:
-            raise InputError(f"{option('weights')} needs a column of its own")
-        labels = find_row_labels(others, dates, day_first, order_matters=prices)
-        assets = choose_assets(found, [*labels.columns, *extra], columns, exclude)
-        if columns is None:
-            if not assume_returns:
-                refuse_other_shapes(found, labels, assets)
-            assets = without_remarks(found, labels, assets)
+        # 2. Reshape it to a column for each asset.
+        found, labels, assets = _reshaped(as_table(loaded), choices, weights)
         names = list(assets)
-        for name in names:
-            found.refuse_text(name, _TEXT_ADVICE)
+        # 3. Check the values.
         _refuse_mixed_units(found, names, spelling)
         gaps = find_gaps(found, names, spelling)
         if prices:
             price_data.refuse_impossible_prices(found, names, gaps)
-        elif not assume_returns:
+        elif not choices.assume_returns:
             price_data.refuse_price_levels(found, assets, gaps)
         # A price is also needed for the next row's return.
-        gaps = (gaps if prices else that_count(gaps, found, weights)) | find_gaps(
-            found, extra, spelling
-        )
-        frame, dropped = _complete_rows(found, labels, assets, extra, gaps, missing)
-        notes = [
-            *found.notes,
-            *percent_note(found, names, spelling),
-            *dropped,
-            *weights_note(weights),
-        ]
+        gaps = gaps if prices else that_count(gaps, found, weights)
+        gaps |= find_gaps(found, extra, spelling)
+        frame, dropped = _complete_rows(found, labels, assets, extra, gaps, choices.missing)
+        notes = [*found.notes, *percent_note(found, names, spelling), *dropped]
+        notes += weights_note(weights)
         if prices:
-            order = "in the file's order" if labels.dates is None else "sorted by date"
-            if labels.dates is None and dates is not False and runs_backwards(others, labels):
-                frame, order = frame.iloc[::-1].reset_index(drop=True), "in reverse order"
-            frame = price_data.simple_returns(frame, unchanged=extra)
+            frame, order = _in_order(found, labels, frame, choices)
             notes.append(f"simple returns, as fractions, from prices {order}")
+        counted_rows = frame if weights is None or prices else frame[frame[weights] > 0]
+        doubts = price_data.doubts_of(found, assets, counted_rows, prices)
+        frame.index = (
+            pd.RangeIndex(len(frame)) if labels.dates is None else _dates(found, labels, frame)
+        )
+        if prices:
+            frame = price_data.simple_returns(frame, unchanged=extra)
+    if prices or not (choices.assume_returns or spelling.get("sentinels") is False):
+        warn_of(path, doubts)
     row_weights = None if weights is None else frame.pop(weights).to_numpy()
     if frame.index.has_duplicates:
         notes.append(f"a date is repeated in {counted(int(frame.index.duplicated().sum()), 'row')}")
     frame.attrs["summary"] = summary(path, _describe(frame), notes)
     return frame, row_weights
+
+
+def _reshaped(
+    table: Table, choices: Choices, weights: str | None
+) -> tuple[Table, RowLabels, dict[str, str]]:
+    """With the columns to read, each mapped to the name of its asset."""
+    dates, extra = choices.dates, [] if weights is None else [weights]
+    if not isinstance(dates, bool | None):
+        dates = ColumnFinder(table.frame.columns).find(dates)
+    # Weights such as 1, 2, 3 or 2020 would pass for row labels.
+    others = replace(table, frame=table.frame.drop(columns=extra)) if extra else table
+    if dates == weights is not None or others.frame.columns.empty:
+        raise InputError(f"{option('weights')} needs a column of its own")
+    labels = find_row_labels(others, dates, choices.day_first, order_matters=choices.prices)
+    columns, exclude = choices.columns, choices.exclude
+    long = LongOptions(
+        choices.asset_column, choices.value_column, columns, exclude, choices.prices, weights
+    )
+    if (wide := pivoted(table, labels, long, _TEXT_ADVICE)) is not None:
+        table, labels, columns, exclude = wide
+    assets = choose_assets(table, [*labels.columns, *extra], columns, exclude)
+    if columns is None and wide is None:
+        if not choices.assume_returns:
+            refuse_other_shapes(table, labels, assets)
+            assets = without_volumes(table, assets, choices.prices)
+        assets = without_remarks(table, labels, assets)
+    for name in assets:
+        table.refuse_text(name, _TEXT_ADVICE)
+    return *by_day(table, labels, [*assets, *extra]), assets
+
+
+def _in_order(
+    table: Table, labels: RowLabels, frame: pd.DataFrame, choices: Choices
+) -> tuple[pd.DataFrame, str]:
+    if labels.dates is not None:
+        return frame.iloc[_dates(table, labels, frame).argsort()], "sorted by date"
+    if choices.dates is not False and runs_backwards(table, labels):
+        return frame.iloc[::-1], "in reverse order"
+    return frame, "in the file's order"
+
+
+def _dates(table: Table, labels: RowLabels, frame: pd.DataFrame) -> pd.DatetimeIndex:
+    assert labels.dates is not None
+    return labels.dates[table.frame.index.get_indexer(frame.index)]
 
 
 def _refuse_mixed_units(table: Table, assets: list[str], spelling: Spelling) -> None:
@@ -143,7 +201,7 @@ def _refuse_mixed_units(table: Table, assets: list[str], spelling: Spelling) -> 
 def _complete_rows(
     table: Table, labels: RowLabels, assets: dict[str, str], extra: list[str], gaps: Gaps, rule: str
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The assets under their own names and the rows under their dates, with no gap left."""
+    """The assets under their own names, with no gap left."""
     assets = assets | {name: name for name in extra}
     frame = table.select(list(assets)).set_axis(list(assets.values()), axis=1)
     gaps = {assets[name]: mask for name, mask in gaps.items()}
@@ -152,10 +210,6 @@ def _complete_rows(
     frame, notes = settle_missing(frame, gaps, rule, required=[labels.source, *extra])
     if list(frame) == extra:
         raise InputError(f"every asset has gaps; try {option('missing', 'drop-rows')}")
-    if labels.dates is None:
-        frame.index = pd.RangeIndex(len(frame))
-    else:
-        frame.index = labels.dates[table.frame.index.get_indexer(frame.index)]
     return frame, notes
 
 

@@ -29,6 +29,8 @@ class Table:
     partly_percent_columns: set[str] = field(default_factory=set)
     # Text columns that hold some numbers: name -> (share of numbers, first row that is not one).
     partly_numeric: dict[str, tuple[float, int]] = field(default_factory=dict)
+    # Columns that the file declares to be categories, though they may be written as numbers.
+    categorical: set[str] = field(default_factory=set)
 
     @cached_property
     def numeric(self) -> set[str]:
@@ -42,7 +44,9 @@ class Table:
         if name not in self.numeric:
             first_filled = int(self.frame[name].notna().argmax())
             _, row = self.partly_numeric.get(name, (0, first_filled))
-            raise InputError(f"{self.cell(row, name)}, which is not a number; {advice}")
+            gap = option("missing_values", str(self.frame[name].iloc[row])[:20])
+            gap = f"; if it marks a gap, pass {gap}" if name in self.partly_numeric else ""
+            raise InputError(f"{self.cell(row, name)}, which is not a number; {advice}{gap}")
 
     def place(self, row: int) -> str:
         return f"{self.frame.index.name} {self.frame.index[row]}"
@@ -92,6 +96,9 @@ class ColumnFinder:
         self._by_folded: dict[str, list[str]] = {}
         for name in self._names:
             self._by_folded.setdefault(folded(name), []).append(name)
+
+    def __len__(self) -> int:
+        return len(self._names)
 
     def named(self, wanted: str) -> str | None:
         if wanted in self._exact:

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
+from distcomp.core.arrays import Indices
 from distcomp.core.errors import InputError
 from distcomp.io import separators
 from distcomp.io.cells import WHITESPACE, split_cells
@@ -26,20 +27,22 @@ _PLAIN = re.compile(r" *-?\d+(\.\d*)?([eE][-+]?\d+)? *")
 
 
 def text_tables(lines: list[str], spelling: Spelling, notes: list[str]) -> list[Candidate]:
-    declared = separators.take_declared_separator(lines)
-    separators.unwrap_quoted_rows(lines)
-    separators.join_quoted_lines(lines)
-    separator = (
-        spelling.get("separator")
-        or declared
-        or separators.find_separator(lines, spelling.get("decimal"))
-    )
+    separator = separator_of(lines, spelling)
     candidates = []
     for block in find_blocks(lines, separator):
         heading = find_heading(lines, block, separator, spelling.get("header"))
         load = partial(_load, lines, block, heading, separator, spelling, notes)
         candidates.append(Candidate(heading.title, load, block.has_numbers))
     return candidates
+
+
+def separator_of(lines: list[str], spelling: Spelling) -> str:
+    """The lines are tidied in place."""
+    declared = separators.take_declared_separator(lines)
+    separators.unwrap_quoted_rows(lines)
+    separators.join_quoted_lines(lines)
+    given = spelling.get("separator") or declared
+    return given or separators.find_separator(lines, spelling.get("decimal"))
 
 
 def _load(
@@ -55,6 +58,14 @@ def _load(
     numbers = block.rows[heading.takes_first_row :]
     if not numbers:
         raise InputError("the table has a header but no rows")
+    columns, decimal = typed_columns(lines, numbers, heading, separator, spelling)
+    return table_of(columns, decimal, lines, block, heading, np.array(numbers) + 1, notes)
+
+
+def typed_columns(
+    lines: list[str], numbers: list[int], heading: Heading, separator: str, spelling: Spelling
+) -> tuple[list[Column], str]:
+    """Of these lines, with the decimal mark."""
     rows, delimiter = _plain_rows([lines[number] for number in numbers], separator)
     width = _even_out(rows, numbers, delimiter, heading)
     split_rows = (
@@ -66,12 +77,23 @@ def _load(
     decimal = spelling.get("decimal") or (
         find_decimal_mark(split_rows, separator) if has_marks else "."
     )
-    columns = [
-        convert_column(raw, decimal, spelling.get("percent"))
-        for raw in _parse(rows, delimiter, width, decimal)
-    ]
-    table = _assemble(columns, heading, pd.Index(np.array(numbers) + 1, name="line"))
+    raw = parse("\n".join([*rows, ""]), rows[0].split(delimiter), delimiter, decimal, False)
+    assert len(raw) == width
+    return [convert_column(each, decimal, spelling) for each in raw], decimal
+
+
+def table_of(
+    columns: list[Column],
+    decimal: str,
+    lines: list[str],
+    block: Block,
+    heading: Heading,
+    line_numbers: Indices,
+    notes: list[str],
+) -> Table:
+    table = assemble(columns, heading, pd.Index(line_numbers, name="line"))
     table.notes += [*notes, *heading.notes]
+    numbers = block.rows[heading.takes_first_row :]
     inside = len(numbers) + sum(number < numbers[-1] for number in block.skipped)
     if empty := numbers[-1] + 1 - numbers[0] - inside:
         table.notes.append(f"passed over {counted(empty, 'empty line')}")
@@ -119,32 +141,33 @@ def _even_out(rows: list[str], numbers: list[int], delimiter: str, heading: Head
     return usual
 
 
-def _parse(rows: list[str], delimiter: str, width: int, decimal: str) -> list[pa.ChunkedArray]:
+def parse(
+    rows: str, first: list[str], delimiter: str, decimal: str, quoted: bool
+) -> list[pa.ChunkedArray]:
     """Columns of strings or, where Arrow can convert every cell as it parses, of floats."""
-    data = pa.py_buffer("\n".join([*rows, ""]).encode(errors="replace"))
-    names = [str(position) for position in range(width)]
+    data = pa.py_buffer(rows.encode(errors="replace"))
+    names, quote = [str(position) for position in range(len(first))], quoted and '"'
 
-    def parse(types: list[pa.DataType]) -> list[pa.ChunkedArray]:
+    def read(types: list[pa.DataType]) -> list[pa.ChunkedArray]:
         table = csv.read_csv(
             data,
             csv.ReadOptions(column_names=names, block_size=2**25, use_threads=False),
-            csv.ParseOptions(delimiter=delimiter, quote_char=False, ignore_empty_lines=False),
+            csv.ParseOptions(delimiter=delimiter, quote_char=quote, ignore_empty_lines=False),
             csv.ConvertOptions(column_types=dict(zip(names, types, strict=True)), null_values=[""]),
         )
         return list(table.columns)
 
     if decimal == ".":
-        first = rows[0].split(delimiter)
         with suppress(pa.ArrowInvalid):
-            return parse([pa.float64() if _PLAIN.fullmatch(c) else pa.string() for c in first])
-    return parse([pa.string()] * width)
+            return read([pa.float64() if _PLAIN.fullmatch(c) else pa.string() for c in first])
+    return read([pa.string()] * len(first))
 
 
 def _is_remark(column: Column) -> bool:
     return column.values.dtype == object and pd.isna(column.values).mean() >= 0.5
 
 
-def _assemble(columns: list[Column], heading: Heading, index: pd.Index) -> Table:
+def assemble(columns: list[Column], heading: Heading, index: pd.Index) -> Table:
     header = heading.names or [""] * len(columns)
     fields = heading.fields or [""] * len(columns)
     kept = [n for n, column in enumerate(columns) if header[n] or not pd.isna(column.values).all()]

@@ -4,7 +4,7 @@ from typing import Any
 
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
-from distcomp.data.given import as_array, from_table, is_table
+from distcomp.data.given import as_array, from_table, is_dataset
 from distcomp.data.source import ArraySource
 from distcomp.levels.autodiff import AutodiffLevel
 from distcomp.levels.custom import CustomLevel, Oracle, ProductLevel
@@ -60,7 +60,7 @@ def level(
 
 
 def source_of_rows(rows: Any) -> Source:
-    rows = from_table(rows) if is_table(rows) else rows
+    rows = from_table(rows) if is_dataset(rows) else rows
     if isinstance(rows, Source):
         return rows
     arrays = rows if isinstance(rows, tuple) else (rows,)

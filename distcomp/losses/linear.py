@@ -1,12 +1,13 @@
 """A loss of the score `row . x`, and its passes over a block of rows in array code."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from distcomp.core.arrays import Array, Vector, is_sparse, namespace, squared_entries, to_host
 from distcomp.core.batch import Batch
+from distcomp.core.names import label_among
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader
 from distcomp.kernels.cuda import launching
@@ -31,7 +32,16 @@ class LinearLoss(RowLosses):
     # Labels above this are positive. None where the targets are plain numbers.
     threshold: Any = None
     centring: Centring = Centring()  # noqa: RUF009
+    # The label that the user named as positive, and whether it is the one not above `threshold`.
+    positive: Any = field(default=None, kw_only=True)
+    is_reversed: bool = field(default=False, kw_only=True)
     has_hvp = False
+
+    def for_classes(self, lower: Any, higher: Any) -> "LinearLoss":
+        if self.positive is None:
+            return replace(self, threshold=lower)
+        named = label_among(self.positive, [lower, higher])
+        return replace(self, threshold=lower, is_reversed=named == lower)
 
     @property
     def is_linear(self) -> bool:
@@ -68,7 +78,7 @@ class LinearLoss(RowLosses):
             return rows[1].astype(np.float64, copy=False)
         signs = 2.0 * namespace(rows[0]).asarray(rows[1] > self.threshold)
         signs -= 1.0
-        return signs
+        return -signs if self.is_reversed else signs
 
     def terms(self, batch: Batch, x: Vector) -> tuple[Array, Array]:
         """Each row's loss, and its derivative in the score."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from distcomp.core.errors import InputError, unknown_name
+from distcomp.core.errors import InputError, unknown_name, warn_of_data
 from distcomp.models.assets import Assets, UnknownNameError
 
 DEFAULT_BOUNDS = (0.0, None)
@@ -22,8 +22,35 @@ def split(bounds: Any) -> tuple[Any, Any]:
 
 def sides(bounds: Any, assets: Assets) -> tuple[Any, Any]:
     """The two sides, each a number or one for each asset."""
-    lower, upper = split(bounds)
+    lower, upper = split(_by_side(bounds, len(assets)))
     return _side(lower, -np.inf, 0.0, assets), _side(upper, np.inf, np.inf, assets)
+
+
+def _by_side(bounds: Any, count: int) -> Any:
+    """A list with a pair for each asset, as SciPy takes it, becomes a pair of lists."""
+    is_listed = isinstance(bounds, list | tuple | np.ndarray) and np.iterable(bounds)
+    if not is_listed or not all(_is_pair(each) for each in bounds):
+        return bounds
+    sides = [[each[side] for each in bounds] for side in (0, 1)]
+    if len(bounds) == count != 2:
+        return sides
+    if len(bounds) != count:
+        raise InputError(f"bounds has {len(bounds)} pairs for {count} assets")
+    by_asset = all(None in (low, high) or low <= high for low, high in bounds)
+    if (
+        by_asset
+        and sides != [list(each) for each in bounds]
+        and np.any(np.diff(np.array(bounds, float)) != 0)
+    ):
+        warn_of_data(
+            "bounds for two assets are read as (lowers, uppers), so the first asset's are "
+            f"({sides[0][0]}, {sides[0][1]}). To give a pair for each, use a mapping by name"
+        )
+    return bounds
+
+
+def _is_pair(given: Any) -> bool:
+    return isinstance(given, list | tuple | np.ndarray) and np.iterable(given) and len(given) == 2
 
 
 def _pair(given: Any) -> tuple[Any, Any]:

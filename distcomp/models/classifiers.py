@@ -27,14 +27,20 @@ def neyman_pearson(
     *,
     sample_weight: Any = None,
     huber_delta: float | None = None,
+    positive: Any = None,
 ) -> Problem:
-    """The least mean loss on the positives, with that on the negatives at most the bound."""
+    """The least mean loss on the positives, with that on the negatives at most the bound.
+
+    `positive` is the positive class's label. By default it is the larger.
+    """
     bound = checks.positive("max_negative_loss", max_negative_loss)
     chosen = loss_named(loss, huber_delta=huber_delta)
     if chosen.least_target > -1:
         raise InputError(f"the {loss} loss cannot take the classes as targets of -1 and 1")
     source = labels.labelled_source(X, True, sample_weight, y=y)
-    return _classifier(source, ClassLosses, bound, LinearLoss(chosen, bool(intercept)), l2)
+    return _classifier(
+        source, ClassLosses, bound, LinearLoss(chosen, bool(intercept), positive=positive), l2
+    )
 
 
 @checks.keywords
@@ -47,15 +53,22 @@ def fair_classifier(
     intercept: bool = True,
     *,
     sample_weight: Any = None,
+    positive: Any = None,
 ) -> Problem:
     """The least logistic loss, with any two groups' mean probabilities within the bound.
 
-    The result's `report` also gives each group's real rate of positive decisions.
+    `groups` may have several columns, each of which is bounded. `positive` is the positive class's
+    label, by default the larger. The result's `report` also gives each group's real rate of
+    positive decisions.
     """
     bound = checks.non_negative("max_disparity", max_disparity)
     source = labels.labelled_source(X, True, sample_weight, y=y, groups=groups)
     return _classifier(
-        source, GroupProbabilities, bound, LinearLoss(Logistic(), bool(intercept)), l2
+        source,
+        GroupProbabilities,
+        bound,
+        LinearLoss(Logistic(), bool(intercept), positive=positive),
+        l2,
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from distcomp import regularizers
 from distcomp.core import checks
-from distcomp.core.arrays import Array
+from distcomp.core.arrays import Array, is_sparse
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
 from distcomp.data.given import as_array, from_table, has_named_columns, in_memory, is_table
@@ -21,7 +21,7 @@ def labelled_source(features: Any, classes: bool, sample_weight: Any, **columns:
 
     Where `X` is a table, each of the others may be the name of one of its columns.
     """
-    names, named = None, {k: each for k, each in columns.items() if isinstance(each, str)}
+    names, named = None, {k: each for k, each in columns.items() if _names_columns(each, features)}
     weights = sample_weight if isinstance(sample_weight, str) else None
     if is_table(features) or ((named or weights) and has_named_columns(features)):
         first, second, *_ = *named.values(), None, None
@@ -31,13 +31,16 @@ def labelled_source(features: Any, classes: bool, sample_weight: Any, **columns:
             sample_weight = None if weights else sample_weight
         else:
             (features, *found), names = in_memory(source, "X").arrays, source.columns
+            if len(found) > len(named):
+                raise InputError("with groups as a list of names, y must be a column's name too")
             columns |= dict(zip(named, found, strict=True))
             sample_weight = sample_weight if source.weights is None else source.weights.values()
     if isinstance(features, Source):
         wanted = " and ".join(columns)
         if any(each is not None for each in columns.values()):
             raise InputError(f"X is a source of rows and holds {wanted} itself: pass None instead")
-        if [len(shape) for shape in features.shapes] != [1] + [0] * len(columns):
+        labels = max(len(columns), len(features.shapes) - 1) if "groups" in columns else 1
+        if [len(shape) for shape in features.shapes] != [1] + [0] * labels:
             raise InputError(
                 f"this source must hold a table of features, then {wanted}; "
                 f"its rows have shapes {features.shapes}"
@@ -45,15 +48,41 @@ def labelled_source(features: Any, classes: bool, sample_weight: Any, **columns:
         if not classes and isinstance(features, TableSource | ArraySource) and has_text(features):
             name = repr(features.layout.labels[0]) if isinstance(features, TableSource) else "y"
             raise InputError(f"the target {name} holds text, but this loss needs numbers")
-        return inputs.weighted(features, sample_weight, ["X", *columns])
+        return inputs.weighted(features, sample_weight, ["X", *columns, *["groups"] * labels])
     arrays = {"X": inputs.matrix(features, "X")}
     for name, column in columns.items():
         if column is None:
             raise InputError(f"{name} is needed, unless X is a source of rows that holds it")
-        is_label = classes or name == "groups"
-        arrays[name] = _categories(column, name) if is_label else inputs.vector(column, name)
+        if name == "y":
+            arrays[name] = _categories(column, name) if classes else inputs.vector(column, name)
+    groups = _group_columns(columns["groups"]) if "groups" in columns else {}
+    for name, column in groups.items():
+        shown = "groups" if len(groups) == 1 else f"groups' column {name}"
+        arrays[shown] = _categories(column, shown)
     source = inputs.array_source(arrays, names or inputs.column_names(features))
+    source.group_columns = tuple(groups)
     return inputs.weighted(source, sample_weight, list(arrays))
+
+
+def _names_columns(given: Any, table: Any) -> bool:
+    """A list of texts could also be each row's group."""
+    if not isinstance(given, list) or not given or not has_named_columns(table):
+        return isinstance(given, str)
+    return (
+        all(isinstance(each, str) for each in given)
+        and len(set(given)) == len(given)
+        and (not hasattr(table, "__len__") or len(given) != len(table))
+    )
+
+
+def _group_columns(groups: Any) -> dict[str, Any]:
+    if has_named_columns(groups) and hasattr(groups, "__getitem__"):
+        names = getattr(groups, "column_names", None) or groups.columns
+        return {str(name): groups[name] for name in names}
+    table = as_array(groups, "groups") if not hasattr(groups, "isna") else None
+    if table is None or table.ndim != 2 or is_sparse(table):
+        return {"0": groups}
+    return {str(place): column for place, column in enumerate(table.T)}
 
 
 def has_text(source: Source) -> bool:

@@ -28,12 +28,13 @@ def risk_averse(
     huber_delta: float | None = None,
     confidence: float = DEFAULT_CONFIDENCE,
     objective: str = "utility",
+    positive: Any = None,
 ) -> Problem:
     """A linear model with the least risk of its rows' losses; `risk_aversion=0` is the usual fit.
 
-    For two labels, of which the larger is positive, `loss` is "logistic" or "squared-hinge". For
-    numbers it is "squared", "huber" (quadratic up to a residual of `huber_delta`, by default 1) or
-    "poisson". The risks, `confidence` and `objective` are the portfolio's. The intercept is the
+    For two labels, `loss` is "logistic" or "squared-hinge"; `positive` is by default the larger.
+    For numbers it is "squared", "huber" (quadratic up to a residual of `huber_delta`, by default 1)
+    or "poisson". The risks, `confidence` and `objective` are the portfolio's. The intercept is the
     last entry of `x` and is not penalised. `sample_weight` weighs the rows.
 
     With more than two labels the logistic loss is that of softmax. `x` is then one such model for
@@ -44,7 +45,7 @@ def risk_averse(
     source = labels.labelled_source(X, chosen.is_classification, sample_weight, y=y)
     penalty = labels.feature_penalty(source, l1, l2, intercept)
     names = labels.variable_names(source, intercept)
-    linear = LinearLoss(chosen, bool(intercept))
+    linear = LinearLoss(chosen, bool(intercept), positive=positive)
     return Learning(source, linear, penalty, names, measure).problem(reader=None)
 
 
@@ -60,14 +61,17 @@ def worst_group(
     *,
     sample_weight: Any = None,
     huber_delta: float | None = None,
+    positive: Any = None,
 ) -> Problem:
     """A linear model that minimises the largest of the groups' mean losses.
 
-    The losses, the classes and `x` are those of `risk_averse`. `groups` holds 2 to 50 values, and
-    the result's `report["group_losses"]` has the mean loss of each.
+    The losses, the classes and `x` are those of `risk_averse`. `groups` has one or more columns
+    of 2 to 50 values, and the result's `report["group_losses"]` has the mean loss of each.
     """
     chosen = loss_named(loss, huber_delta=huber_delta)
     source = labels.labelled_source(X, chosen.is_classification, sample_weight, y=y, groups=groups)
     penalty = labels.feature_penalty(source, l1, l2, intercept)
     names = labels.variable_names(source, intercept)
-    return WorstGroup(LinearModel(source, LinearLoss(chosen, bool(intercept)), penalty, names))
+    return WorstGroup(
+        LinearModel(source, LinearLoss(chosen, bool(intercept), positive=positive), penalty, names)
+    )

@@ -73,7 +73,9 @@ def from_losses(
     if isinstance(measure, RiskMeasure):
         problem = (OwnNarrowRisk if start.size <= NARROW else OwnRisk)(source, own, measure, *rest)
     elif (sets := penalty.sized(start.size).polyhedron()) is None or sets.blocks:
-        raise InputError(f"{risk} risk takes no regularizer but l1, l2, bounds and a budget on all of x")
+        raise InputError(
+            f"{risk} risk takes no regularizer but l1, l2, bounds and a budget on all of x"
+        )
     else:
         problem = OwnEnvelope(source, own, measure, *rest)
     problem.own, problem.library, problem.structure = own, autodiff, structure

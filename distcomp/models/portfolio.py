@@ -7,10 +7,14 @@ import numpy as np
 
 from distcomp import regularizers
 from distcomp.core import checks
-from distcomp.core.errors import InputError
+from distcomp.core.arrays import is_sparse
+from distcomp.core.errors import InputError, warn_of_data
 from distcomp.core.source import Source
+from distcomp.data import doubts
 from distcomp.data.given import from_table, has_named_columns, is_table
+from distcomp.data.implausible import impossible_returns
 from distcomp.data.shards import TableSource
+from distcomp.data.source import ArraySource
 from distcomp.data.weights import decayed
 from distcomp.losses.linear import LinearLoss
 from distcomp.losses.negated import Negated
@@ -62,7 +66,8 @@ def portfolio(
     `risk_free_rate` over the risk term, or over its root for the variances.
 
     The weights sum to `budget`. `bounds` is `(lower, upper)`, each None, a number, an array or a
-    mapping from asset names, or a mapping from asset names to such pairs. Assets that a mapping
+    mapping from asset names, or such a pair for each asset, in a mapping by name or a list. For
+    two assets, a list is always `(lowers, uppers)`. Assets that a mapping
     leaves out keep the default, `(0, None)`. None drops the budget or the bounds.
 
     `sample_weight` weighs the rows. With `half_life`, a row's weight also halves for every so many
@@ -100,6 +105,12 @@ def portfolio(
         source = decayed(inputs.fixed(source, "half_life"), checks.positive("half_life", half_life))
     source, benchmark_returns = benchmark.separate(source, returns, benchmark_returns)
     assets = Assets.of(source)
+    if (
+        isinstance(source, ArraySource)
+        and (hasattr(returns, "columns") or is_table(returns))
+        and not isinstance(returns, Source)
+    ):
+        _warn_unless_returns(source, assets, getattr(returns, "attrs", {}))
     penalty = regularizers.elastic_net(l1, l2) + regularizers.box(*sides(bounds, assets))
     start = np.zeros(len(assets))
     if budget is not None:
@@ -141,3 +152,19 @@ def as_source(returns: Any) -> Source:
             "returns must be one table with a column for each asset, and no target but a benchmark"
         )
     return returns
+
+
+def _warn_unless_returns(source: ArraySource, assets: Assets, attributes: Any) -> None:
+    """For frames. An array may be scenarios of anything, and a large one would take a pass."""
+    values, names = source.arrays[0], assets.names
+    # The reader has looked at these.
+    if "summary" in attributes or is_sparse(values):
+        return
+    found = doubts.of_prices(values, names)
+    if doubts.is_covariance(values):
+        found.append("the returns look like a covariance matrix, but rows of returns are needed")
+    is_small = source.n_rows * source.row_bytes <= inputs.EAGER_CHECK_BYTES
+    if not found and is_small and source.weights is None and (odd := impossible_returns(values)):
+        found.append(odd.described(values, names))
+    for each in found:
+        warn_of_data(each)

@@ -109,8 +109,11 @@ class ConstrainedClassifier(RatesProblem):
     ) -> None:
         self.source, self.build, self.centring = source, build, linear.centring
         # Until the workers have counted the labels, the level only gives the problem its shape.
-        counts = over_targets(reader, source, CountValues()) or [{0: 1.0, 1: 1.0}] * 2
-        self.rates = build(linear, counts)
+        counts = over_targets(reader, source, CountValues())
+        self.rates = build(
+            linear if counts else replace(linear, positive=None), counts or [{0: 1.0, 1: 1.0}] * 2
+        )
+        self.rates.linear = replace(self.rates.linear, positive=linear.positive)
         self.rates.source, dimension = source, source.shapes[0][0] + linear.intercept
         super().__init__([self.rates, Constrained()], dimension, regularizer, names=names)
 

@@ -1,7 +1,7 @@
 """A risk measure of the losses of a linear model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -186,7 +186,9 @@ def for_targets(
             return linear
         classes, weights = classes_of(counts[0], only_two=not loss.has_softmax), counts[0].values()
         if len(classes) == 2:
-            return replace(linear, threshold=classes[0])
+            return linear.for_classes(*classes)
+        if linear.positive is not None:
+            raise InputError(f"positive applies to two classes, but y holds {len(classes)}")
         return SoftmaxLoss(
             loss,
             linear.intercept,
@@ -194,6 +196,8 @@ def for_targets(
             least_share=min(weights) / sum(weights),
             is_penalised=bool(penalty.value(np.ones(linear.dimension(source)))),
         )
+    if linear.positive is not None:
+        raise InputError(f"positive applies to classes, but the {loss.name} loss predicts numbers")
     ends = over_targets(reader, source, TargetRange()) if loss.least_target > -np.inf else None
     if ends is not None and ends[0] < loss.least_target:
         raise InputError(

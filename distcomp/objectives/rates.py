@@ -1,14 +1,17 @@
 """Means of a linear loss over classes or groups of rows, as the outputs of one level."""
 
+import math
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import permutations
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from distcomp.core.arrays import EPSILON, Array, Matrix, Vector, namespace
 from distcomp.core.batch import Batch
+from distcomp.core.errors import InputError
 from distcomp.core.snapshot import NO_INPUT, Linearization
 from distcomp.core.source import Source
 from distcomp.core.tasks import MeanTask, Reader
@@ -21,6 +24,8 @@ from distcomp.objectives.targets import Counts, groups_of, two_classes
 
 # Rates that differ by less than this share of their size are equal but for rounding.
 RATE_ROUNDING = 256 * EPSILON
+# A pass keeps a gradient for each combination of groups.
+MOST_CELLS = 1000
 
 
 class Rates(Level):
@@ -86,8 +91,9 @@ class ClassLosses(Rates):
     are_class_losses = True
 
     def __init__(self, bound: float, linear: LinearLoss, counts: Counts) -> None:
-        negative, positive = two_classes(counts[0])
-        self.linear, self.bounds = replace(linear, threshold=negative), np.array([0.0, bound])
+        classes = two_classes(counts[0])
+        self.linear, self.bounds = linear.for_classes(*classes), np.array([0.0, bound])
+        negative, positive = classes[::-1] if self.linear.is_reversed else classes
         self.mix = np.diag(
             [sum(counts[0].values()) / counts[0][each] for each in (positive, negative)]
         )
@@ -111,23 +117,51 @@ class ClassLosses(Rates):
 
 
 class OfGroups(Rates):
-    def __init__(self, linear: LinearLoss, weights: dict[Any, float]) -> None:
-        self.linear, self.groups = linear, groups_of(weights)
-        self.shares = np.array([weights[each] for each in self.groups]) / sum(weights.values())
+    """With several columns of groups, a pass sums each cell of their cross-tabulation."""
+
+    def __init__(self, linear: LinearLoss, counts: Counts) -> None:
+        self.linear, self.groups = linear, [groups_of(each) for each in counts]
+        sizes = [len(each) for each in self.groups]
+        if math.prod(sizes) > MOST_CELLS:
+            raise InputError(
+                f"the columns of groups make {math.prod(sizes):,} combinations, over the limit of "
+                f"{MOST_CELLS:,}; merge some groups"
+            )
+        cells = np.indices(sizes).reshape(len(sizes), -1)
+        # For each column, the rows that turn the cells' sums into its groups' means.
+        self.means_of = [
+            np.stack(
+                [
+                    (codes == k) * sum(weights.values()) / weights[each]
+                    for k, each in enumerate(groups)
+                ]
+            )
+            for codes, groups, weights in zip(cells, self.groups, counts, strict=True)
+        ]
+        self.cells = cells.shape[1]
+
+    def names(self, source: Source) -> list[str]:
+        if len(self.groups) == 1:
+            return list(map(str, self.groups[0]))
+        columns = source.group_columns or range(len(self.groups))
+        return [
+            f"{k}={each}" for k, groups in zip(columns, self.groups, strict=True) for each in groups
+        ]
 
     def codes(self, batch: Batch) -> Array:
-        # Text stays on the host, also beside features on a GPU.
-        features, _, column = batch.arrays
-        groups = namespace(column).asarray(self.groups, dtype=column.dtype)
-        return namespace(features).asarray(groups.searchsorted(column))
+        codes = None
+        for column, groups in zip(batch.arrays[2:], self.groups, strict=True):
+            # Text stays on the host, also beside features on a GPU.
+            known = namespace(column).asarray(groups, dtype=column.dtype)
+            own = namespace(batch.arrays[0]).asarray(known.searchsorted(column))
+            codes = own if codes is None else codes * len(groups) + own
+        return codes
 
     def sums(
         self, function: RowFunction, x: Vector, batch: Batch, fused: bool, sizes: bool
     ) -> Sums:
         coded = batch.with_arrays(*batch.arrays[:2], self.codes(batch))
-        return self.linear.sums(
-            coded, x, Transform(function, groups=len(self.groups)), fused, sizes
-        )
+        return self.linear.sums(coded, x, Transform(function, groups=self.cells), fused, sizes)
 
     def by_row(self, factors: Vector, batch: Batch) -> Array:
         return namespace(batch.arrays[0]).asarray(factors)[self.codes(batch)]
@@ -138,9 +172,10 @@ class GroupLosses(OfGroups):
 
     name = "losses of the groups"
 
-    def __init__(self, linear: LinearLoss, weights: dict[Any, float]) -> None:
-        super().__init__(linear, weights)
-        self.mix, self.bounds = np.diag(1 / self.shares), np.zeros(len(self.groups))
+    def __init__(self, linear: LinearLoss, counts: Counts) -> None:
+        super().__init__(linear, counts)
+        self.mix = np.vstack(self.means_of)
+        self.bounds = np.zeros(len(self.mix))
 
     def means(
         self, x: Vector, batch: Batch, fused: bool, sizes: bool
@@ -157,9 +192,9 @@ class GroupProbabilities(OfGroups):
     name = "loss and disparities"
 
     def __init__(self, bound: float, linear: LinearLoss, counts: Counts) -> None:
-        super().__init__(replace(linear, threshold=two_classes(counts[0])[0]), counts[1])
-        rows = np.diag(np.append(1.0, 1 / self.shares))
-        self.mix = np.stack([rows[0], *(one - other for one, other in permutations(rows[1:], 2))])
+        super().__init__(linear.for_classes(*two_classes(counts[0])), counts[1:])
+        apart = [one - other for rows in self.means_of for one, other in permutations(rows, 2)]
+        self.mix = linalg.block_diag(1.0, np.stack(apart))
         self.bounds = np.append(0.0, np.full(len(self.mix) - 1, bound))
 
     def means(
@@ -178,13 +213,16 @@ class GroupProbabilities(OfGroups):
 
     def report(self, reader: Reader, source: Source, x: Vector) -> dict[str, Any]:
         means = reader.reduce(source, GroupRates(self, x)).arrays
-        probabilities, rates = (each / self.shares for each in means)
-        names = list(map(str, self.groups))
+        probabilities, rates = ([rows @ each for rows in self.means_of] for each in means)
+
+        def named(by_column: list[Vector]) -> dict[str, float]:
+            return dict(zip(self.names(source), np.concatenate(by_column).tolist(), strict=True))
+
         return {
-            "mean_probabilities": dict(zip(names, probabilities.tolist(), strict=True)),
-            "positive_rates": dict(zip(names, rates.tolist(), strict=True)),
-            "disparity": float(np.ptp(probabilities)),
-            "rate_disparity": float(np.ptp(rates)),
+            "mean_probabilities": named(probabilities),
+            "positive_rates": named(rates),
+            "disparity": float(max(map(np.ptp, probabilities))),
+            "rate_disparity": float(max(map(np.ptp, rates))),
         }
 
 
@@ -195,7 +233,7 @@ class GroupRates(MeanTask):
 
     def means(self, batch: Batch) -> tuple[Vector, ...]:
         linear, codes = self.level.linear, self.level.codes(batch)
-        scores, groups = linear.scores(batch.arrays[0], self.x), range(len(self.level.groups))
+        scores, groups = linear.scores(batch.arrays[0], self.x), range(self.level.cells)
         return tuple(
             np.array([batch.mean(decisions * (codes == code)) for code in groups])
             for decisions in (linear.loss.predict(scores), 1.0 * (scores > 0))

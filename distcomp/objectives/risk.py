@@ -205,7 +205,7 @@ class RiskProblem(RiskOfLosses):
         names: Sequence[str] | None,
         x0: Vector | None = None,
     ) -> None:
-        self.linear, dimension = linear, source.shapes[0][0] + linear.intercept
+        self.linear, dimension = linear, linear.dimension(source)
         super().__init__(source, linear, risk, dimension, regularizer, names, x0)
 
     def minorant(self, at: Snapshot, multipliers: Vector | None) -> Minorant:

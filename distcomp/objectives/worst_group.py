@@ -33,8 +33,8 @@ class WorstGroup(RatesProblem):
         self.asked, self.source, linear = asked, asked.source, asked.loss(reader, presolve)
         adopt(self, linear)
         # Until the workers have counted the groups, the level only gives the problem its shape.
-        counts = over_targets(reader, self.source, CountValues(first=2)) or [{0: 1.0, 1: 1.0}]
-        self.rates = GroupLosses(linear, counts[0])
+        counts = over_targets(reader, self.source, CountValues(first=2))
+        self.rates = GroupLosses(linear, counts or [{0: 1.0, 1: 1.0}])
         self.rates.source, (penalty, names) = self.source, asked.for_scores(linear)
         levels = [self.rates, Maximum(absolute=False)]
         super().__init__(levels, linear.dimension(self.source), penalty, names=names)
@@ -68,5 +68,5 @@ class WorstGroup(RatesProblem):
         return self.rates.linear.loss.least_mean(data.targets)
 
     def report(self, reader: Reader, at: Snapshot) -> dict[str, Any]:
-        losses = dict(zip(map(str, self.rates.groups), at.levels[0].value.tolist(), strict=True))
+        losses = dict(zip(self.rates.names(self.source), at.levels[0].value.tolist(), strict=True))
         return {"group_losses": losses} | self.rates.linear.report()

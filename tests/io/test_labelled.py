@@ -57,7 +57,8 @@ def test_a_table_without_numbers(saved, header):
     "text",
     [
         '18.0   8\t"ford torino"\n15.5   6\t"fiat 128"\n',
-        "@relation cars\n@attribute name {a,b,c}\n@data\n18.0,8,ford\n15.5,6,fiat\n",
+        "@relation cars\n@attribute a real\n@attribute b real\n@attribute c {ford,fiat}\n"
+        "@data\n18.0,8,ford\n15.5,6,fiat\n",
         "18.0 8 ford\n15.5 6 fiat\n",
         "|1x3 Cross validator\n18.0, 8, ford\n15.5, 6, fiat\n",
     ],

@@ -15,6 +15,9 @@ from distcomp.core.errors import InputError
 from distcomp.io import read_labelled, read_returns
 from distcomp.io.labelled import Labelled
 
+# Drawn numbers need not be plausible returns.
+pytestmark = pytest.mark.filterwarnings("ignore::distcomp.DataWarning")
+
 seeded = partial(settings, derandomize=True, deadline=None, database=None)
 
 NAMES = ["AAPL", "Mkt-RF", "^GSPC", "Société", "ME1 BM2", "7203.T", "T", "Lo 10", "a, b", "=x"]

@@ -72,7 +72,7 @@ def test_workbook_of_prices(real_data):
     path = real_data / "prices/b3_utilities_adjclose.xlsx"
     returns = read_returns(path, prices=True)
     assert returns.shape == (1388, 12)
-    assert_same(returns, pd.read_excel(path, index_col=0).pct_change()[1:])
+    assert_same(returns, pd.read_excel(path, index_col=0, engine="openpyxl").pct_change()[1:])
 
 
 def test_prices_with_a_late_listing(real_data):
