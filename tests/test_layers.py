@@ -29,7 +29,9 @@ KNOWS_NOTHING_OF = {
 }
 ONLY_IN = {
     "ray": {"engines/ray_api.py", "engines/ray_internals.py", "data/ray_blocks.py"},
-    "numba": {f"kernels/{name}.py" for name in ("compiling", "fused", "intrinsics", "softmax", "tiles")},
+    "numba": {
+        f"kernels/{name}.py" for name in ("compiling", "fused", "intrinsics", "softmax", "tiles")
+    },
     "jax": {"autodiff/with_jax.py"},
     "torch": {"autodiff/with_torch.py"},
     "cupy": {"engines/device.py"},

@@ -104,7 +104,7 @@ class TorchBound(Bound):
         return products
 
 
-class _Caller(torch.nn.Module):
+class _Caller(torch.nn.Module):  # type: ignore[misc]
     def __init__(self, module: Any) -> None:
         super().__init__()
         self.module = module

@@ -12,7 +12,7 @@ from distcomp.cli.portfolio_options import cost, text_or_none
 from distcomp.cli.units import amount, share
 from distcomp.core.errors import InputError, unknown_name
 from distcomp.io import terminal_safe
-from distcomp.io.grid import naming, text_lines
+from distcomp.io.split.grid import naming, text_lines
 
 # How each key that holds one value reads it from text, as its flag does.
 SINGLE: dict[str, Callable[[str], Any]] = {

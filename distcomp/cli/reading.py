@@ -9,7 +9,7 @@ import pandas as pd
 
 from distcomp.core.arrays import Vector
 from distcomp.io import Encoder, Labelled, read_labelled, read_new_rows
-from distcomp.io.missing import MISSING_RULES
+from distcomp.io.check.missing import MISSING_RULES
 from distcomp.io.new_rows import NEW_ROW_RULES
 from distcomp.io.options import PERCENT_RULES, Spelling
 from distcomp.io.returns import Choices, read_weighted_returns

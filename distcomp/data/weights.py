@@ -81,7 +81,7 @@ class SplitWeights(RowWeights):
 
     def values(self) -> Vector:
         luck = np.arange(self.places.start, self.places.stop) * GOLDEN_RATIO % 1
-        kept = 1.0 * ((luck < self.share) == self.held_out)
+        kept: Vector = 1.0 * ((luck < self.share) == self.held_out)
         return kept if self.base is None else kept * self.base.values()
 
 

@@ -14,8 +14,8 @@ def explain_non_finite(run: Run, at: Snapshot) -> DistcompError:
         _, entry = run.reduce(source, FindNonFinite())
         if entry is not None:
             level = next(each for each in problem.levels if each.source is source)
-            names = problem.array_names
-            name = names[min(entry.array, len(names) - 1)] if names else f"array {entry.array} of level {level.name!r}"
+            names = problem.array_names or [f"array {entry.array} of level {level.name!r}"]
+            name = names[min(entry.array, len(names) - 1)]
             return non_finite_error(entry, source, name)
     for level, linear in zip(problem.levels, at.levels, strict=True):
         for what, numbers in (("value", linear.value), ("jacobian", linear.jacobian)):

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from distcomp.core.errors import InputError
-from distcomp.io.asset_table import AssetTable, Spellings, read_by_asset
-from distcomp.io.cells import is_missing, is_value
-from distcomp.io.grid import naming
+from distcomp.io.find.asset_table import AssetTable, Spellings, read_by_asset
+from distcomp.io.split.cells import is_missing, is_value
+from distcomp.io.split.grid import naming
 from distcomp.io.table import folded
 from distcomp.io.wording import named, quoted
 

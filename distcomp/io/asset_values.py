@@ -10,10 +10,10 @@ import pyarrow as pa
 
 from distcomp.core import checks
 from distcomp.core.errors import InputError
-from distcomp.io.asset_table import AssetTable, Spellings, read_by_asset
-from distcomp.io.cells import is_value
-from distcomp.io.grid import naming
-from distcomp.io.numbers import convert_column
+from distcomp.io.columns.numbers import convert_column
+from distcomp.io.find.asset_table import AssetTable, Spellings, read_by_asset
+from distcomp.io.split.cells import is_value
+from distcomp.io.split.grid import naming
 from distcomp.io.table import folded
 from distcomp.io.wording import named, quoted
 
@@ -57,7 +57,7 @@ def _from_table(table: AssetTable, headers: Sequence[str]) -> AssetValues:
         raise InputError(
             "the numbers hold both commas and points; write them with one decimal mark"
         )
-    converted = convert_column(pa.chunked_array([cells], pa.string()), decimal, "fraction")
+    converted = convert_column(pa.chunked_array([cells], pa.string()), decimal, {})
     values: dict[str, float] = {}
     for k, (row, value) in enumerate(zip(table.rows, converted.values, strict=True)):
         is_text = converted.values.dtype == object

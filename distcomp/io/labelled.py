@@ -8,17 +8,17 @@ from numpy.typing import NDArray
 
 from distcomp.core.errors import InputError
 from distcomp.data.weights import GivenWeights
-from distcomp.io.date_columns import holds_dates
-from distcomp.io.date_numbers import are_days
-from distcomp.io.date_text import is_date_name
+from distcomp.io.check.features import doubts_of
+from distcomp.io.check.missing import MISSING_RULES, find_gaps, settle_missing
+from distcomp.io.columns.date_columns import holds_dates
+from distcomp.io.columns.date_numbers import are_days
+from distcomp.io.columns.date_text import is_date_name
+from distcomp.io.columns.row_labels import saved_index
+from distcomp.io.columns.row_weights import that_count, weights_column, weights_in, weights_note
+from distcomp.io.decode.files import FilePath, reading, summary, warn_of
+from distcomp.io.decode.libsvm import SparseRows
 from distcomp.io.encoder import Encoder, find_categories
-from distcomp.io.features import doubts_of
-from distcomp.io.files import FilePath, reading, summary, warn_of
-from distcomp.io.libsvm import SparseRows
-from distcomp.io.missing import MISSING_RULES, find_gaps, settle_missing
 from distcomp.io.options import Spelling, check_choice, checked_spelling, missing_values
-from distcomp.io.row_labels import saved_index
-from distcomp.io.row_weights import that_count, weights_column, weights_in, weights_note
 from distcomp.io.table import ColumnFinder, Columns, Table, percent_note
 from distcomp.io.wording import counted, named, option, quoted
 

@@ -5,13 +5,13 @@ from typing import Unpack
 import numpy as np
 
 from distcomp.core.errors import InputError
+from distcomp.io.check.missing import find_gaps, settle_missing
+from distcomp.io.columns.row_weights import weights_column, weights_in, weights_note
+from distcomp.io.decode.files import FilePath, reading, summary
+from distcomp.io.decode.libsvm import SparseRows
 from distcomp.io.encoder import Encoder
-from distcomp.io.files import FilePath, reading, summary
 from distcomp.io.labelled import Labelled
-from distcomp.io.libsvm import SparseRows
-from distcomp.io.missing import find_gaps, settle_missing
 from distcomp.io.options import Spelling, check_choice, checked_spelling
-from distcomp.io.row_weights import weights_column, weights_in, weights_note
 from distcomp.io.table import ColumnFinder, Table, percent_note
 from distcomp.io.wording import counted, named, option
 

@@ -8,16 +8,21 @@ import pandas as pd
 
 from distcomp.core.arrays import Vector
 from distcomp.core.errors import InputError
-from distcomp.io import prices as price_data
-from distcomp.io.assets import choose_assets, refuse_other_shapes, without_remarks, without_volumes
-from distcomp.io.files import FilePath, as_table, reading, summary, warn_of
-from distcomp.io.long_tables import LongOptions, pivoted
-from distcomp.io.missing import MISSING_RULES, Gaps, find_gaps, settle_missing
+from distcomp.io.check import prices as price_data
+from distcomp.io.check.missing import MISSING_RULES, Gaps, find_gaps, settle_missing
+from distcomp.io.columns.row_labels import RowLabels, find_row_labels, runs_backwards
+from distcomp.io.columns.row_weights import that_count, weights_column, weights_note
+from distcomp.io.decode.files import FilePath, as_table, reading, summary, warn_of
 from distcomp.io.options import PERCENT_RULES, Spelling, check_choice, checked_spelling
-from distcomp.io.row_labels import RowLabels, find_row_labels, runs_backwards
-from distcomp.io.row_weights import that_count, weights_column, weights_note
+from distcomp.io.reshape.assets import (
+    choose_assets,
+    refuse_other_shapes,
+    without_remarks,
+    without_volumes,
+)
+from distcomp.io.reshape.long_tables import LongOptions, pivoted
+from distcomp.io.reshape.time_zones import by_day
 from distcomp.io.table import ColumnFinder, Columns, Table, percent_note
-from distcomp.io.time_zones import by_day
 from distcomp.io.wording import counted, option, quoted
 
 _KEYWORDS = ["table", "prices", "missing", "columns", "exclude"]

@@ -70,7 +70,7 @@ class Level(ABC):
         """For a last level: the share of `step` that keeps well inside its domain."""
         return 1.0
 
-    def refresh(self) -> None:
+    def refresh(self) -> None:  # noqa: B027
         """Called as each solve begins: forget what was compiled from a user's code."""
 
     def placed(self, batch: Batch) -> Batch:

@@ -71,8 +71,8 @@ class RowLosses(ABC):
         centre = centre_of(losses, transform)
         values, factors = transform.function(losses - centre, None)
         multiples = namespace(losses).stack([0.0 * losses + 1.0, factors]) * batch.shares
-        means = (np.array([batch.mean(each)]) for each in (values, factors))
-        return Sums(losses, centre, *means, pullback(multiples), np.zeros(0), np.zeros(0))
+        value, slope = (np.array([batch.mean(each)]) for each in (values, factors))
+        return Sums(losses, centre, value, slope, pullback(multiples), np.zeros(0), np.zeros(0))
 
     def extents(self, sums: Sums, batch: Batch) -> Extents:
         """Those of a model that has no scores or columns, and so no proofs."""

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import distcomp as dc
-from distcomp.io import large_text
+from distcomp.io.decode import large_text
 from tests.cli.fitting import answer, command, refusal
 
 CASES = Path(__file__).with_name("cases")

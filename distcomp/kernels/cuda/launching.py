@@ -148,7 +148,8 @@ def _padded(function: RowFunction) -> Array:
 
 def _unsorted(bits: Array) -> Vector:
     top = np.uint64(1 << 63)
-    return np.where(bits >= top, bits ^ top, ~bits).view(np.float64)
+    numbers: Vector = np.where(bits >= top, bits ^ top, ~bits).view(np.float64)
+    return numbers
 
 
 def _c_type(dtype: Any) -> str:

@@ -78,7 +78,8 @@ class Region:
         misses = [(each.bound - each.value(x)) / each.unit for each in binding]
         if self.budget is not None:
             rows, misses = [*rows, np.ones(len(x))], [*misses, self.budget - x.sum()]
-        change = np.linalg.lstsq(np.reshape(rows, (-1, len(x))) * steps, misses, HOLDS)[0]
+        scaled = np.reshape(rows, (-1, len(x))) * steps
+        change = np.asarray(np.linalg.lstsq(scaled, misses, HOLDS)[0], np.float64)
         # Limits that nearly repeat each other can ask for more than a correction.
         return change if np.abs(change).max() <= len(x) else 0 * x
 

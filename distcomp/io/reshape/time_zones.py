@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from distcomp.io.row_labels import RowLabels
+from distcomp.io.columns.row_labels import RowLabels
 from distcomp.io.table import Table
 
 # Aligning must leave at most this share of the rows. Holidays alone never come near it.

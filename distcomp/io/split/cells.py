@@ -5,7 +5,7 @@ import re
 
 from distcomp.core.errors import InputError
 from distcomp.io import limits
-from distcomp.io.date_text import looks_like_date
+from distcomp.io.columns.date_text import looks_like_date
 
 WHITESPACE = " "
 MISSING = frozenset({"", "?", "na", "n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "\\n"})

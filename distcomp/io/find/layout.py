@@ -4,7 +4,9 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
-from distcomp.io.cells import (
+from distcomp.io.columns.date_text import looks_like_date
+from distcomp.io.find.totals import summary_start
+from distcomp.io.split.cells import (
     WHITESPACE,
     filled_positions,
     is_missing,
@@ -12,9 +14,7 @@ from distcomp.io.cells import (
     is_word,
     split_cells,
 )
-from distcomp.io.date_text import looks_like_date
-from distcomp.io.separators import sample_lines
-from distcomp.io.totals import summary_start
+from distcomp.io.split.separators import sample_lines
 
 _NUMBER_START = frozenset("0123456789-+.")
 _DIGIT_DATE = re.compile(r"\d{6}(\d\d)?")

@@ -9,9 +9,9 @@ from itertools import zip_longest
 from typing import Any
 
 from distcomp.core.errors import InputError
-from distcomp.io.cells import is_value
-from distcomp.io.grid import Grid, binary_grid, text_grid, text_lines
 from distcomp.io.output import csv_safe
+from distcomp.io.split.cells import is_value
+from distcomp.io.split.grid import Grid, binary_grid, text_grid, text_lines
 from distcomp.io.table import folded
 from distcomp.io.wording import counted, named, quoted
 

@@ -9,9 +9,9 @@ from typing import IO, Any
 
 from distcomp.core.errors import InputError
 from distcomp.io import limits
+from distcomp.io.decode.text_files import text_tables
 from distcomp.io.options import Spelling
 from distcomp.io.table import Candidate
-from distcomp.io.text_files import text_tables
 
 OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 # The member that marks an archive as xlsx, and those of xlsb and OpenDocument.

@@ -5,7 +5,7 @@ import pandas as pd
 
 from distcomp.core.errors import InputError
 from distcomp.data.weights import GivenWeights, given_weights
-from distcomp.io.missing import Gaps, find_gaps
+from distcomp.io.check.missing import Gaps, find_gaps
 from distcomp.io.options import Spelling
 from distcomp.io.table import ColumnFinder, Table
 from distcomp.io.wording import option, quoted

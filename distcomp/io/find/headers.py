@@ -3,11 +3,11 @@
 import re
 from dataclasses import dataclass, field
 
-from distcomp.io.cells import WHITESPACE, filled_positions, is_value, is_word, split_cells
-from distcomp.io.date_text import is_date_name, looks_like_date
-from distcomp.io.fixed_width import aligned_spans, cut, split_names
-from distcomp.io.layout import Block
-from distcomp.io.quotes import price_field
+from distcomp.io.columns.date_text import is_date_name, looks_like_date
+from distcomp.io.columns.quotes import price_field
+from distcomp.io.find.layout import Block
+from distcomp.io.split.cells import WHITESPACE, filled_positions, is_value, is_word, split_cells
+from distcomp.io.split.fixed_width import aligned_spans, cut, split_names
 from distcomp.io.wording import option
 
 _UNIT = re.compile(r"\(.*\)|\[.*\]|(in )?(%|percent|pct|[$\u20ac\u00a3]|usd|eur|gbp|units?)", re.I)

@@ -5,7 +5,7 @@ from collections import Counter
 from itertools import pairwise
 
 from distcomp.core.errors import InputError
-from distcomp.io.cells import WHITESPACE, is_value, split_cells
+from distcomp.io.split.cells import WHITESPACE, is_value, split_cells
 
 # Rarer marks come first and win ties: a comma also appears inside numbers.
 _DELIMITERS = ("\t", ";", "|", ",")

@@ -11,13 +11,13 @@ from pyarrow import csv
 
 from distcomp.core.arrays import Indices
 from distcomp.core.errors import InputError
-from distcomp.io import separators
-from distcomp.io.cells import WHITESPACE, split_cells
-from distcomp.io.fixed_width import aligned_spans, cut
-from distcomp.io.headers import Heading, find_heading
-from distcomp.io.layout import Block, find_blocks
-from distcomp.io.numbers import Column, convert_column, find_decimal_mark
+from distcomp.io.columns.numbers import Column, convert_column, find_decimal_mark
+from distcomp.io.find.headers import Heading, find_heading
+from distcomp.io.find.layout import Block, find_blocks
 from distcomp.io.options import Spelling
+from distcomp.io.split import separators
+from distcomp.io.split.cells import WHITESPACE, split_cells
+from distcomp.io.split.fixed_width import aligned_spans, cut
 from distcomp.io.table import Candidate, Table, name_columns
 from distcomp.io.wording import counted, listed, option, quoted
 

@@ -12,16 +12,17 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from distcomp.core.errors import InputError, warn_of_data
-from distcomp.io import arrays, limits, workbooks
-from distcomp.io.arff import arff_tables, is_arff
-from distcomp.io.decoding import decode, lines_of
-from distcomp.io.large_text import regular_table
-from distcomp.io.libsvm import SparseRows, is_libsvm, parse_libsvm
-from distcomp.io.missing import mark_missing
+from distcomp.io import limits
+from distcomp.io.check.missing import mark_missing
+from distcomp.io.decode import arrays, workbooks
+from distcomp.io.decode.arff import arff_tables, is_arff
+from distcomp.io.decode.decoding import decode, lines_of
+from distcomp.io.decode.large_text import regular_table
+from distcomp.io.decode.libsvm import SparseRows, is_libsvm, parse_libsvm
+from distcomp.io.decode.text_files import text_tables
 from distcomp.io.options import Spelling
 from distcomp.io.output import terminal_safe
 from distcomp.io.table import Candidate, Table, folded
-from distcomp.io.text_files import text_tables
 from distcomp.io.wording import listed, option, quoted
 
 FilePath = str | os.PathLike[str]

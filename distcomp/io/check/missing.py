@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from distcomp.core.errors import InputError
 from distcomp.data.doubts import SENTINELS
-from distcomp.io.numbers import convert_column
+from distcomp.io.columns.numbers import convert_column
 from distcomp.io.options import Spelling, missing_values
 from distcomp.io.table import Table
 from distcomp.io.wording import counted, listed, option, quoted

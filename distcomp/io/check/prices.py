@@ -6,7 +6,7 @@ import pandas as pd
 from distcomp.core.errors import InputError
 from distcomp.data.doubts import price_columns
 from distcomp.data.implausible import Cells, impossible_returns, price_jumps
-from distcomp.io.missing import Gaps
+from distcomp.io.check.missing import Gaps
 from distcomp.io.table import Table
 from distcomp.io.wording import named, option
 
@@ -67,7 +67,7 @@ def doubts_of(table: Table, assets: dict[str, str], frame: pd.DataFrame, prices:
             f"units, such as pence for pounds, or not adjusted for a split?{more}"
         ]
     if not prices and (found := impossible_returns(frame.to_numpy())) is not None:
-        code = f"{frame.iat[found.row, found.column]:.15g}"
+        code = f"{frame.to_numpy()[found.row, found.column]:.15g}"
         return [
             f"{cell(found)}, which is no possible return beside the others{found.others}. If it "
             f"marks a gap, pass --missing-values={code} (missing_values=[{code}])"

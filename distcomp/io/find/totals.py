@@ -2,7 +2,7 @@
 
 import re
 
-from distcomp.io.cells import is_word, split_cells
+from distcomp.io.split.cells import is_word, split_cells
 
 _TOTAL = re.compile(r"(grand |sub)?(total[se]?|gesamt)\.?:?", re.IGNORECASE)
 _STATISTIC = re.compile(

@@ -4,10 +4,10 @@ import re
 
 from distcomp.core.errors import InputError
 from distcomp.data.doubts import is_covariance
-from distcomp.io.date_text import date_parts
-from distcomp.io.quotes import price_field, price_field_within
-from distcomp.io.row_labels import RowLabels
-from distcomp.io.series import quote_prices, volumes
+from distcomp.io.columns.date_text import date_parts
+from distcomp.io.columns.quotes import price_field, price_field_within
+from distcomp.io.columns.row_labels import RowLabels
+from distcomp.io.columns.series import quote_prices, volumes
 from distcomp.io.table import ColumnFinder, Columns, Table, folded
 from distcomp.io.wording import listed, named, option, quoted
 

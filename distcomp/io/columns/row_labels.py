@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from distcomp.core.errors import InputError
-from distcomp.io.date_columns import from_parts, holds_dates, read_dates
-from distcomp.io.date_numbers import is_whole, numeric_dates, steady_step
-from distcomp.io.date_text import CLOCK, MONTHS, date_parts, is_date_name
+from distcomp.io.columns.date_columns import from_parts, holds_dates, read_dates
+from distcomp.io.columns.date_numbers import is_whole, numeric_dates, steady_step
+from distcomp.io.columns.date_text import CLOCK, MONTHS, date_parts, is_date_name
 from distcomp.io.table import Table, folded
 from distcomp.io.wording import named, option, quoted
 

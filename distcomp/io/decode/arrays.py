@@ -11,7 +11,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from distcomp.core.errors import InputError
-from distcomp.io.headers import merge_levels
+from distcomp.io.find.headers import merge_levels
 from distcomp.io.table import Candidate, Table, name_columns
 
 

@@ -7,11 +7,11 @@ import pandas as pd
 import pyarrow as pa
 
 from distcomp.core.errors import InputError
-from distcomp.io.headers import Heading
-from distcomp.io.numbers import convert_column
+from distcomp.io.columns.numbers import convert_column
+from distcomp.io.decode.text_files import assemble
+from distcomp.io.find.headers import Heading
 from distcomp.io.options import Spelling, missing_values
 from distcomp.io.table import Candidate, Table
-from distcomp.io.text_files import assemble
 from distcomp.io.wording import counted, quoted
 
 _START = re.compile(r"(?:\s*+%.*+\n)*+\s*+@(?:relation|attribute)\s", re.IGNORECASE)

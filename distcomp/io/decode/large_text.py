@@ -5,14 +5,14 @@ import pandas as pd
 import pyarrow as pa
 
 from distcomp.core.errors import InputError
-from distcomp.io.cells import WHITESPACE, split_cells
-from distcomp.io.decoding import lines_of
-from distcomp.io.headers import find_heading
-from distcomp.io.layout import find_blocks
-from distcomp.io.numbers import Column, convert_column
+from distcomp.io.columns.numbers import Column, convert_column
+from distcomp.io.decode.decoding import lines_of
+from distcomp.io.decode.text_files import parse, separator_of, table_of, typed_columns
+from distcomp.io.find.headers import find_heading
+from distcomp.io.find.layout import find_blocks
 from distcomp.io.options import Spelling
+from distcomp.io.split.cells import WHITESPACE, split_cells
 from distcomp.io.table import Candidate
-from distcomp.io.text_files import parse, separator_of, table_of, typed_columns
 
 # The lines that are looked at, at each end. With fewer than LEAST_LINES, all are.
 END_LINES, LEAST_LINES = 1000, 20_000

@@ -10,10 +10,10 @@ import pandas as pd
 from distcomp.core.arrays import Indices
 from distcomp.core.errors import InputError
 from distcomp.data.doubts import price_columns
-from distcomp.io.date_numbers import is_whole
-from distcomp.io.quotes import price_field
-from distcomp.io.row_labels import RowLabels
-from distcomp.io.series import HEAD_ROWS, volumes
+from distcomp.io.columns.date_numbers import is_whole
+from distcomp.io.columns.quotes import price_field
+from distcomp.io.columns.row_labels import RowLabels
+from distcomp.io.columns.series import HEAD_ROWS, volumes
 from distcomp.io.table import ColumnFinder, Columns, Table, name_columns
 from distcomp.io.wording import counted, named, option, quoted
 
@@ -60,7 +60,9 @@ def pivoted(table: Table, labels: RowLabels, options: LongOptions, advice: str) 
     )
     if asset is None and value is None and len(set(chosen) & table.numeric) > 1:
         return None
-    others = [name for name in table.frame if name not in (*excluded, options.weights, value)]
+    others = [
+        name for name in table.frame.columns if name not in (*excluded, options.weights, value)
+    ]
     keys = _keys(table, labels, others, asset)
     if keys is None:
         if asset is not None or value is not None:
@@ -233,7 +235,7 @@ def _wide(
     notes.append(
         f"{quoted(value)} for each of {counted(len(assets), 'asset')} in {quoted(names.name)}"
     )
-    signed = {
+    signed: dict[str, Any] = {
         each: set(assets) if value in getattr(table, each) else set()
         for each in ("percent_columns", "partly_percent_columns")
     }

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from distcomp.core.errors import InputError
-from distcomp.io.date_text import DateParts, date_parts, iso_spelling
+from distcomp.io.columns.date_text import DateParts, date_parts, iso_spelling
 from distcomp.io.table import Table
 from distcomp.io.wording import option
 

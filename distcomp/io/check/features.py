@@ -5,7 +5,7 @@ from collections import defaultdict
 import pandas as pd
 
 from distcomp.data.doubts import HEAD_ROWS, LEAST_IDENTIFIERS, is_identifier
-from distcomp.io.date_numbers import is_whole
+from distcomp.io.columns.date_numbers import is_whole
 from distcomp.io.encoder import Encoder
 from distcomp.io.wording import named, option, quoted
 
@@ -29,10 +29,10 @@ def doubts_of(frame: pd.DataFrame, encoder: Encoder, are_chosen: bool) -> list[s
                 f"column {quoted(name)} looks like an identifier, from which a model only learns "
                 f"these rows by heart; leave it out with {option('exclude', name)}"
             )
-    for name in (*encoder.columns, encoder.target):
+    for name in filter(None, (*encoder.columns, encoder.target)):
         if frame[name].dtype.kind != "f" and (variants := _variants(frame[name])):
             found.append(
-                f"column {quoted(str(name))} has {named(variants)}, which differ only in case, "
+                f"column {quoted(name)} has {named(variants)}, which differ only in case, "
                 "spacing or a full stop but count as different; spell them alike if they are one"
             )
     return found

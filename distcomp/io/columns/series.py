@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from distcomp.core.arrays import Vector
-from distcomp.io.date_numbers import is_whole
+from distcomp.io.columns.date_numbers import is_whole
 
 # So many first rows are looked at, and fewer than the second number show nothing.
 HEAD_ROWS, LEAST_ROWS = 500, 10

@@ -12,11 +12,12 @@ from pathlib import Path
 import pandas as pd
 
 from distcomp.core.errors import InputError
-from distcomp.io import limits, separators
-from distcomp.io.cells import WHITESPACE, split_cells
-from distcomp.io.decoding import decode, lines_of
-from distcomp.io.files import as_table, reading, workbook_cells
+from distcomp.io import limits
+from distcomp.io.decode.decoding import decode, lines_of
+from distcomp.io.decode.files import as_table, reading, workbook_cells
 from distcomp.io.output import terminal_safe
+from distcomp.io.split import separators
+from distcomp.io.split.cells import WHITESPACE, split_cells
 
 # Each row that is not empty, under its line number.
 Grid = dict[int, list[str]]

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from distcomp.core.arrays import Indices
 from distcomp.core.errors import InputError
-from distcomp.io import cells
 from distcomp.io.options import Spelling, missing_values
+from distcomp.io.split import cells
 from distcomp.io.wording import option
 
 _MISSING = pa.array(sorted(cells.MISSING), pa.large_string())

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from distcomp.io.cells import is_value
+from distcomp.io.split.cells import is_value
 
 Spans = list[tuple[int, int]]
 

@@ -1,0 +1,1 @@
+"""Stage 3: find the table and its header among titles, prose and totals."""

@@ -1,0 +1,1 @@
+"""Stage 5: arrive at a row for each date and a column for each asset."""
