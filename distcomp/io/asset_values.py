@@ -57,7 +57,9 @@ def _from_table(table: AssetTable, headers: Sequence[str]) -> AssetValues:
         raise InputError(
             "the numbers hold both commas and points; write them with one decimal mark"
         )
-    converted = convert_column(pa.chunked_array([cells], pa.string()), decimal, {})
+    converted = convert_column(
+        pa.chunked_array([cells], pa.string()), decimal, {"percent": "fraction"}
+    )
     values: dict[str, float] = {}
     for k, (row, value) in enumerate(zip(table.rows, converted.values, strict=True)):
         is_text = converted.values.dtype == object

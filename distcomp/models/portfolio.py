@@ -105,11 +105,7 @@ def portfolio(
         source = decayed(inputs.fixed(source, "half_life"), checks.positive("half_life", half_life))
     source, benchmark_returns = benchmark.separate(source, returns, benchmark_returns)
     assets = Assets.of(source)
-    if (
-        isinstance(source, ArraySource)
-        and (hasattr(returns, "columns") or is_table(returns))
-        and not isinstance(returns, Source)
-    ):
+    if isinstance(source, ArraySource) and has_named_columns(returns):
         _warn_unless_returns(source, assets, getattr(returns, "attrs", {}))
     penalty = regularizers.elastic_net(l1, l2) + regularizers.box(*sides(bounds, assets))
     start = np.zeros(len(assets))

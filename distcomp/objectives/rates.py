@@ -128,15 +128,14 @@ class OfGroups(Rates):
                 f"{MOST_CELLS:,}; merge some groups"
             )
         cells = np.indices(sizes).reshape(len(sizes), -1)
-        # For each column, the rows that turn the cells' sums into its groups' means.
+        # For each column, the rows that add up its groups' cells, and the groups' shares.
+        self.members = [np.eye(size)[codes].T for size, codes in zip(sizes, cells, strict=True)]
+        self.shares = [
+            np.array([weights[each] for each in groups]) / sum(weights.values())
+            for groups, weights in zip(self.groups, counts, strict=True)
+        ]
         self.means_of = [
-            np.stack(
-                [
-                    (codes == k) * sum(weights.values()) / weights[each]
-                    for k, each in enumerate(groups)
-                ]
-            )
-            for codes, groups, weights in zip(cells, self.groups, counts, strict=True)
+            rows / shares[:, None] for rows, shares in zip(self.members, self.shares, strict=True)
         ]
         self.cells = cells.shape[1]
 
@@ -213,7 +212,8 @@ class GroupProbabilities(OfGroups):
 
     def report(self, reader: Reader, source: Source, x: Vector) -> dict[str, Any]:
         means = reader.reduce(source, GroupRates(self, x)).arrays
-        probabilities, rates = ([rows @ each for rows in self.means_of] for each in means)
+        columns = list(zip(self.members, self.shares, strict=True))
+        probabilities, rates = ([k @ each / shares for k, shares in columns] for each in means)
 
         def named(by_column: list[Vector]) -> dict[str, float]:
             return dict(zip(self.names(source), np.concatenate(by_column).tolist(), strict=True))

@@ -41,7 +41,8 @@ def refusal(*argv):
     code, out, err = command(*argv)
     assert (code, out) == (2, "")
     *earlier, last = err.splitlines()
-    assert all(line.startswith("read ") or "left in their files" in line for line in earlier)
+    notes = ("read ", "left in their files", "is given more than once")
+    assert all(any(note in line for note in notes) for line in earlier)
     return last
 
 

@@ -182,7 +182,7 @@ def test_a_column_of_files(kind, in_memory, tmp_path, two_workers, monkeypatch):
     for number, part in enumerate((frame[:70], frame[70:])):
         path = tmp_path / f"{number}.{kind}"
         np.save(path, part.to_numpy()) if kind == "npy" else part.to_parquet(path, index=False)
-    monkeypatch.setattr("distcomp.data.files.IN_MEMORY_BYTES", 1e9 * in_memory)
+    monkeypatch.setattr("distcomp.data.shards.IN_MEMORY_BYTES", 1e9 * in_memory)
     source = dc.data.from_files(tmp_path, -1, weights=2 if kind == "npy" else "w")
     result = dc.solve(
         models.risk_averse(source, risk="entropic"), cluster=two_workers if in_memory else None

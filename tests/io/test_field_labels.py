@@ -19,8 +19,8 @@ FRAUDS = pd.read_csv(CASES / "positive_class.csv")
 X = LOANS[["income", "debt"]]
 
 
-def fitted(name, *flags):
-    return answer("fit", CASES / name, "--target", "y", "--l2", 1e-3, *flags)
+def fitted(name, *flags, l2=1e-3):
+    return answer("fit", CASES / name, "--target", "y", "--l2", l2, *flags)
 
 
 def test_the_positive_class_is_named_and_saved(tmp_path):
@@ -100,12 +100,13 @@ def test_a_flag_that_is_replaced_is_not_dropped_silently():
 
 
 def test_an_identifier_is_named_and_held_out_rows_show_its_harm():
-    fields = fitted("text_id.csv", "--holdout", "25%", "--l2=1e-6")
+    fields = fitted("text_id.csv", "--holdout", "25%", l2=1e-6)
     assert "column 'name' looks like an identifier" in fields["warnings"][-1]
     assert fields["accuracy"] == 1 > fields["holdout"]["accuracy"]
-    without = fitted("text_id.csv", "--holdout", "25%", "--l2=1e-6", "--exclude", "name")
+    without = fitted("text_id.csv", "--holdout", "25%", "--exclude", "name", l2=1e-6)
     assert without["warnings"] == [] and without["loss"] > fields["loss"]
-    assert without["holdout"]["loss"] < fields["holdout"]["loss"]
+    memorised, learnt = (k["holdout"]["loss"] - k["loss"] for k in (fields, without))
+    assert memorised > 2 * abs(learnt)
 
 
 def test_held_out_rows_are_those_that_were_not_fitted():
