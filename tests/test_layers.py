@@ -86,20 +86,18 @@ def test_no_modules_import_each_other_even_inside_functions():
 
 @pytest.mark.parametrize("folder", PROTOCOLS)
 def test_no_type_test_tells_a_folders_classes_apart_outside_it(folder):
-    classes, family = nodes(ast.ClassDef), {PROTOCOLS[folder]}
-    for _ in classes:
-        family |= {
-            each.name for _, each in classes if family & {ast.unparse(b) for b in each.bases}
-        }
+    classes = [(each.name, set(map(ast.unparse, each.bases))) for _, each in nodes(ast.ClassDef)]
+    family = {PROTOCOLS[folder]}
+    while children := {name for name, bases in classes if family & bases} - family:
+        family |= children
     members = family - {PROTOCOLS[folder]}
     assert len(members) > 3
     for path, node in nodes(ast.Call, ast.Compare, ast.MatchClass):
-        text = ast.unparse(node)
-        tests = text.startswith(("isinstance(", "issubclass(", "type(")) or isinstance(
-            node, ast.MatchClass
-        )
         named = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
-        assert not (tests and named & members) or path.parts[0] == folder, f"{path}: {text}"
+        if named & members and path.parts[0] != folder:
+            text = ast.unparse(node)
+            tests = text.startswith(("isinstance(", "issubclass(", "type("))
+            assert not tests and not isinstance(node, ast.MatchClass), f"{path}: {text}"
 
 
 def test_the_default_methods_thresholds_have_names():

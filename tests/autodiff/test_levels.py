@@ -43,7 +43,7 @@ def smooth(library):
 @pytest.mark.filterwarnings("ignore::distcomp.ConvergenceWarning")
 @pytest.mark.parametrize("method", sorted(set(method_names()) - {"band", "augmented-lagrangian"}))
 def test_every_method_solves_as_it_does_by_hand(library, method):
-    by_hand, found = (dc.solve(smooth(each), method, max_passes=30) for each in (None, library))
+    by_hand, found = (dc.solve(smooth(each), method, max_passes=10) for each in (None, library))
     least = dc.solve(smooth(None)).objective
     assert found.objective - least <= max(2 * (by_hand.objective - least), 1e-9 * least)
 

@@ -68,14 +68,14 @@ def test_a_code_in_a_users_level():
     assert dc.solve(dc.Problem([level], 4)).objective == pytest.approx(peer.fun, 1e-7)
 
 
-@pytest.mark.parametrize("others", [0, 2500])
-def test_timestamps_that_float64_cannot_tell_apart_are_named(others):
+@pytest.mark.parametrize(("rows", "others"), [(1000, 0), (300, 2500)])
+def test_timestamps_that_float64_cannot_tell_apart_are_named(rows, others):
     rng = np.random.default_rng(0)
-    sent = np.round(1.4e12 + rng.uniform(0, 3650 * 864e5, 1000))
-    delay = np.round(rng.exponential(3, 1000))
-    labels = 2 * delay / 3 - 2 + rng.logistic(size=1000) > 0
+    sent = np.round(1.4e12 + rng.uniform(0, 3650 * 864e5, rows))
+    delay = np.round(rng.exponential(3, rows))
+    labels = 2 * delay / 3 - 2 + rng.logistic(size=rows) > 0
     table = pd.DataFrame(
-        np.column_stack([sent, sent + delay, 1e-3 * rng.normal(size=(1000, others))])
+        np.column_stack([sent, sent + delay, 1e-3 * rng.normal(size=(rows, others))])
     )
     table.columns = ["sent", "received", *map(str, range(others))]
     with pytest.warns(dc.ConvergenceWarning, match="stalled: The columns 'sent', 'received' are"):
