@@ -4,8 +4,10 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
@@ -31,6 +33,8 @@ class Column:
     lacks_percent: bool = False
     numeric_share: float = 0.0
     first_word: int = 0
+    # The same strings in pandas' own form, where that was quicker to make from the distinct ones.
+    text: Any = None
 
 
 def find_decimal_mark(rows: Iterable[tuple[int, list[str]]], separator: str) -> str:
@@ -71,7 +75,8 @@ def convert_column(raw: pa.ChunkedArray, decimal: str, spelling: Spelling) -> Co
     places = coded.indices.to_numpy()
     column = _converted(coded.dictionary, np.bincount(places), decimal, spelling)
     first_word = int(np.argmax(places == column.first_word)) if column.numeric_share else 0
-    return replace(column, values=column.values[places], first_word=first_word)
+    text = pd.Series(column.values).array.take(places) if column.values.dtype == object else None
+    return replace(column, values=column.values[places], first_word=first_word, text=text)
 
 
 def _converted(distinct: pa.Array, counts: Indices, decimal: str, spelling: Spelling) -> Column:

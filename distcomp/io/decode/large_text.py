@@ -66,7 +66,7 @@ def _from_ends(
     for whole, part in zip(columns, expected, strict=True):
         if not _agree(whole, part, END_LINES - first):
             return None
-        is_empty[is_empty] = pd.isna(whole.values[is_empty])
+        is_empty &= pd.isna(whole.values if whole.text is None else whole.text)
     if is_empty.any():
         return None
     line_numbers = np.arange(len(is_empty)) + first + 1

@@ -178,7 +178,8 @@ def assemble(columns: list[Column], heading: Heading, index: pd.Index) -> Table:
     names, unnamed, notes = name_columns([f"{fields[n]} {header[n]}" for n in kept])
     if remarks:
         notes.append(f"left out {counted(len(remarks), 'unnamed column')} of remarks")
-    data = {name: columns[n].values for name, n in zip(names, kept, strict=True)}
+    values = (columns[n].values if columns[n].text is None else columns[n].text for n in kept)
+    data = dict(zip(names, values, strict=True))
     table = Table(pd.DataFrame(data, index=index), notes, heading.names is not None, unnamed)
     for name, position in zip(names, kept, strict=True):
         column = columns[position]

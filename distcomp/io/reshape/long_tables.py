@@ -144,7 +144,7 @@ def _keys(
         (k for k in ranked if k[0] == best), key=lambda k: _length(k[2])
     )
     for _, _, rival in rivals:
-        if len(pd.unique(key.places * len(key.values) + rival.places)) > len(key.values):
+        if _distinct(key.places * len(key.values) + rival.places) > len(key.values):
             raise InputError(
                 f"either {quoted(key.name)} or {quoted(rival.name)} could name the asset of each "
                 f"row; say which with {option('asset_column')}"
@@ -162,11 +162,20 @@ def _rank(table: Table, time: Key, key: Key, is_dated: bool, is_given: bool) -> 
         is_plausible = is_text or (filled >= FILLED and 2 * count <= rows)
     if not (is_given or (is_plausible and count > 1 and 2 * np.mean(key.places < 0) < 1)):
         return ()
-    repeats = rows - len(pd.unique(time.places * (count + 1) + key.places))
+    repeats = rows - _distinct(time.places * (count + 1) + key.places)
     if repeats and not (is_dated or is_given):
         return ()
     # A row's own code repeats no pair either.
     return 2 * count > rows, repeats, not is_text, count
+
+
+def _distinct(codes: Indices) -> int:
+    """A flag for each code is far quicker than hashing, where it takes no more memory."""
+    if not len(codes) or np.ptp(codes) > codes.nbytes:
+        return len(pd.unique(codes))
+    seen = np.zeros(np.ptp(codes) + 1, bool)
+    seen[codes - codes.min()] = True
+    return int(np.count_nonzero(seen))
 
 
 def _has_tickers(table: Table, labels: RowLabels) -> bool:
@@ -180,7 +189,7 @@ def _length(key: Key) -> int:
 
 
 def _refuse_repeats(table: Table, dates: Key, names: Key, cells: Indices) -> None:
-    if len(pd.unique(cells)) < len(cells):
+    if _distinct(cells) < len(cells):
         row = int(pd.Series(cells).duplicated().argmax())
         earlier = int(np.argmax(cells == cells[row]))
         asset, date = (_spelt(key.values[key.places[row]]) for key in (names, dates))
