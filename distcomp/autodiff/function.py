@@ -16,7 +16,7 @@ from distcomp.core.errors import DistcompError, InputError, OracleError
 
 # A piece of this many numbers stays in cache while its derivatives are found. A GPU needs more
 # work for each call.
-PIECE_NUMBERS, GPU_PIECE_NUMBERS = 1 << 18, 1 << 23
+PIECE_NUMBERS, GPU_PIECE_NUMBERS = 1 << 19, 1 << 23
 # The function's own arrays may be far wider than its rows, and there is a copy for each product.
 MOST_ROWS, MOST_PRODUCTS = 4096, 128
 # Each size of a piece is compiled. After so many, the rest of a batch is cut into powers of BASE.
