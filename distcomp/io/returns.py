@@ -158,9 +158,8 @@ def _reshaped(
         raise InputError(f"{option('weights')} needs a column of its own")
     labels = find_row_labels(others, dates, choices.day_first, order_matters=choices.prices)
     columns, exclude = choices.columns, choices.exclude
-    long = LongOptions(
-        choices.asset_column, choices.value_column, columns, exclude, choices.prices, weights
-    )
+    named, drops = (choices.asset_column, choices.value_column), choices.missing != "error"
+    long = LongOptions(*named, columns, exclude, choices.prices, weights, drops)
     if (wide := pivoted(table, labels, long, _TEXT_ADVICE)) is not None:
         table, labels, columns, exclude = wide
     assets = choose_assets(table, [*labels.columns, *extra], columns, exclude)

@@ -72,9 +72,14 @@ def folded(name: str) -> str:
     return " ".join("".join(c for c in letters if not unicodedata.combining(c)).split())
 
 
+def tidied(name: str) -> str:
+    """One spelling for names that look the same."""
+    return " ".join(unicodedata.normalize("NFC", name).split())
+
+
 def name_columns(header: Sequence[str]) -> tuple[list[str], set[str], list[str]]:
     """Distinct names, those among them that the file left blank, and notes on renaming."""
-    tidy = [" ".join(unicodedata.normalize("NFC", name).split()) for name in header]
+    tidy = list(map(tidied, header))
     tidy = ["" if name.startswith("Unnamed: ") else name for name in tidy]
     taken = set(tidy)
     blanks = {k: str(k) if str(k) not in taken else "unnamed" for k, n in enumerate(tidy) if not n}

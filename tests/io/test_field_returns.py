@@ -128,6 +128,25 @@ def test_a_repeated_date_and_asset_is_refused_and_a_lacking_one_is_a_gap(tmp_pat
     assert_same(found, FROM_PRICES[["AAA", "CCC"]])
 
 
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_an_asset_is_one_however_its_name_is_encoded_or_padded(tmp_path, form):
+    long = LONG.replace("CCC", "Nestl\u00e9")
+    long.loc[2, "papier"], long.loc[3, "papier"] = "Nestle\u0301", "AAA "
+    found = dc.read_returns(written(long, tmp_path, form), prices=True)
+    assert_same(found, FROM_PRICES, ["AAA", "BBB", "Nestl\u00e9"])
+
+
+def test_a_long_tables_row_without_a_date_or_an_asset(tmp_path):
+    path = written(LONG, tmp_path)
+    header, rows = path.read_text().split("\n", 1)
+    path.write_text(f"{header}\n,,-\n{rows}")
+    assert_same(dc.read_returns(path, prices=True), FROM_PRICES)
+    for column, row in (("dag", ",AAA,150"), ("papier", "2030-01-02,,150")):
+        path.write_text(f"{header}\n{row}\n{rows}")
+        assert f"line 2 has nothing in '{column}'" in refusal("portfolio", path, "--prices")
+        assert_same(dc.read_returns(path, prices=True, missing="drop-rows"), FROM_PRICES)
+
+
 @pytest.mark.parametrize("volumes", ["whole", "fractions"])
 @pytest.mark.parametrize("prices", [True, False])
 def test_volumes_are_left_out_whatever_their_names(tmp_path, volumes, prices):

@@ -1,6 +1,6 @@
 """A long table has a row for each date and asset. It is turned into one with a column an asset."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from distcomp.io.columns.date_numbers import is_whole
 from distcomp.io.columns.quotes import price_field
 from distcomp.io.columns.row_labels import RowLabels
 from distcomp.io.columns.series import HEAD_ROWS, volumes
-from distcomp.io.table import ColumnFinder, Columns, Table, name_columns
+from distcomp.io.table import ColumnFinder, Columns, Table, name_columns, tidied
 from distcomp.io.wording import counted, named, option, quoted
 
 # Numbers name assets only if at least this share of all pairs of a date and a number occur. Without
@@ -32,6 +32,8 @@ class LongOptions:
     exclude: Columns
     prices: bool
     weights: str | None
+    # Whether a row without its date or asset is dropped.
+    drops: bool
 
 
 class Key(NamedTuple):
@@ -71,12 +73,7 @@ def pivoted(table: Table, labels: RowLabels, options: LongOptions, advice: str) 
                 f"{option('dates')} and {option('asset_column')}"
             )
         return None
-    dates, names = keys
-    for key in keys:
-        if (key.places < 0).any():
-            kept = f"; where NA or the like is a name, pass {option('missing_values', '')}"
-            place = table.place(int(key.places.argmin()))
-            raise InputError(f"{place} has nothing in {quoted(key.name)}{kept * (key is names)}")
+    table, dates, names = _with_both_keys(table, *keys, options.drops)
     cells = dates.places * len(names.values) + names.places
     _refuse_repeats(table, dates, names, cells)
     used = (*labels.columns, dates.name, names.name)
@@ -108,7 +105,32 @@ def _of_file(finder: ColumnFinder, given: Columns | None) -> tuple[list[str], li
 
 
 def _key(name: str, values: Any) -> Key:
-    return Key(name, *pd.factorize(values, sort=True))
+    places, distinct = pd.factorize(values, sort=True)
+    if distinct.inferred_type == "string":
+        merged, tidy = pd.factorize(distinct.map(tidied), sort=True)
+        if len(tidy) < len(distinct):
+            places, distinct = np.append(merged, -1)[places], tidy
+    return Key(name, places, distinct)
+
+
+def _with_both_keys(table: Table, dates: Key, names: Key, drops: bool) -> tuple[Table, Key, Key]:
+    lacking = np.flatnonzero((dates.places < 0) | (names.places < 0))
+    if not len(lacking):
+        return table, dates, names
+    numbers = table.frame.iloc[lacking][sorted(table.numeric - {dates.name, names.name})]
+    # A row of units, or a remark, holds no number to lose.
+    if not drops and len(lost := lacking[numbers.notna().any(axis=1)]):
+        key = dates if dates.places[lost[0]] < 0 else names
+        kept = f", or where NA or the like is a name, {option('missing_values', '')}"
+        raise InputError(
+            f"{table.place(int(lost[0]))} has nothing in {quoted(key.name)}; pass "
+            f"{option('missing', 'drop-rows')}{kept * (key is names)}"
+        )
+    rows = np.delete(np.arange(len(table.frame)), lacking)
+    note = f"dropped {counted(len(lacking), 'row')} without a date or an asset"
+    table = replace(table, frame=table.frame.iloc[rows], notes=[*table.notes, note])
+    dates, names = (_key(k.name, k.values[k.places[rows]]) for k in (dates, names))
+    return table, dates, names
 
 
 def _keys(
