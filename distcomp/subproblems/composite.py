@@ -44,4 +44,4 @@ def composite_step(
         return large.step()
     curvature = metric + (np.diag(ridge) if np.ndim(metric) else ridge)
     model = CompositeModel(outer, value, dense(jacobian), ridge * x, curvature, rest, x)
-    return cone_step(model) or prox_step(model)
+    return model.least_squares_step() or cone_step(model) or prox_step(model)

@@ -102,6 +102,21 @@ class CompositeModel:
     def no_step(self) -> Step:
         return self.step(self.x, self.outer.multipliers(self.value))
 
+    def least_squares_step(self) -> Step | None:
+        """A sum of squares needs no cone program, unless the regulariser has a say."""
+        if not self.outer.smooth or self.outer.limit < np.inf or self.regularizer.value(self.x):
+            return None
+        root = np.diag(np.sqrt(self.metric)) if self.metric.ndim == 1 else self._root
+        shift = lapack.dtrtrs(root, self.linear, lower=True)[0]
+        stacked = np.block([[self.jacobian, self.value[:, None]], [root.T, shift[:, None]]])
+        factor = np.linalg.qr(stacked, mode="r")[: self.x.size]
+        s = -lapack.dtrtrs(factor[:, :-1], factor[:, -1])[0]
+        point = self.x + s
+        if not np.isfinite(s).all() or (self.regularizer.prox(point, 1.0) != point).any():
+            return None
+        step = self.step(point, self.value + self.jacobian @ s)
+        return step if step.error <= self.rounding(step) else None
+
     def _gain(self, slope: Vector) -> float:
         """The most that a step can gain from this slope against the metric."""
         if self.metric.ndim == 1:
