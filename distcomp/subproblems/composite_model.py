@@ -109,7 +109,7 @@ class CompositeModel:
         root = np.diag(np.sqrt(self.metric)) if self.metric.ndim == 1 else self._root
         shift = lapack.dtrtrs(root, self.linear, lower=True)[0]
         stacked = np.block([[self.jacobian, self.value[:, None]], [root.T, shift[:, None]]])
-        factor = np.linalg.qr(stacked, mode="r")[: self.x.size]
+        factor = np.asarray(np.linalg.qr(stacked, mode="r"))[: self.x.size]
         s = -lapack.dtrtrs(factor[:, :-1], factor[:, -1])[0]
         point = self.x + s
         if not np.isfinite(s).all() or (self.regularizer.prox(point, 1.0) != point).any():
