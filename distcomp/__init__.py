@@ -11,13 +11,13 @@ from distcomp.core.errors import (
     InputError,
     OracleError,
 )
-from distcomp.driver.compare import Comparison, compare
-from distcomp.driver.derivatives import check_derivatives
 from distcomp.driver.solve import solve
-from distcomp.engines.cluster import Cluster
-from distcomp.levels.making import level
-from distcomp.objectives.problem import Problem
+from distcomp.problems.levels.making import level
+from distcomp.problems.problem import Problem
 from distcomp.result import Record, Result
+from distcomp.runtime.engines.cluster import Cluster
+from distcomp.workflows.compare import Comparison, compare
+from distcomp.workflows.derivatives import check_derivatives
 
 if TYPE_CHECKING:
     from distcomp.io import read_returns

@@ -10,7 +10,7 @@ import numpy as np
 from distcomp.core import checks
 from distcomp.core.arrays import EPSILON, Indices, Matrix, Vector
 from distcomp.core.errors import InputError
-from distcomp.penalties.regularizer import Regularizer
+from distcomp.problems.penalties.regularizer import Regularizer
 
 __all__ = ["Kernel", "burg", "entropy", "euclidean", "polynomial"]
 

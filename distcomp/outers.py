@@ -3,8 +3,8 @@
 import numpy as np
 
 from distcomp.core import checks
-from distcomp.levels.level import Outer
-from distcomp.levels.outers import Entrywise, EuclideanNorm, ExactPenalty, Maximum
+from distcomp.problems.levels.level import Outer
+from distcomp.problems.levels.outers import Entrywise, EuclideanNorm, ExactPenalty, Maximum
 
 __all__ = ["exact_penalty", "huber", "l1_norm", "l2_norm", "max_norm", "maximum", "squared"]
 

@@ -8,11 +8,11 @@ import numpy as np
 from distcomp.core import checks
 from distcomp.core.arrays import Vector
 from distcomp.core.errors import InputError
-from distcomp.penalties.ball import Ball
-from distcomp.penalties.custom import Custom
-from distcomp.penalties.group_lasso import GroupLasso
-from distcomp.penalties.polyhedral import Polyhedral
-from distcomp.penalties.regularizer import Regularizer
+from distcomp.problems.penalties.ball import Ball
+from distcomp.problems.penalties.custom import Custom
+from distcomp.problems.penalties.group_lasso import GroupLasso
+from distcomp.problems.penalties.polyhedral import Polyhedral
+from distcomp.problems.penalties.regularizer import Regularizer
 
 __all__ = [
     "Regularizer",

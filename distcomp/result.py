@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distcomp.core.arrays import Vector
-from distcomp.storage.format import Format
+from distcomp.runtime.storage.format import Format
 
 
 @dataclass(frozen=True)

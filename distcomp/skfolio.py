@@ -12,7 +12,7 @@ from distcomp.core.errors import ConvergenceWarning, InputError
 from distcomp.driver.solve import solve
 from distcomp.models import benchmark, bounds, inputs, mandate
 from distcomp.models.assets import Assets, UnknownNameError
-from distcomp.objectives.problem import Problem
+from distcomp.problems.problem import Problem
 from distcomp.risks.envelope import DEFAULT_CONFIDENCE
 
 try:

@@ -16,7 +16,7 @@ from distcomp.driver.solve import solve
 from distcomp.losses import LOSSES
 from distcomp.losses.softmax import probabilities
 from distcomp.models import inputs
-from distcomp.objectives.problem import Problem
+from distcomp.problems.problem import Problem
 from distcomp.risks.envelope import DEFAULT_CONFIDENCE
 
 try:

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from distcomp.engines.threads import single_threaded_blas
+from distcomp.runtime.engines.threads import single_threaded_blas
 
 pytest_plugins = ["tests.ray_support"]
 

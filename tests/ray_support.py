@@ -4,8 +4,8 @@
 `solve(problem, workers=n)` shares its Ray and pays only for new actors.
 
 A test that needs a Ray of its own calls `run_python` (`from tests.ray_support import run_python`).
-In that process, `distcomp.engines.private.private_ray(cpus, num_gpus=2)` is a context manager for
-a local Ray with logical GPUs, whose workers inherit the environment and `sys.path`.
+In that process, `distcomp.runtime.engines.private.private_ray(cpus, num_gpus=2)` is a context
+manager for a local Ray with logical GPUs, whose workers inherit the environment and `sys.path`.
 """
 
 import os
@@ -16,7 +16,7 @@ from pathlib import Path
 
 import pytest
 
-from distcomp.engines.cluster import Cluster
+from distcomp.runtime.engines.cluster import Cluster
 
 ROOT = Path(__file__).parents[1]
 

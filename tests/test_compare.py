@@ -66,7 +66,7 @@ def test_scoring_is_off_the_clock(monkeypatch):
         return x - rows.mean(axis=0)
 
     clock = Clock()
-    monkeypatch.setattr("distcomp.driver.metering.time", clock)
+    monkeypatch.setattr("distcomp.workflows.metering.time", clock)
     offsets = dc.level(value, lambda x, rows: np.eye(5), RETURNS)
     method = SCGD(step=0.1, value_batch=3, jacobian_batch=1, outer_batch=1, epoch_length=10)
     trace = compare(dc.Problem([offsets, dc.outers.squared()], 5), method, max_passes=3).traces[

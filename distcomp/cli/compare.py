@@ -14,8 +14,8 @@ from distcomp.cli.request import mandate_options, prepare, request_from
 from distcomp.cli.returns import returns_from
 from distcomp.cli.solving import add_engine_options, cluster_from
 from distcomp.core.errors import ConvergenceWarning, InputError
-from distcomp.driver.compare import compare
 from distcomp.methods.choice import method_named, method_names
+from distcomp.workflows.compare import compare
 
 EXAMPLES = """\
 examples:

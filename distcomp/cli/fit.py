@@ -11,7 +11,6 @@ from distcomp import models
 from distcomp.cli import showing
 from distcomp.cli.portfolio_options import add_risk_options
 from distcomp.cli.reading import add_reading_options, read_labelled_from
-from distcomp.cli.saved_model import Label, SavedModel
 from distcomp.cli.solving import add_solver_options, cluster_from, solve_from
 from distcomp.cli.sources import is_sharded, source_from
 from distcomp.core.arrays import Array
@@ -21,16 +20,17 @@ from distcomp.core.source import Source
 from distcomp.data.shards import TableSource
 from distcomp.data.source import ArraySource
 from distcomp.data.weights import split
-from distcomp.engines.cluster import open_engine
-from distcomp.engines.engine import Engine
 from distcomp.io import Encoder, terminal_safe
 from distcomp.losses import LOSSES, loss_named
+from distcomp.losses.targets import CountValues, classes_of
 from distcomp.models.labels import has_text
-from distcomp.objectives.problem import Problem
-from distcomp.objectives.scoring import score
-from distcomp.objectives.targets import CountValues, classes_of
+from distcomp.problems.problem import Problem
 from distcomp.result import Result
 from distcomp.risks import ENVELOPE_RISKS
+from distcomp.runtime.engines.cluster import open_engine
+from distcomp.runtime.engines.engine import Engine
+from distcomp.workflows.saved_model import Label, SavedModel
+from distcomp.workflows.scoring import score
 
 EXAMPLES = """\
 examples:

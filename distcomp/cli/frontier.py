@@ -16,10 +16,10 @@ from distcomp.cli.returns import returns_from
 from distcomp.cli.solving import add_solver_options, cluster_from, solve_quietly
 from distcomp.cli.telling import warn
 from distcomp.core import checks
-from distcomp.engines.cluster import open_engine
 from distcomp.io import write_atomically
 from distcomp.result import Result
 from distcomp.risks import RISKS
+from distcomp.runtime.engines.cluster import open_engine
 
 EXAMPLES = """\
 examples:

@@ -11,10 +11,10 @@ from distcomp.cli.reading import add_reading_options
 from distcomp.cli.request import prepare, request_from
 from distcomp.cli.returns import Returns, returns_from
 from distcomp.cli.solving import add_solver_options, cluster_from, solve_from
-from distcomp.engines.cluster import open_engine
 from distcomp.io import terminal_safe, write_atomically
-from distcomp.objectives.losses import Losses, tail_figures
+from distcomp.problems.risk.losses import Losses, tail_figures
 from distcomp.result import Result
+from distcomp.runtime.engines.cluster import open_engine
 
 EXAMPLES = """\
 examples:

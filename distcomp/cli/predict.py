@@ -7,16 +7,16 @@ from distcomp.cli import showing
 from distcomp.cli.predict_shards import predict_shards
 from distcomp.cli.predicting import numeric_targets, predictions
 from distcomp.cli.reading import add_reading_options, read_new_rows_from
-from distcomp.cli.saved_model import SavedModel
 from distcomp.cli.solving import add_engine_options
 from distcomp.cli.sources import is_sharded
 from distcomp.cli.telling import tell, warn
 from distcomp.core.errors import InputError
 from distcomp.data.files import is_pattern
 from distcomp.data.source import ArraySource
-from distcomp.engines.cluster import open_engine
 from distcomp.io import Labelled, write_atomically
-from distcomp.objectives.scoring import score
+from distcomp.runtime.engines.cluster import open_engine
+from distcomp.workflows.saved_model import SavedModel
+from distcomp.workflows.scoring import score
 
 EXAMPLES = """\
 examples:

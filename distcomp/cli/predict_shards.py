@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from distcomp.cli.predicting import numeric_targets, predictions
-from distcomp.cli.saved_model import SavedModel
 from distcomp.cli.solving import cluster_from
 from distcomp.cli.telling import tell, warn
 from distcomp.core.arrays import Rows
@@ -27,9 +26,10 @@ from distcomp.data.listing import URI, refusing, without_secrets
 from distcomp.data.partitions import with_keys
 from distcomp.data.source import ArraySource
 from distcomp.data.tables import Column, Layout, Schema, Table
-from distcomp.engines.cluster import open_engine
 from distcomp.io import Encoder
-from distcomp.objectives.scoring import MeanErrors, errors
+from distcomp.runtime.engines.cluster import open_engine
+from distcomp.workflows.saved_model import SavedModel
+from distcomp.workflows.scoring import MeanErrors, errors
 
 # Readers skip a folder with such a name, so a run that fails leaves nothing that looks complete.
 UNFINISHED = "_unfinished"

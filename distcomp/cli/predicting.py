@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from distcomp.cli.saved_model import Label, SavedModel
 from distcomp.core.arrays import Array, Indices, Vector
 from distcomp.core.errors import InputError
 from distcomp.io import Encoder
 from distcomp.io.encoder import find_categories
 from distcomp.losses.softmax import probabilities
+from distcomp.workflows.saved_model import Label, SavedModel
 
 
 def predictions(model: SavedModel, features: Array, rows: Indices) -> dict[str, NDArray[Any]]:

@@ -15,7 +15,7 @@ from distcomp.cli.units import IN_RETURN_UNITS, Percentage
 from distcomp.core.errors import InputError
 from distcomp.models import bounds, mandate
 from distcomp.models.assets import Assets
-from distcomp.objectives.portfolio import EnvelopePortfolio, Portfolio
+from distcomp.problems.risk.portfolio import EnvelopePortfolio, Portfolio
 from distcomp.risks import OBJECTIVES as PLAIN_OBJECTIVES
 from distcomp.risks import RISKS
 

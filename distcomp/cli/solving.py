@@ -10,11 +10,11 @@ from typing import Any
 from distcomp.cli.telling import warn
 from distcomp.core.errors import ConvergenceWarning
 from distcomp.driver.solve import solve
-from distcomp.engines.cluster import Cluster
-from distcomp.engines.settings import CALL_TIMEOUT, START_TIMEOUT
 from distcomp.methods.choice import method_names
-from distcomp.objectives.problem import Problem
+from distcomp.problems.problem import Problem
 from distcomp.result import Record, Result
+from distcomp.runtime.engines.cluster import Cluster
+from distcomp.runtime.engines.settings import CALL_TIMEOUT, START_TIMEOUT
 
 # A log gets at most one line in this many seconds, after its first few.
 LOG_INTERVAL = 1.0

@@ -12,13 +12,13 @@ from distcomp.driver.checkpoint_1 import from_version_1, identity_of_version_1, 
 from distcomp.driver.identity import agree, changed_fields, problem_identity
 from distcomp.driver.progress import Checked, Progress
 from distcomp.methods.method import Method, State, Verdict
-from distcomp.objectives.problem import Problem
-from distcomp.optimality.model import Model, model_at
+from distcomp.problems.problem import Problem
 from distcomp.result import Record
-from distcomp.sampling.run import Run, Tally
-from distcomp.storage.atomic import check_writable
-from distcomp.storage.format import Format
-from distcomp.storage.records import as_plain, from_plain
+from distcomp.runtime.storage.atomic import check_writable
+from distcomp.runtime.storage.format import Format
+from distcomp.runtime.storage.records import as_plain, from_plain
+from distcomp.solver.model import Model, model_at
+from distcomp.solver.run import Run, Tally
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from distcomp.core.errors import DistcompError, OracleError
 from distcomp.core.jacobians import is_finite
 from distcomp.core.snapshot import Snapshot
 from distcomp.data.non_finite import FindNonFinite, non_finite_error
-from distcomp.sampling.run import Run
+from distcomp.solver.run import Run
 
 
 def explain_non_finite(run: Run, at: Snapshot) -> DistcompError:

@@ -20,11 +20,11 @@ from distcomp.core.errors import OracleError
 from distcomp.core.snapshot import NO_INPUT
 from distcomp.core.source import Source
 from distcomp.data.generated import GeneratedSource
-from distcomp.levels.products import stays_operator
-from distcomp.objectives.problem import Problem
-from distcomp.penalties.regularizer import Regularizer
-from distcomp.sampling.run import Run
-from distcomp.storage.row_hash import RowHash
+from distcomp.problems.levels.products import stays_operator
+from distcomp.problems.penalties.regularizer import Regularizer
+from distcomp.problems.problem import Problem
+from distcomp.runtime.storage.row_hash import RowHash
+from distcomp.solver.run import Run
 
 # A risk measure shows only across several rows.
 LEAST_PROBE_ROWS, MOST_PROBE_ROWS = 16, 1024

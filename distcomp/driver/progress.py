@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from distcomp.core.snapshot import Snapshot
 from distcomp.methods.method import State, Verdict
-from distcomp.optimality.model import Model
 from distcomp.result import Record
+from distcomp.solver.model import Model
 
 
 @dataclass(frozen=True)

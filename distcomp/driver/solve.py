@@ -18,18 +18,18 @@ from distcomp.driver.diagnosis import explain_non_finite
 from distcomp.driver.progress import Checked, Progress
 from distcomp.driver.stale_code import check_workers_code
 from distcomp.driver.stopping import Stopping
-from distcomp.engines.cluster import Cluster, open_engine
-from distcomp.engines.threads import single_threaded_blas
 from distcomp.methods.choice import method_for, running
 from distcomp.methods.method import Method, State, Verdict
-from distcomp.objectives.problem import Problem
-from distcomp.optimality.challenge.flat import blurred_columns
-from distcomp.optimality.challenge.kinks import IF_NOT_SMOOTH
-from distcomp.optimality.challenge.probe import Prober
-from distcomp.optimality.curvature import by_differences
-from distcomp.optimality.model import Model, model_at
+from distcomp.problems.problem import Problem
 from distcomp.result import OracleCalls, Record, Result
-from distcomp.sampling.run import Run
+from distcomp.runtime.engines.cluster import Cluster, open_engine
+from distcomp.runtime.engines.threads import single_threaded_blas
+from distcomp.solver.curvature.measuring import by_differences
+from distcomp.solver.judge.challenge.flat import blurred_columns
+from distcomp.solver.judge.challenge.kinks import IF_NOT_SMOOTH
+from distcomp.solver.judge.challenge.probe import Prober
+from distcomp.solver.model import Model, model_at
+from distcomp.solver.run import Run
 
 Callback = Callable[[Record], object]
 

@@ -13,9 +13,9 @@ from distcomp.core.snapshot import Snapshot
 from distcomp.core.source import Source
 from distcomp.core.tasks import Task
 from distcomp.data.generated import GeneratedSource
-from distcomp.engines.local import LocalEngine
-from distcomp.levels.products import Linearize
-from distcomp.sampling.run import Run
+from distcomp.problems.levels.products import Linearize
+from distcomp.runtime.engines.local import LocalEngine
+from distcomp.solver.run import Run
 
 Question = Callable[[Batch], Rows]
 ROWS_ASKED = 8

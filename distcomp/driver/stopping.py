@@ -5,11 +5,11 @@ import math
 from distcomp.core.errors import Stop
 from distcomp.core.snapshot import Snapshot
 from distcomp.driver.progress import Progress
-from distcomp.objectives.minorant import Minorant
-from distcomp.optimality.bound import LowerBound
-from distcomp.optimality.challenge import refuting_point
-from distcomp.optimality.model import LEAST_SCALE, Model
-from distcomp.sampling.run import Run
+from distcomp.problems.minorant import Minorant
+from distcomp.solver.judge.bound import LowerBound
+from distcomp.solver.judge.challenge import refuting_point
+from distcomp.solver.model import LEAST_SCALE, Model
+from distcomp.solver.run import Run
 
 # Within the tolerance, this many epochs with no lower estimate show that rounding is all that is
 # left.

@@ -5,7 +5,7 @@ from distcomp.io.labelled import Labelled, read_labelled
 from distcomp.io.new_rows import read_new_rows
 from distcomp.io.output import csv_safe, plot_safe, terminal_safe
 from distcomp.io.returns import read_returns
-from distcomp.storage.atomic import atomic_path, check_writable, write_atomically
+from distcomp.runtime.storage.atomic import atomic_path, check_writable, write_atomically
 
 __all__ = [
     "Encoder",

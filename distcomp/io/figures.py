@@ -6,7 +6,7 @@ from typing import Any
 
 from distcomp.core.errors import warn_of_data
 from distcomp.io.wording import named
-from distcomp.storage.atomic import atomic_path
+from distcomp.runtime.storage.atomic import atomic_path
 
 DOTS_PER_INCH = 120
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from distcomp.autodiff.backend import Bound, Structure, backend_named
-from distcomp.autodiff.function import Function, in_groups
 from distcomp.core.arrays import Array, Matrix, Vector
 from distcomp.core.batch import Batch
 from distcomp.core.errors import OracleError
 from distcomp.losses.rows import Pullback, RowLosses
+from distcomp.runtime.autodiff.backend import Bound, Structure, backend_named
+from distcomp.runtime.autodiff.function import Function, in_groups
 
 # A row's loss may differ by this share of the largest between one batch and another.
 ROUNDING = 1e-9

@@ -10,12 +10,12 @@ from distcomp.core.batch import Batch
 from distcomp.core.names import label_among
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader
-from distcomp.kernels.cuda import launching
-from distcomp.kernels.sums import Sums, Transform
 from distcomp.losses.centring import Centring, find_centring
 from distcomp.losses.extents import DataRanges, Extents, Targets
 from distcomp.losses.loss import Loss
 from distcomp.losses.rows import Pullback, RowLosses, centre_of
+from distcomp.runtime.kernels.cuda import launching
+from distcomp.runtime.kernels.sums import Sums, Transform
 
 # Smaller data is done in array code sooner than Numba is imported.
 FUSED_BYTES = 48 << 20
@@ -196,7 +196,7 @@ class LinearLoss(RowLosses):
 
 def _cpu_kernels() -> Any:
     # Importing Numba takes longer than solving a small problem.
-    from distcomp.kernels import fused
+    from distcomp.runtime.kernels import fused
 
     return fused
 

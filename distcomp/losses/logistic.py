@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from distcomp.core.arrays import Array
-from distcomp.kernels.elementary import exp, log1p_of_share
 from distcomp.losses.loss import Loss
+from distcomp.runtime.kernels.elementary import exp, log1p_of_share
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 
 from distcomp.core.arrays import EPSILON, TINY, Array
 from distcomp.core.registry import check_derivatives_agree
-from distcomp.kernels.sums import RowFunction
 from distcomp.losses.extents import Targets
+from distcomp.runtime.kernels.sums import RowFunction
 
 
 @dataclass(frozen=True)

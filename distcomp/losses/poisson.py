@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from distcomp.core.arrays import Array
-from distcomp.kernels.elementary import exp
 from distcomp.losses.extents import Targets
 from distcomp.losses.loss import Loss
+from distcomp.runtime.kernels.elementary import exp
 
 
 @dataclass(frozen=True)

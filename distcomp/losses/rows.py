@@ -9,9 +9,9 @@ import numpy as np
 from distcomp.core.arrays import Array, Matrix, Vector, namespace, to_host
 from distcomp.core.batch import Batch
 from distcomp.core.tasks import Task
-from distcomp.kernels.sums import CENTRE_ROWS, Sums, Transform
 from distcomp.losses.centring import Centring
 from distcomp.losses.extents import DataRanges, Extents, Targets
+from distcomp.runtime.kernels.sums import CENTRE_ROWS, Sums, Transform
 
 # From a multiple of each row, or several rows of those, to the sums of the gradients, on the host.
 Pullback = Callable[[Array], Array]

@@ -11,12 +11,12 @@ import numpy as np
 
 from distcomp.core.arrays import Array, Indices, Matrix, Vector, is_sparse, namespace
 from distcomp.core.batch import Batch
-from distcomp.kernels.sums import Sums, Transform
 from distcomp.losses.centring import Centring
 from distcomp.losses.extents import Extents
 from distcomp.losses.linear import LinearLoss, as_double
 from distcomp.losses.rows import Pullback
 from distcomp.losses.softmax_hessian import SoftmaxHessian
+from distcomp.runtime.kernels.sums import Sums, Transform
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +79,7 @@ class SoftmaxLoss(LinearLoss):
         if namespace(rows.arrays[0]) is not np or transform.groups > 1:
             return None
         # Importing Numba takes longer than solving a small problem.
-        from distcomp.kernels import softmax
+        from distcomp.runtime.kernels import softmax
 
         found = softmax.sums(rows, self.by_class(x), transform, sizes)
         if found is None:

@@ -8,10 +8,10 @@ from distcomp.methods.band.band import Band
 from distcomp.methods.method import Method
 from distcomp.methods.newton.newton import Newton
 from distcomp.methods.variance_reduced.scvrg import SCVRG
-from distcomp.objectives.problem import Problem
-from distcomp.optimality.costs import Costs
-from distcomp.optimality.curvature import FIRST_DIGITS
-from distcomp.sampling.run import Run
+from distcomp.problems.problem import Problem
+from distcomp.solver.curvature.costs import Costs
+from distcomp.solver.curvature.measuring import FIRST_DIGITS
+from distcomp.solver.run import Run
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from distcomp.core import checks
 from distcomp.core.errors import InputError
 from distcomp.methods.method import StateT
 from distcomp.methods.safeguarded import Safeguarded
-from distcomp.objectives.problem import Problem
-from distcomp.sampling.constants import Constants
-from distcomp.sampling.run import Run
-from distcomp.sampling.variance_reduced import chain_plan
+from distcomp.problems.problem import Problem
+from distcomp.solver.estimators.constants import Constants
+from distcomp.solver.estimators.variance_reduced import chain_plan
+from distcomp.solver.run import Run
 
 # The level and the size of each batch of one step, in the order of `chain_plan`.
 Plan: TypeAlias = list[tuple[int, int]]

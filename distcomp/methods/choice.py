@@ -8,10 +8,10 @@ from distcomp.methods.auto import Auto
 from distcomp.methods.band.alternating import Alternating
 from distcomp.methods.mandate.mandated import Mandated
 from distcomp.methods.method import Method
-from distcomp.objectives.envelope import EnvelopeOfLosses
-from distcomp.objectives.mandate.problem import MandateProblem
-from distcomp.objectives.problem import Problem
-from distcomp.sampling.run import Run
+from distcomp.problems.problem import Problem
+from distcomp.problems.risk.envelope import EnvelopeOfLosses
+from distcomp.problems.risk.mandate.problem import MandateProblem
+from distcomp.solver.run import Run
 
 
 def method_names() -> tuple[str, ...]:

@@ -24,8 +24,8 @@ from distcomp.methods.batched import (
     steps_in,
 )
 from distcomp.methods.method import State
-from distcomp.sampling.constants import Constants
-from distcomp.sampling.run import Run
+from distcomp.solver.estimators.constants import Constants
+from distcomp.solver.run import Run
 
 # The iterate is checked after this many passes, so that checks add little to the cost.
 EPOCH_PASSES = 8

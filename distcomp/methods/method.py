@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from distcomp.core.arrays import Vector
 from distcomp.core.snapshot import Snapshot
-from distcomp.objectives.minorant import Minorant
-from distcomp.objectives.problem import Problem
-from distcomp.optimality.model import Model
-from distcomp.sampling.run import Run
+from distcomp.problems.minorant import Minorant
+from distcomp.problems.problem import Problem
+from distcomp.solver.model import Model
+from distcomp.solver.run import Run
 
 
 @dataclass

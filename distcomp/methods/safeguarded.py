@@ -8,8 +8,8 @@ from typing import ClassVar, Generic, cast
 from distcomp.core.errors import Stop
 from distcomp.core.snapshot import Snapshot
 from distcomp.methods.method import Method, State, StateT
-from distcomp.sampling.constants import Constants, estimate_constants
-from distcomp.sampling.run import Run
+from distcomp.solver.estimators.constants import Constants, estimate_constants
+from distcomp.solver.run import Run
 
 # What a method gets when the user has given every parameter, and no rows are spent on estimates.
 NOT_ESTIMATED = Constants(math.nan, math.nan, math.nan, math.nan, [])

@@ -11,9 +11,9 @@ from distcomp.losses import loss_named
 from distcomp.losses.linear import LinearLoss
 from distcomp.losses.logistic import Logistic
 from distcomp.models import labels
-from distcomp.objectives.classifier import ConstrainedClassifier
-from distcomp.objectives.problem import Problem
-from distcomp.objectives.rates import ClassLosses, GroupProbabilities, Rates
+from distcomp.problems.problem import Problem
+from distcomp.problems.risk.classifier import ConstrainedClassifier
+from distcomp.problems.risk.rates import ClassLosses, GroupProbabilities, Rates
 
 
 @checks.keywords

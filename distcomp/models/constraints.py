@@ -11,7 +11,7 @@ from distcomp.core.errors import InputError
 from distcomp.models.assets import Assets
 from distcomp.models.constraint_text import parse
 from distcomp.models.constraint_tokens import Tokenizer
-from distcomp.objectives.mandate.terms import LinearLimit
+from distcomp.problems.risk.mandate.terms import LinearLimit
 
 GROUPS_FORM = 'groups maps the name of each group to its assets, as in {"Tech": ["AAA", "BBB"]}'
 

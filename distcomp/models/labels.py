@@ -13,7 +13,7 @@ from distcomp.data.given import as_array, from_table, has_named_columns, in_memo
 from distcomp.data.shards import TableSource
 from distcomp.data.source import ArraySource
 from distcomp.models import inputs
-from distcomp.penalties.regularizer import Regularizer
+from distcomp.problems.penalties.regularizer import Regularizer
 
 
 def labelled_source(features: Any, classes: bool, sample_weight: Any, **columns: Any) -> Source:

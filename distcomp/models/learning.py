@@ -6,9 +6,9 @@ from distcomp.core import checks
 from distcomp.losses import loss_named
 from distcomp.losses.linear import LinearLoss
 from distcomp.models import labels
-from distcomp.objectives.learning import Learning, LinearModel
-from distcomp.objectives.problem import Problem
-from distcomp.objectives.worst_group import WorstGroup
+from distcomp.problems.problem import Problem
+from distcomp.problems.risk.learning import Learning, LinearModel
+from distcomp.problems.risk.worst_group import WorstGroup
 from distcomp.risks import risk_named
 from distcomp.risks.envelope import DEFAULT_CONFIDENCE
 

@@ -14,7 +14,7 @@ from distcomp.core.source import Source
 from distcomp.models import inputs
 from distcomp.models.assets import Assets
 from distcomp.models.constraints import group_rows, linear_limits
-from distcomp.objectives.mandate.terms import Mandate
+from distcomp.problems.risk.mandate.terms import Mandate
 from distcomp.risks import OBJECTIVES as PLAIN_OBJECTIVES
 from distcomp.risks import RISKS, risk_named
 from distcomp.risks.envelope import EnvelopeRisk

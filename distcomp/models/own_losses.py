@@ -6,17 +6,23 @@ from typing import Any
 import numpy as np
 
 from distcomp import regularizers
-from distcomp.autodiff.backend import backend_named
 from distcomp.core import checks
 from distcomp.core.errors import InputError
-from distcomp.levels.making import source_of_rows
 from distcomp.losses.autodiff import AutodiffLosses
 from distcomp.models import inputs
-from distcomp.objectives.own_losses import OwnEnvelope, OwnLosses, OwnNarrowRisk, OwnRisk, flattened
-from distcomp.penalties.regularizer import Regularizer
+from distcomp.problems.levels.making import source_of_rows
+from distcomp.problems.penalties.regularizer import Regularizer
+from distcomp.problems.risk.own_losses import (
+    OwnEnvelope,
+    OwnLosses,
+    OwnNarrowRisk,
+    OwnRisk,
+    flattened,
+)
 from distcomp.risks import risk_named
 from distcomp.risks.envelope import DEFAULT_CONFIDENCE
 from distcomp.risks.measure import RiskMeasure
+from distcomp.runtime.autodiff.backend import backend_named
 
 # A Hessian takes a product for each variable. Up to this many, they are two calls for each block.
 NARROW = 256

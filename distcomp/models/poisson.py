@@ -9,8 +9,8 @@ from distcomp.core.arrays import Array, entries, is_sparse
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
 from distcomp.models import inputs
-from distcomp.objectives.poisson import PoissonInverse
-from distcomp.objectives.problem import Problem
+from distcomp.problems.affine.poisson import PoissonInverse
+from distcomp.problems.problem import Problem
 
 # The mean matrix is dense.
 MAX_ENTRIES = 25_000_000

@@ -7,8 +7,8 @@ from distcomp.core import checks
 from distcomp.core.errors import InputError, unknown_name
 from distcomp.core.source import Source
 from distcomp.models import inputs
-from distcomp.objectives.policy import PolicyEvaluation, TemporalDifference
-from distcomp.objectives.problem import Problem
+from distcomp.problems.affine.policy import PolicyEvaluation, TemporalDifference
+from distcomp.problems.problem import Problem
 
 NORMS = {
     "squared": outers.squared,

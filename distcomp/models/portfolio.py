@@ -22,9 +22,9 @@ from distcomp.models import benchmark, inputs
 from distcomp.models.assets import Assets
 from distcomp.models.bounds import DEFAULT_BOUNDS, sides
 from distcomp.models.mandate import checked_mandate, objective_and_measure
-from distcomp.objectives.mandate.problem import mandated
-from distcomp.objectives.portfolio import EnvelopePortfolio, Portfolio
-from distcomp.objectives.problem import Problem
+from distcomp.problems.problem import Problem
+from distcomp.problems.risk.mandate.problem import mandated
+from distcomp.problems.risk.portfolio import EnvelopePortfolio, Portfolio
 from distcomp.risks import ENVELOPE_RISKS
 from distcomp.risks.envelope import DEFAULT_CONFIDENCE
 from distcomp.risks.measure import RiskMeasure

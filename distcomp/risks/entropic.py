@@ -7,10 +7,10 @@ import numpy as np
 
 from distcomp.core.arrays import Array, Vector, floats
 from distcomp.core.batch import Batch, blend
-from distcomp.kernels.elementary import exp
-from distcomp.kernels.sums import Sums, Transform
 from distcomp.risks.measure import RiskMeasure
 from distcomp.risks.moments import Moments
+from distcomp.runtime.kernels.elementary import exp
+from distcomp.runtime.kernels.sums import Sums, Transform
 
 # The logarithm of a mean this close to 1 would lose digits, and is taken from `expm1` instead.
 NEAR_ONE = 0.01

@@ -11,8 +11,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from distcomp.core.arrays import TINY, Array, Vector
-from distcomp.kernels.sums import RowFunction, Transform
 from distcomp.risks.distribution import Distribution
+from distcomp.runtime.kernels.sums import RowFunction, Transform
 
 DEFAULT_CONFIDENCE = 0.95
 # A barrier leaves every row some dual weight. Within this share of the usual one from a limit, a

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from distcomp.core.arrays import EPSILON, TINY, Array, Vector
-from distcomp.kernels.elementary import exp
-from distcomp.kernels.sums import RowFunction, Transform
 from distcomp.risks.distribution import Distribution, Tilt
 from distcomp.risks.envelope import Duals, EnvelopeRisk, Summary, Threshold
+from distcomp.runtime.kernels.elementary import exp
+from distcomp.runtime.kernels.sums import RowFunction, Transform
 
 # Newton's method on log z takes at most this many steps, each at most this long.
 MOST_STEPS, LONGEST_STEP = 100, 3.0

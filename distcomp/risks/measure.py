@@ -11,8 +11,8 @@ import numpy as np
 from distcomp.core.arrays import Array, Vector, floats
 from distcomp.core.batch import Batch
 from distcomp.core.registry import check_derivatives_agree
-from distcomp.kernels.sums import RowFunction, Sums, Transform
 from distcomp.risks.moments import Moments
+from distcomp.runtime.kernels.sums import RowFunction, Sums, Transform
 
 
 @dataclass(frozen=True)

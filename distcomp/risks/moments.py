@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from distcomp.core.arrays import Vector
 from distcomp.core.batch import blend
-from distcomp.kernels.sums import Sums
+from distcomp.runtime.kernels.sums import Sums
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from distcomp.core.arrays import Array, floats
 from distcomp.core.batch import Batch
-from distcomp.kernels.sums import Sums
 from distcomp.risks.measure import RiskMeasure
 from distcomp.risks.moments import Moments
+from distcomp.runtime.kernels.sums import Sums
 
 
 class Variance(RiskMeasure):

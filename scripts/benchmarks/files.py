@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 
 import distcomp as dc
-from distcomp.engines.threads import core_count
+from distcomp.runtime.engines.threads import core_count
 
 FILE_ROWS = 250_000
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 import distcomp as dc
-from distcomp.engines.cluster import open_engine
-from distcomp.objectives.risk import RiskPass
+from distcomp.problems.risk.risk import RiskPass
+from distcomp.runtime.engines.cluster import open_engine
 
 
 def seconds(call: Callable[[], Any], repeats: int) -> float:

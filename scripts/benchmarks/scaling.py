@@ -24,11 +24,11 @@ from scipy.optimize import nnls
 import distcomp as dc
 from distcomp.data.non_finite import FindNonFinite
 from distcomp.data.source import ArraySource
-from distcomp.engines.cluster import open_engine
-from distcomp.engines.engine import Usage
-from distcomp.engines.threads import core_count, single_threaded_blas
-from distcomp.engines.tree import FAN_OUT
-from distcomp.sampling.run import Run
+from distcomp.runtime.engines.cluster import open_engine
+from distcomp.runtime.engines.engine import Usage
+from distcomp.runtime.engines.threads import core_count, single_threaded_blas
+from distcomp.runtime.engines.tree import FAN_OUT
+from distcomp.solver.run import Run
 
 SOLVE_PARTS = ("snapshots", "gathering", "driver")
 PROJECTED_ROWS = 10**10

@@ -13,9 +13,9 @@ import numpy as np
 
 import distcomp as dc
 from distcomp import methods
-from distcomp.engines.local import LocalEngine
-from distcomp.engines.threads import single_threaded_blas
-from distcomp.sampling.run import Run
+from distcomp.runtime.engines.local import LocalEngine
+from distcomp.runtime.engines.threads import single_threaded_blas
+from distcomp.solver.run import Run
 
 INNER = {"value_batch": 5, "jacobian_batch": 5}
 BATCHES = INNER | {"outer_batch": 5}

@@ -35,8 +35,8 @@ from pyarrow import parquet
 import distcomp as dc
 from distcomp.core.batch import Batch
 from distcomp.core.tasks import Task
-from distcomp.engines.cluster import open_engine
-from distcomp.engines.threads import core_count
+from distcomp.runtime.engines.cluster import open_engine
+from distcomp.runtime.engines.threads import core_count
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
 from tests.data import object_store

@@ -15,10 +15,10 @@ import peers
 from datasets import Array
 
 import distcomp as dc
-from distcomp.engines.local import LocalEngine
-from distcomp.engines.threads import single_threaded_blas
 from distcomp.io import read_labelled
-from distcomp.sampling.run import Run
+from distcomp.runtime.engines.local import LocalEngine
+from distcomp.runtime.engines.threads import single_threaded_blas
+from distcomp.solver.run import Run
 
 L2 = 1e-6
 PLAIN, WHITENED = "L-BFGS-B", "L-BFGS-B after whitening"

@@ -17,11 +17,11 @@ from tuning import print_row
 import distcomp as dc
 from distcomp.core.arrays import Matrix, Vector
 from distcomp.core.errors import Stop
-from distcomp.engines.local import LocalEngine
-from distcomp.engines.threads import single_threaded_blas
 from distcomp.methods import NASA, SCSC, RoR, RoSVR, SoR
 from distcomp.methods.bregman.mirror import Mirror
-from distcomp.sampling.run import Run
+from distcomp.runtime.engines.local import LocalEngine
+from distcomp.runtime.engines.threads import single_threaded_blas
+from distcomp.solver.run import Run
 
 CHECKS = 20
 WEIGHTS = (0.02, 0.1, 0.5, 0.9)

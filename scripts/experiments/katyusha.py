@@ -13,8 +13,8 @@ from tuning import SEEDS, curvatures, draw, least_gap, print_row
 
 import distcomp as dc
 from distcomp.core.arrays import Matrix
-from distcomp.driver.compare import Comparison, Trace, compare
 from distcomp.methods import CSAGA, SCVRG, VRSCPG, GoCK, Method, NoCK, SoCK
+from distcomp.workflows.compare import Comparison, Trace, compare
 
 L1 = 0.01
 TARGET = 1e-6

@@ -8,8 +8,8 @@ from tuning import SEEDS, curvatures, draw, least_gap, print_row
 
 import distcomp as dc
 from distcomp.core.arrays import Matrix
-from distcomp.driver.compare import Comparison, compare
 from distcomp.methods import AGD, ASCPG, SCGD, SCVRG, VRSCPG, Method
+from distcomp.workflows.compare import Comparison, compare
 
 BATCHES = {"value_batch": 5, "jacobian_batch": 5, "outer_batch": 5}
 # Every method tries each of these steps, in units of 1 / L, on every seventh set.

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from distcomp.core.arrays import Matrix
-from distcomp.driver.compare import Comparison, Trace
+from distcomp.workflows.compare import Comparison, Trace
 
 SEEDS = range(5)
 

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import distcomp as dc
-from distcomp.autodiff import function
 from distcomp.core.batch import Batch
 from distcomp.methods.choice import method_names
+from distcomp.runtime.autodiff import function
 from tests.storage.interrupting import interrupt
 
 RNG = np.random.default_rng(0)
@@ -136,7 +136,7 @@ def test_a_bad_function_is_named(library, value, message):
 @pytest.mark.parametrize("name", ["jax", "torch"])
 def test_a_missing_library_says_what_to_install(monkeypatch, name):
     monkeypatch.setitem(sys.modules, name, None)
-    monkeypatch.delitem(sys.modules, f"distcomp.autodiff.with_{name}", raising=False)
+    monkeypatch.delitem(sys.modules, f"distcomp.runtime.autodiff.with_{name}", raising=False)
     with pytest.raises(dc.InputError, match=rf"pip install 'distcomp\[{name}\]'"):
         dc.level(sum, name)
 

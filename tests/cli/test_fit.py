@@ -8,10 +8,10 @@ from sklearn.linear_model import Ridge
 
 import distcomp as dc
 from distcomp.data.source import ArraySource
-from distcomp.engines.cluster import open_engine
 from distcomp.losses.linear import LinearLoss
 from distcomp.losses.squared import Squared
-from distcomp.objectives.scoring import tail_loss
+from distcomp.runtime.engines.cluster import open_engine
+from distcomp.workflows.scoring import tail_loss
 from tests.cli.fitting import (
     answer,
     assert_classifier_scores,

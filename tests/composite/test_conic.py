@@ -6,8 +6,8 @@ import pytest
 from scipy.optimize import linprog
 
 from distcomp import regularizers
-from distcomp.subproblems.conic import ConeProgram
-from distcomp.subproblems.polish import polished
+from distcomp.solver.conic.polish import polished
+from distcomp.solver.conic.program import ConeProgram
 
 
 def nearest(target):

@@ -5,7 +5,7 @@ import pytest
 
 import distcomp as dc
 from distcomp import geometry, regularizers
-from distcomp.subproblems.bregman import Distance, bregman_step
+from distcomp.solver.steps.bregman import Distance, bregman_step
 
 # Each with `h` and its gradient.
 KERNELS = {

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spsolve
 import distcomp as dc
 from distcomp.core.batch import NO_ROWS
 from distcomp.core.errors import InputError, OracleError
-from distcomp.levels.custom import ProductLevel
+from distcomp.problems.levels.custom import ProductLevel
 
 R = dc.regularizers
 # Wide enough that no Jacobian counts as small.

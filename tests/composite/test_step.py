@@ -8,9 +8,9 @@ from scipy.optimize import linprog
 import distcomp as dc
 from distcomp import outers, regularizers
 from distcomp.core.batch import NO_ROWS
-from distcomp.subproblems.composite import composite_step
-from distcomp.subproblems.composite_iterative import accelerated_step, subgradient_step
-from distcomp.subproblems.composite_linear import linear_step
+from distcomp.solver.steps.composite.iterative import accelerated_step, subgradient_step
+from distcomp.solver.steps.composite.linear import linear_step
+from distcomp.solver.steps.composite.step import composite_step
 from tests.composite.convex import OUTERS, REGULARIZERS, least
 
 FREE = regularizers.l2(0.0)

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import distcomp as dc
 from distcomp import regularizers as r
 from distcomp.methods import METHODS
-from distcomp.subproblems.metric import DenseMetric, LimitedMetric
-from distcomp.subproblems.preconditioners import LowRank
-from distcomp.subproblems.proximal import proximal_step
+from distcomp.solver.linalg.metric import DenseMetric, LimitedMetric
+from distcomp.solver.linalg.preconditioners import LowRank
+from distcomp.solver.steps.proximal import proximal_step
 from tests.composite.convex import least
 
 SIZE = 8

@@ -12,19 +12,19 @@ from scipy import sparse, special
 import distcomp as dc
 from distcomp.core.batch import Batch
 from distcomp.core.snapshot import HessianRequest
-from distcomp.engines.local import LocalEngine
-from distcomp.kernels import fused
-from distcomp.kernels.sums import RowFunction, Transform
 from distcomp.losses import LOSSES
 from distcomp.losses.linear import LinearLoss
 from distcomp.losses.logistic import Logistic
 from distcomp.losses.negated import Negated
 from distcomp.losses.poisson import Poisson
-from distcomp.objectives.rates import loss_of_class, probability
-from distcomp.objectives.risk import RiskPass
+from distcomp.problems.risk.rates import loss_of_class, probability
+from distcomp.problems.risk.risk import RiskPass
 from distcomp.risks import MEAN, RISKS
-from distcomp.sampling.differences import differenced_hessian
-from distcomp.sampling.run import Run
+from distcomp.runtime.engines.local import LocalEngine
+from distcomp.runtime.kernels import fused
+from distcomp.runtime.kernels.sums import RowFunction, Transform
+from distcomp.solver.curvature.differences import differenced_hessian
+from distcomp.solver.run import Run
 from tests.core.peers import labelled, losses_of, risk_of, targets_for
 
 X, Y, MEASURED = labelled(1003, 7)

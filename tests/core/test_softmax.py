@@ -12,12 +12,12 @@ from sklearn.linear_model import LogisticRegression
 import distcomp as dc
 from distcomp.core.batch import Batch
 from distcomp.core.snapshot import HessianRequest
-from distcomp.engines.local import LocalEngine
 from distcomp.losses import linear
-from distcomp.optimality import curvature
-from distcomp.optimality.costs import Choice
 from distcomp.risks import RISKS
-from distcomp.sampling.run import Run
+from distcomp.runtime.engines.local import LocalEngine
+from distcomp.solver.curvature import measuring as curvature
+from distcomp.solver.curvature.costs import Choice
+from distcomp.solver.run import Run
 from tests.core import peers
 from tests.storage.kept import interrupt
 

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distcomp import regularizers as r
-from distcomp.subproblems.metric import DenseMetric, LimitedMetric
-from distcomp.subproblems.preconditioners import LowRank
-from distcomp.subproblems.proximal import proximal_step
+from distcomp.solver.linalg.metric import DenseMetric, LimitedMetric
+from distcomp.solver.linalg.preconditioners import LowRank
+from distcomp.solver.steps.proximal import proximal_step
 from tests.core.peers import minimum
 
 SIZE = 6

@@ -12,11 +12,11 @@ import distcomp as dc
 from distcomp import models
 from distcomp.data.source import ArraySource
 from distcomp.data.weights import GivenWeights
-from distcomp.engines.cluster import open_engine
-from distcomp.engines.weight_table import WeightTable
 from distcomp.methods import METHODS
 from distcomp.risks import RISKS
-from distcomp.sampling.draws import draw_sample
+from distcomp.runtime.engines.cluster import open_engine
+from distcomp.runtime.engines.weight_table import WeightTable
+from distcomp.solver.draws import draw_sample
 from tests.core.peers import labelled, portfolio_optimum, returns, risk_of
 from tests.storage.interrupting import interrupt
 

@@ -10,9 +10,10 @@ from sklearn.datasets import load_svmlight_file
 from sklearn.linear_model import LogisticRegression
 
 import distcomp as dc
-from distcomp.optimality import costs, curvature
-from distcomp.subproblems.metric import LimitedMetric
-from distcomp.subproblems.preconditioners import LowRank
+from distcomp.solver.curvature import costs
+from distcomp.solver.curvature import measuring as curvature
+from distcomp.solver.linalg.metric import LimitedMetric
+from distcomp.solver.linalg.preconditioners import LowRank
 from tests.core.peers import portfolio_optimum, returns
 
 

@@ -9,8 +9,8 @@ from scipy import sparse
 
 import distcomp as dc
 from distcomp.losses import linear
-from distcomp.optimality import curvature
-from distcomp.optimality.costs import Choice
+from distcomp.solver.curvature import measuring as curvature
+from distcomp.solver.curvature.costs import Choice
 from tests.core import peers
 from tests.core.test_softmax import cvxpy_losses
 from tests.storage.kept import interrupt

@@ -115,7 +115,7 @@ def test_workers_read_from_the_store_and_write_predictions_to_it(port, tmp_path)
     run_python(f"""
         import numpy as np, distcomp as dc
         from distcomp.cli import main
-        from distcomp.engines.private import private_ray
+        from distcomp.runtime.engines.private import private_ray
         with private_ray(3), dc.Cluster(2) as cluster:
             problem = dc.models.portfolio(dc.data.from_files({uri(port, "parquet")!r}))
             np.save({str(tmp_path / "x")!r}, dc.solve(problem, cluster=cluster).x)

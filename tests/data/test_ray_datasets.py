@@ -80,7 +80,7 @@ def without_blocks(get):
 
 
 def scenario(folder):
-    from distcomp.engines.private import private_ray
+    from distcomp.runtime.engines.private import private_ray
 
     with private_ray(2):
         blocks, deadline = solve_each(folder), time.monotonic() + 30

@@ -8,7 +8,7 @@ import distcomp as dc
 @pytest.fixture(scope="package")
 def three_in_a_tree(two_workers):
     """Three workers of which the second leads the third, as happens past sixteen workers."""
-    with patch("distcomp.engines.tree.FAN_OUT", 2), dc.Cluster(workers=3) as cluster:
+    with patch("distcomp.runtime.engines.tree.FAN_OUT", 2), dc.Cluster(workers=3) as cluster:
         yield cluster
 
 

@@ -13,7 +13,7 @@ import psutil
 import distcomp as dc
 from distcomp.core.source import Source
 from distcomp.core.tasks import Task
-from distcomp.engines.cluster import open_engine
+from distcomp.runtime.engines.cluster import open_engine
 
 RETURNS = dc.data.factor_returns(30_000, 8, seed=3)
 

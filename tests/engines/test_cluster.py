@@ -12,9 +12,9 @@ from scipy import sparse
 
 import distcomp as dc
 from distcomp.data.source import ArraySource
-from distcomp.engines import inventory
-from distcomp.engines.digest import content_digest
-from distcomp.engines.shard import Shard
+from distcomp.runtime.engines import inventory
+from distcomp.runtime.engines.digest import content_digest
+from distcomp.runtime.engines.shard import Shard
 from tests.engines.probes import RETURNS, ask, rounds, same, weights, worker_pids
 from tests.ray_support import run_python
 
@@ -145,7 +145,7 @@ def test_a_cluster_lets_go_of_earlier_arrays(cluster):
     "layout", [np.array, np.asfortranarray, lambda array: array[:, ::2], sparse.csr_array]
 )
 def test_a_digest_depends_on_every_entry_and_on_nothing_else(layout, monkeypatch):
-    monkeypatch.setattr("distcomp.engines.digest.CHUNK_BYTES", 64)
+    monkeypatch.setattr("distcomp.runtime.engines.digest.CHUNK_BYTES", 64)
     table = np.arange(1.0, 61.0).reshape(10, 6)
     digests = {content_digest(ArraySource(layout(table.copy()))) for _ in range(2)}
     assert len(digests) == 1

@@ -12,9 +12,9 @@ from threadpoolctl import threadpool_info
 import distcomp as dc
 from distcomp.core.arrays import entries
 from distcomp.data.source import ArraySource
-from distcomp.engines.cluster import open_engine
-from distcomp.engines.parcel import Parcel
-from distcomp.engines.tree import FAN_OUT, branches
+from distcomp.runtime.engines.cluster import open_engine
+from distcomp.runtime.engines.parcel import Parcel
+from distcomp.runtime.engines.tree import FAN_OUT, branches
 from tests.engines.probes import RETURNS, Ask, ask, rounds, same, weights, worker_pids
 
 TABLE = np.random.default_rng(0).normal(size=(20_001, 12))
@@ -114,7 +114,7 @@ def test_a_worker_of_one_cpu_computes_on_one_thread(two_workers):
 
 
 def test_a_tree_reaches_each_of_many_workers_once_with_few_calls_from_any(monkeypatch):
-    monkeypatch.setattr("distcomp.engines.tree.FAN_OUT", FAN_OUT)
+    monkeypatch.setattr("distcomp.runtime.engines.tree.FAN_OUT", FAN_OUT)
 
     def walk(members, depth):
         below = branches(range(1024), members)

@@ -11,7 +11,7 @@ import pytest
 import distcomp as dc
 from distcomp.cli import main
 from distcomp.data.source import ArraySource
-from distcomp.engines import pool, tree
+from distcomp.runtime.engines import pool, tree
 from tests.engines.probes import (
     RETURNS,
     Trap,

@@ -142,7 +142,7 @@ def test_it_is_gone_after_a_signal(tmp_path, moment, number, ending):
 def test_a_release_that_is_not_known_to_stay_private_is_refused():
     done = run_python("""
         import psutil
-        from distcomp.engines import ray_internals
+        from distcomp.runtime.engines import ray_internals
         from tests.engines.three_nodes import refusal
         major, minor = ray_internals.version()
         for known in (minor - 1, minor + 1):

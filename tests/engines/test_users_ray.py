@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from distcomp.engines.pool import REPLACE_SECONDS
+from distcomp.runtime.engines.pool import REPLACE_SECONDS
 from tests.engines.three_nodes import HAS_TOKENS
 from tests.ray_support import run_python
 

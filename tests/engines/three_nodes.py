@@ -20,8 +20,8 @@ from ray.cluster_utils import Cluster
 
 import distcomp as dc
 from distcomp import cli
-from distcomp.engines import pool, ray_internals, recruiting
-from distcomp.engines.private import private_environment
+from distcomp.runtime.engines import pool, ray_internals, recruiting
+from distcomp.runtime.engines.private import private_environment
 from tests.engines.probes import (
     RETURNS,
     Trap,

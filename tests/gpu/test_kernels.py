@@ -11,21 +11,21 @@ from scipy import sparse
 import distcomp as dc
 from distcomp.core.batch import Batch
 from distcomp.data.source import ArraySource
-from distcomp.engines.cluster import open_engine
-from distcomp.engines.device import on_device
-from distcomp.kernels.cuda import launching, tracing
-from distcomp.kernels.sums import RowFunction, Transform
 from distcomp.losses import LOSSES
 from distcomp.losses.linear import LinearLoss
 from distcomp.losses.negated import Negated
 from distcomp.losses.squared import Squared
-from distcomp.objectives.band import BandPass, Selection
-from distcomp.objectives.classifier import RatesPass
-from distcomp.objectives.rates import loss_of_class, probability
-from distcomp.objectives.risk import RiskGram, RiskPass
+from distcomp.problems.risk.band import BandPass, Selection
+from distcomp.problems.risk.classifier import RatesPass
+from distcomp.problems.risk.rates import loss_of_class, probability
+from distcomp.problems.risk.risk import RiskGram, RiskPass
 from distcomp.risks import ENVELOPE_RISKS, MEAN, RISKS
 from distcomp.risks.envelope import Threshold
 from distcomp.risks.evar import exponential
+from distcomp.runtime.engines.cluster import open_engine
+from distcomp.runtime.engines.device import on_device
+from distcomp.runtime.kernels.cuda import launching, tracing
+from distcomp.runtime.kernels.sums import RowFunction, Transform
 
 EVERY_LOSS = [*(kind() for kind in LOSSES.values()), Negated()]
 TRANSFORMS = [
@@ -171,7 +171,7 @@ def passes(arrays, x):
 @pytest.mark.parametrize("weighted", ["no", "yes", "with zeros"])
 @pytest.mark.parametrize("dtypes", DTYPES[1:3])
 def test_a_pass_reads_the_rows_once_and_waits_at_most_twice(cupy, monkeypatch, dtypes, weighted):
-    monkeypatch.setattr("distcomp.engines.shard.GPU_BLOCK_BYTES", 1)
+    monkeypatch.setattr("distcomp.runtime.engines.shard.GPU_BLOCK_BYTES", 1)
     monkeypatch.setattr("distcomp.core.tasks.Task.block_bytes", 1000)
     arrays, x = rows(900, 12, dtypes)
     weights = np.arange(900) % 3 + (weighted != "with zeros")

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import distcomp as dc
 from distcomp.data import shards, source
-from distcomp.engines.device import on_device
+from distcomp.runtime.engines.device import on_device
 from tests.gpu.cases import FORMS, GROUPS, MODELS, STAND_IN, TEXT, X, Y, assert_matches_the_cpu
 from tests.ray_support import ROOT, run_python
 from tests.storage.kept import interrupt
@@ -135,8 +135,8 @@ def test_models_match_the_cpu_through_ray_actors():
         os.environ.pop("CUDA_VISIBLE_DEVICES", None)
         sys.path.insert(0, {str(STAND_IN)!r})
         import distcomp as dc
-        from distcomp.engines.cluster import open_engine
-        from distcomp.engines.private import private_ray
+        from distcomp.runtime.engines.cluster import open_engine
+        from distcomp.runtime.engines.private import private_ray
         from distcomp.core.tasks import Task
         from tests.gpu.cases import FORMS, MODELS, assert_matches_the_cpu
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 import distcomp as dc
-from distcomp.objectives.portfolio import EnvelopePortfolio, Portfolio
+from distcomp.problems.risk.portfolio import EnvelopePortfolio, Portfolio
 from tests.core.peers import returns
 
 NAMES = ["AAA", "BBB", "CCC", "DDD"]

@@ -7,12 +7,12 @@ from scipy import sparse
 
 import distcomp as dc
 from distcomp import models
-from distcomp.engines.local import LocalEngine
 from distcomp.losses import LOSSES
 from distcomp.methods import SCVRG, VRSCPG, GoCK, NoCK, SoCK
 from distcomp.risks import RISKS
-from distcomp.sampling.compiled import CompiledEpoch
-from distcomp.sampling.run import Run
+from distcomp.runtime.engines.local import LocalEngine
+from distcomp.solver.estimators.compiled import CompiledEpoch
+from distcomp.solver.run import Run
 from tests.core.peers import labelled, returns, targets_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcomp.ConvergenceWarning")

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import distcomp as dc
-from distcomp.engines.local import LocalEngine
-from distcomp.sampling.constants import estimate_constants
-from distcomp.sampling.run import Run
+from distcomp.runtime.engines.local import LocalEngine
+from distcomp.solver.estimators.constants import estimate_constants
+from distcomp.solver.run import Run
 
 RETURNS = dc.data.factor_returns(2000, 8).load().arrays[0]
 

@@ -7,7 +7,7 @@ import pytest
 
 import distcomp as dc
 from distcomp.methods import AGD, ASCPG, CSAGA, SCGD, SCVRG, VRSCPG, GoCK, NoCK, SoCK
-from distcomp.sampling.constants import estimate_constants
+from distcomp.solver.estimators.constants import estimate_constants
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcomp.ConvergenceWarning")
 

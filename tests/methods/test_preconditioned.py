@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import distcomp as dc
-from distcomp.engines.distributed import RayEngine
 from distcomp.io import read_labelled
 from distcomp.methods import SCVRG, VRSCPG, GoCK, NoCK, SoCK
-from distcomp.optimality import curvature
+from distcomp.runtime.engines.distributed import RayEngine
+from distcomp.solver.curvature import measuring as curvature
 from tests.core.peers import labelled, portfolio_optimum, returns
 from tests.core.test_wide import correlated, logistic_optimum
 from tests.methods.kinds import every_kind

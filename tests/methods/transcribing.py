@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 import distcomp as dc
-from distcomp.engines.local import LocalEngine
-from distcomp.sampling.run import Run
+from distcomp.runtime.engines.local import LocalEngine
+from distcomp.solver.run import Run
 
 L1 = 0.05
 X0 = np.array([0.9, -0.4, 0.01])

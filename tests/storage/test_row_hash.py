@@ -5,7 +5,7 @@ import numpy as np
 from scipy import sparse
 
 from distcomp.core.batch import Batch
-from distcomp.storage.row_hash import RowHash
+from distcomp.runtime.storage.row_hash import RowHash
 
 ROWS = np.arange(40.0).reshape(10, 4) % 7 - 2
 ROWS[3] = 0

@@ -8,8 +8,8 @@ import pytest
 
 import distcomp as dc
 from distcomp.cli import main
-from distcomp.engines.distributed import RayEngine
 from distcomp.risks import ENVELOPE_RISKS
+from distcomp.runtime.engines.distributed import RayEngine
 from tests.tail.peers import AWKWARD, returns, term
 
 

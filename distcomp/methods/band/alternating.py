@@ -10,9 +10,9 @@ from distcomp.core.arrays import Vector
 from distcomp.core.snapshot import Snapshot
 from distcomp.methods.band.band import first_state
 from distcomp.methods.method import Method, State, Verdict
-from distcomp.objectives.envelope import EnvelopeOfLosses
-from distcomp.objectives.minorant import Minorant
-from distcomp.sampling.run import Run
+from distcomp.problems.minorant import Minorant
+from distcomp.problems.risk.envelope import EnvelopeOfLosses
+from distcomp.solver.run import Run
 
 
 @dataclass

@@ -18,12 +18,12 @@ from distcomp.core.tasks import TYPICAL_ROWS
 from distcomp.methods.band.model import BandModel, KnownDuals
 from distcomp.methods.band.step import EXACT, Step, step_from
 from distcomp.methods.method import Method, State, Verdict
-from distcomp.objectives.envelope import BandSnapshot, EnvelopeOfLosses
-from distcomp.objectives.mandate.goal import Multipliers
-from distcomp.objectives.minorant import Minorant
-from distcomp.objectives.problem import Problem
-from distcomp.optimality.fenchel import Separable
-from distcomp.sampling.run import Run
+from distcomp.problems.minorant import Minorant
+from distcomp.problems.problem import Problem
+from distcomp.problems.risk.envelope import BandSnapshot, EnvelopeOfLosses
+from distcomp.problems.risk.mandate.goal import Multipliers
+from distcomp.solver.judge.fenchel import Separable
+from distcomp.solver.run import Run
 
 # The first trust radius in the model's units, and what a step that reaches it or fails makes of it.
 FIRST_RADIUS, WIDER, NARROWER = 100.0, 10.0, 0.25

@@ -11,8 +11,8 @@ from scipy import linalg
 
 from distcomp.core.arrays import TINY, Matrix, Vector, is_sparse
 from distcomp.methods.band.model import MOST_VARIABLES, BandModel
-from distcomp.objectives.envelope import DualSums
-from distcomp.objectives.minorant import Minorant
+from distcomp.problems.minorant import Minorant
+from distcomp.problems.risk.envelope import DualSums
 
 # The changes are found to a few digits up to this condition number, and are then doubled.
 CONDITION = 1e12

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import linalg
 
 from distcomp.core.arrays import LONG_ROUNDING, TINY, Indices, Matrix, Vector
+from distcomp.methods.band.hinge_sums import Sums
+from distcomp.methods.band.hinges import Entries, Linearised, Program
 from distcomp.methods.band.model import BandModel
-from distcomp.objectives.mandate.goal import Goal, Multipliers
-from distcomp.objectives.mandate.limits import Distance, Linear, Tracking
-from distcomp.subproblems.hinge_sums import Sums
-from distcomp.subproblems.hinges import Entries, Linearised, Program
+from distcomp.problems.regions.limits import Distance, Linear, Tracking
+from distcomp.problems.risk.mandate.goal import Goal, Multipliers
 
 # A limit's dual weight at the start, and its weight in the barrier, where a row's is 1.
 LIMIT_DUAL, LIMIT_BARRIER = 0.3, 5.0

@@ -18,8 +18,8 @@ from distcomp.core.batch import Batch
 from distcomp.core.errors import InputError
 from distcomp.core.tasks import TYPICAL_ROWS
 from distcomp.methods.band.rows import Curvature, band_rows
-from distcomp.objectives.envelope import BandSnapshot, DualSums, EnvelopeOfLosses
-from distcomp.objectives.mandate.goal import Multipliers
+from distcomp.problems.risk.envelope import BandSnapshot, DualSums, EnvelopeOfLosses
+from distcomp.problems.risk.mandate.goal import Multipliers
 
 # A mean return is often this share of the returns' size, and it is what an l2 penalty resists.
 RIDGE_SHARE = 1e-2

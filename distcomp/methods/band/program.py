@@ -8,13 +8,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from distcomp.core.arrays import LONG_ROUNDING, TINY, Array, Matrix, Vector
+from distcomp.methods.band import hinges
+from distcomp.methods.band.hinges import Entries, Linearised, Program
 from distcomp.methods.band.mandate import LEAST_WEIGHT, Extension
 from distcomp.methods.band.model import BandModel
-from distcomp.objectives.band import Threshold
-from distcomp.objectives.envelope import DualSums
-from distcomp.objectives.mandate.goal import Multipliers
-from distcomp.subproblems import hinges
-from distcomp.subproblems.hinges import Entries, Linearised, Program
+from distcomp.problems.risk.band import Threshold
+from distcomp.problems.risk.envelope import DualSums
+from distcomp.problems.risk.mandate.goal import Multipliers
 
 # The interior-point method's start, by trial: its gap, the dual of a bound, the sum of the duals of
 # hard rows, and EVaR's least z. And a bound's weight in the barrier, where a row's is 1.

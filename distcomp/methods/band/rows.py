@@ -9,7 +9,7 @@ from scipy import sparse
 
 from distcomp.core.arrays import Array, Indices, Matrix, Vector, is_sparse
 from distcomp.core.batch import Batch
-from distcomp.objectives.envelope import BandSnapshot, EnvelopeOfLosses, EnvelopeProblem
+from distcomp.problems.risk.envelope import BandSnapshot, EnvelopeOfLosses, EnvelopeProblem
 
 # Rows with more than this share of their entries stored are quicker to treat as dense.
 DENSE = 0.03

@@ -7,7 +7,7 @@ from scipy import special
 
 from distcomp.core.arrays import Indices, Matrix, Vector
 from distcomp.methods.band.model import BandModel
-from distcomp.objectives.band import Selection, Threshold
+from distcomp.problems.risk.band import Selection, Threshold
 
 # The share of a band that is spread evenly over all rows: for a linear loss, and for a curved one,
 # whose Hessian is found from it.

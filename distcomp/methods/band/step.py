@@ -12,9 +12,9 @@ from distcomp.methods.band.model import BandModel, KnownDuals
 from distcomp.methods.band.program import Solution, solve_model
 from distcomp.methods.band.selection import next_selection, rows_to_keep
 from distcomp.methods.band.working_set import LEAST_ADDED, first_working_set, held, next_working_set
-from distcomp.objectives.band import Selection
-from distcomp.objectives.mandate.goal import Multipliers
-from distcomp.objectives.minorant import Minorant
+from distcomp.problems.minorant import Minorant
+from distcomp.problems.risk.band import Selection
+from distcomp.problems.risk.mandate.goal import Multipliers
 
 # In the program's units: the error at which rounding is all that is left, and the least error at
 # which rounding leaves the losses of tied rows apart.

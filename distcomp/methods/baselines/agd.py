@@ -12,8 +12,8 @@ from distcomp.core.snapshot import Snapshot
 from distcomp.methods.batched import affordable, check_given
 from distcomp.methods.method import State
 from distcomp.methods.safeguarded import Safeguarded
-from distcomp.sampling.constants import Constants
-from distcomp.sampling.run import Run
+from distcomp.solver.estimators.constants import Constants
+from distcomp.solver.run import Run
 
 
 @dataclass

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from distcomp.core.batch import Batch
 from distcomp.methods.baselines.two_timescale import Point, TwoTimescale, gradient_step
-from distcomp.sampling.run import Run
+from distcomp.solver.run import Run
 
 
 @dataclass(frozen=True, kw_only=True)

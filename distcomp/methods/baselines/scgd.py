@@ -6,8 +6,8 @@ from typing import ClassVar
 
 from distcomp.core.batch import Batch
 from distcomp.methods.baselines.two_timescale import Point, TwoTimescale, gradient_step
-from distcomp.sampling.moving_average import averaged_inputs
-from distcomp.sampling.run import Run
+from distcomp.solver.estimators.moving_average import averaged_inputs
+from distcomp.solver.run import Run
 
 
 @dataclass(frozen=True, kw_only=True)

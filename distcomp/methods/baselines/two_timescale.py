@@ -16,8 +16,8 @@ from distcomp.methods.batched import (
     steps_in,
 )
 from distcomp.methods.decaying import Decaying, DecayingState, with_batches
-from distcomp.sampling.run import Run
-from distcomp.sampling.variance_reduced import sampled_gradient
+from distcomp.solver.estimators.variance_reduced import sampled_gradient
+from distcomp.solver.run import Run
 
 # By default the steps begin to shrink only after this many passes, when the start is forgotten.
 DELAY_PASSES = 4

@@ -10,9 +10,9 @@ from distcomp.core.snapshot import Snapshot
 from distcomp.geometry import Kernel, euclidean
 from distcomp.methods.batched import Plan, steps_in
 from distcomp.methods.decaying import Decaying, DecayingState
-from distcomp.objectives.problem import Problem
-from distcomp.sampling.constants import Constants
-from distcomp.sampling.run import Run
+from distcomp.problems.problem import Problem
+from distcomp.solver.estimators.constants import Constants
+from distcomp.solver.run import Run
 
 
 @dataclass(frozen=True, kw_only=True)

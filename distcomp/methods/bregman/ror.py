@@ -11,8 +11,8 @@ from distcomp.methods.batched import Plan
 from distcomp.methods.bregman.mirror import WithKernel
 from distcomp.methods.bregman.two_kernels import TwoKernels
 from distcomp.methods.decaying import DecayingState, with_batches
-from distcomp.sampling.inner import sampled_levels
-from distcomp.sampling.run import Run
+from distcomp.solver.estimators.inner import sampled_levels
+from distcomp.solver.run import Run
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,9 +12,9 @@ from distcomp.core.snapshot import Snapshot
 from distcomp.methods.batched import Plan, affordable, check_given, steps_in
 from distcomp.methods.bregman.two_kernels import TwoKernels
 from distcomp.methods.decaying import EPOCH_PASSES, DecayingState, with_batches
-from distcomp.sampling.inner import corrected_levels, sampled_levels
-from distcomp.sampling.run import Run
-from distcomp.sampling.variance_reduced import chain_plan
+from distcomp.solver.estimators.inner import corrected_levels, sampled_levels
+from distcomp.solver.estimators.variance_reduced import chain_plan
+from distcomp.solver.run import Run
 
 
 @dataclass(frozen=True, kw_only=True)

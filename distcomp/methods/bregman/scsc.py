@@ -10,9 +10,9 @@ from distcomp.core.snapshot import Snapshot
 from distcomp.methods.batched import Plan, check_weight
 from distcomp.methods.bregman.mirror import Mirror
 from distcomp.methods.decaying import DecayingState, with_batches
-from distcomp.sampling.moving_average import averaged_inputs
-from distcomp.sampling.run import Run
-from distcomp.sampling.variance_reduced import sampled_gradient
+from distcomp.solver.estimators.moving_average import averaged_inputs
+from distcomp.solver.estimators.variance_reduced import sampled_gradient
+from distcomp.solver.run import Run
 
 
 @dataclass(frozen=True, kw_only=True)

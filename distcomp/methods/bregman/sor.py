@@ -9,7 +9,7 @@ from distcomp.core.snapshot import Snapshot
 from distcomp.methods.bregman.mirror import WithKernel
 from distcomp.methods.bregman.scsc import SCSC
 from distcomp.methods.safeguarded import SafeguardedState
-from distcomp.sampling.run import Run
+from distcomp.solver.run import Run
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,11 +14,11 @@ from distcomp.methods.batched import Plan, check_given
 from distcomp.methods.bregman.mirror import Mirror, check_kernel
 from distcomp.methods.decaying import DecayingState
 from distcomp.methods.safeguarded import SafeguardedState
-from distcomp.objectives.problem import Problem
-from distcomp.sampling.constants import Constants
-from distcomp.sampling.inner import composed
-from distcomp.sampling.run import Run
-from distcomp.subproblems.bregman import Distance, bregman_step
+from distcomp.problems.problem import Problem
+from distcomp.solver.estimators.constants import Constants
+from distcomp.solver.estimators.inner import composed
+from distcomp.solver.run import Run
+from distcomp.solver.steps.bregman import Distance, bregman_step
 
 # With an outer kernel, a step factors a matrix of this many rows and columns at most.
 MAX_DIMENSION = 2000

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from distcomp.core.arrays import Vector
-from distcomp.methods.mandate.cones import RegionProgram
-from distcomp.objectives.mandate.goal import Goal
-from distcomp.objectives.mandate.limits import HOLDS
-from distcomp.objectives.mandate.region import Region
+from distcomp.problems.regions.limits import HOLDS
+from distcomp.problems.regions.region import Region
+from distcomp.problems.risk.mandate.goal import Goal
+from distcomp.solver.conic.region import RegionProgram
 
 # The margin that is sought, in the limits' units. A start needs no more.
 AMPLE = 0.1

@@ -10,18 +10,18 @@ from distcomp.core.arrays import Vector
 from distcomp.core.errors import Stop
 from distcomp.core.snapshot import Snapshot
 from distcomp.methods.band.band import Band
-from distcomp.methods.mandate.conflict import irreducible, smallest
 from distcomp.methods.mandate.feasibility import allowed_point, highest_return, holding
 from distcomp.methods.mandate.prices import binding
 from distcomp.methods.mandate.sqp import SQP
 from distcomp.methods.method import Method, State, Verdict
-from distcomp.objectives.envelope import EnvelopeProblem
-from distcomp.objectives.mandate.goal import Multipliers
-from distcomp.objectives.mandate.problem import MandateProblem
-from distcomp.objectives.mandate.region import Region
-from distcomp.objectives.minorant import Minorant
-from distcomp.optimality.fenchel import Separable
-from distcomp.sampling.run import Run
+from distcomp.problems.minorant import Minorant
+from distcomp.problems.regions.region import Region
+from distcomp.problems.risk.envelope import EnvelopeProblem
+from distcomp.problems.risk.mandate.goal import Multipliers
+from distcomp.problems.risk.mandate.problem import MandateProblem
+from distcomp.solver.judge.conflict import irreducible, smallest
+from distcomp.solver.judge.fenchel import Separable
+from distcomp.solver.run import Run
 
 # The least risk is sought once this many steps in a row have broken the cap, to this relative gap.
 BROKEN_STEPS, LEAST_RISK_TOL = 2, 1e-11

@@ -7,8 +7,8 @@ import numpy as np
 
 from distcomp.core.arrays import Vector
 from distcomp.core.snapshot import Snapshot
-from distcomp.objectives.mandate.goal import Multipliers
-from distcomp.objectives.mandate.problem import MandateProblem
+from distcomp.problems.risk.mandate.goal import Multipliers
+from distcomp.problems.risk.mandate.problem import MandateProblem
 
 # A limit binds if it has less than this share of its terms to spare.
 BINDS = 1e-7

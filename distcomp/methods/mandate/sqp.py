@@ -15,10 +15,10 @@ from distcomp.methods.band.band import UNSEEN
 from distcomp.methods.mandate.sqp_step import RiskModel, Step, smoothed
 from distcomp.methods.method import Method, State, Verdict
 from distcomp.methods.newton.refresh import LONG_STEP, SAMPLE_GROWTH, is_small, sample_size
-from distcomp.objectives.mandate.problem import SmoothMandate
-from distcomp.objectives.minorant import Minorant
-from distcomp.optimality.curvature import ROWS_PER_VARIABLE, largest_source
-from distcomp.sampling.run import Run
+from distcomp.problems.minorant import Minorant
+from distcomp.problems.risk.mandate.problem import SmoothMandate
+from distcomp.solver.curvature.measuring import ROWS_PER_VARIABLE, largest_source
+from distcomp.solver.run import Run
 
 # Armijo's share of the predicted reduction, the most trials, and what each keeps of the one before.
 SUFFICIENT, TRIALS, CUT = 1e-4, 12, 0.3

@@ -10,13 +10,13 @@ import numpy as np
 
 from distcomp.core.arrays import EPSILON, Matrix, Vector
 from distcomp.core.snapshot import Snapshot
-from distcomp.methods.mandate.cones import RegionProgram
 from distcomp.methods.mandate.feasibility import holding
-from distcomp.objectives.mandate.covariance import triangular_root
-from distcomp.objectives.mandate.goal import Multipliers
-from distcomp.objectives.mandate.problem import SmoothMandate
-from distcomp.objectives.minorant import Minorant
-from distcomp.subproblems.conic import Part
+from distcomp.problems.minorant import Minorant
+from distcomp.problems.regions.tracking import triangular_root
+from distcomp.problems.risk.mandate.goal import Multipliers
+from distcomp.problems.risk.mandate.problem import SmoothMandate
+from distcomp.solver.conic.program import Part
+from distcomp.solver.conic.region import RegionProgram
 
 # In the program's units, a weight this near a bound or a kink is put on it.
 ON_BOUND = 1e-10

@@ -9,18 +9,18 @@ from distcomp.core import checks
 from distcomp.core.arrays import Vector
 from distcomp.core.errors import Stop
 from distcomp.core.snapshot import Hessian, Snapshot
-from distcomp.levels.constraints import outer_before_constraints
 from distcomp.methods.method import Method, State
 from distcomp.methods.newton.iteration import NewtonState, newton_step
 from distcomp.methods.newton.newton import polished
 from distcomp.methods.newton.refresh import sample_size
 from distcomp.methods.newton.stalls import StallWatch
-from distcomp.objectives.problem import Problem
-from distcomp.optimality.curvature import ROWS_PER_VARIABLE, Effort
-from distcomp.optimality.merit import Merit
-from distcomp.optimality.model import first_model
-from distcomp.optimality.unbounded import reference_point
-from distcomp.sampling.run import Run
+from distcomp.problems.levels.constraints import outer_before_constraints
+from distcomp.problems.problem import Problem
+from distcomp.solver.curvature.measuring import ROWS_PER_VARIABLE, Effort
+from distcomp.solver.judge.unbounded import reference_point
+from distcomp.solver.merits.merit import Merit
+from distcomp.solver.model import first_model
+from distcomp.solver.run import Run
 
 # A subproblem gets at most so many steps, to reach this share of the solve's tolerance.
 NEWTON_STEPS, INNER_TOLERANCE = 10, 1e-3

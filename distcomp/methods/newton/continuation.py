@@ -10,8 +10,8 @@ import numpy as np
 
 from distcomp.core.errors import Stop
 from distcomp.methods.newton.iteration import NewtonState, newton_step, solve_roughly
-from distcomp.optimality.model import Model, first_model, rebuilt
-from distcomp.sampling.run import Run
+from distcomp.solver.model import Model, first_model, rebuilt
+from distcomp.solver.run import Run
 
 # The parameter is divided by at most MOST_STRIDE from one stage to the next. A stride is cut to its
 # root while a stage starts too far out, down to LEAST_STRIDE, and recovers by the power RECOVERY.

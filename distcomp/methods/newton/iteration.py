@@ -9,11 +9,11 @@ from distcomp.methods.method import State
 from distcomp.methods.newton.line_search import SHORT, line_search
 from distcomp.methods.newton.refresh import next_model
 from distcomp.methods.newton.stalls import StallWatch
-from distcomp.optimality.challenge.flat import along_flat_directions
-from distcomp.optimality.challenge.probe import Prober
-from distcomp.optimality.model import Model, is_flat, rebuilt, tightened
-from distcomp.optimality.unbounded import on_unbounded_ray, reference_point
-from distcomp.sampling.run import Run
+from distcomp.solver.judge.challenge.flat import along_flat_directions
+from distcomp.solver.judge.challenge.probe import Prober
+from distcomp.solver.judge.unbounded import on_unbounded_ray, reference_point
+from distcomp.solver.model import Model, is_flat, rebuilt, tightened
+from distcomp.solver.run import Run
 
 # A rough solve ends after this many steps, as one that needs more is no shortcut.
 ROUGH_STEPS = 15

@@ -9,13 +9,13 @@ import numpy as np
 
 from distcomp.core.arrays import Vector
 from distcomp.core.snapshot import Snapshot
-from distcomp.objectives.problem import Problem
-from distcomp.optimality.curvature import rounding_error
-from distcomp.optimality.merit import Merit
-from distcomp.optimality.model import Model, is_flat, step_in
-from distcomp.sampling.run import Run
-from distcomp.subproblems.metric import RIDGE
-from distcomp.subproblems.proximal import Step
+from distcomp.problems.problem import Problem
+from distcomp.solver.curvature.measuring import rounding_error
+from distcomp.solver.linalg.metric import RIDGE
+from distcomp.solver.merits.merit import Merit
+from distcomp.solver.model import Model, is_flat, step_in
+from distcomp.solver.run import Run
+from distcomp.solver.steps.proximal import Step
 
 # The radius for a step that only the ridge holds back, and the largest one.
 FLAT_RADIUS, MOST_RADIUS = 3.0, 1e3

@@ -13,10 +13,10 @@ from distcomp.methods.newton.continuation import step_with_continuation
 from distcomp.methods.newton.iteration import NewtonState
 from distcomp.methods.newton.refresh import is_small, sample_size
 from distcomp.methods.newton.warm_start import warm_start
-from distcomp.objectives.problem import Problem
-from distcomp.optimality.curvature import Effort
-from distcomp.optimality.model import Model, first_model, moved
-from distcomp.sampling.run import Run
+from distcomp.problems.problem import Problem
+from distcomp.solver.curvature.measuring import Effort
+from distcomp.solver.model import Model, first_model, moved
+from distcomp.solver.run import Run
 
 # A relative gap below this leaves no digits of x to gain.
 EXACT = 1e-20

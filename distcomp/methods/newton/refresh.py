@@ -7,8 +7,8 @@ import numpy as np
 
 from distcomp.core.arrays import EPSILON, TINY
 from distcomp.core.snapshot import Snapshot
-from distcomp.optimality.costs import Costs
-from distcomp.optimality.curvature import (
+from distcomp.solver.curvature.costs import Costs
+from distcomp.solver.curvature.measuring import (
     DENSE_LIMIT,
     FIRST_DIGITS,
     ROWS_PER_VARIABLE,
@@ -19,9 +19,9 @@ from distcomp.optimality.curvature import (
     first_budget,
     largest_source,
 )
-from distcomp.optimality.model import Model, carried, moved, rebuilt
-from distcomp.sampling.run import Run
-from distcomp.subproblems.metric import MEMORY, LimitedMetric, Metric, SecondOrderMetric
+from distcomp.solver.linalg.metric import MEMORY, LimitedMetric, Metric, SecondOrderMetric
+from distcomp.solver.model import Model, carried, moved, rebuilt
+from distcomp.solver.run import Run
 
 # Below this many multiplications, a Hessian over all rows takes a few milliseconds.
 SMALL_WORK = 2e8

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from distcomp.core.errors import Stop
-from distcomp.optimality.challenge.kinks import IF_NOT_SMOOTH
-from distcomp.optimality.model import Model
-from distcomp.optimality.unbounded import falls_further_out, on_unbounded_ray, reference_point
-from distcomp.sampling.run import Run
+from distcomp.solver.judge.challenge.kinks import IF_NOT_SMOOTH
+from distcomp.solver.judge.unbounded import falls_further_out, on_unbounded_ray, reference_point
+from distcomp.solver.model import Model
+from distcomp.solver.run import Run
 
 # Steps in a row that may gain nothing. Each takes a larger sample, so a few try every remedy.
 MOST_IDLE = 4

@@ -5,9 +5,9 @@ from distcomp.core.errors import Stop
 from distcomp.methods.newton.continuation import step_with_continuation
 from distcomp.methods.newton.iteration import solve_roughly
 from distcomp.methods.newton.refresh import is_small, sample_size
-from distcomp.optimality.curvature import Effort, largest_source
-from distcomp.optimality.model import Model, first_model, rebuilt
-from distcomp.sampling.run import Run
+from distcomp.solver.curvature.measuring import Effort, largest_source
+from distcomp.solver.model import Model, first_model, rebuilt
+from distcomp.solver.run import Run
 
 # The small sample. With fewer rows, classes are often separable and its optimum is far off.
 LEAST_ROWS, ROWS_PER_UNKNOWN = 1000, 30

@@ -6,14 +6,14 @@ import numpy as np
 
 from distcomp.core.jacobians import row_lengths
 from distcomp.core.snapshot import Linearization, Snapshot
-from distcomp.levels.constraints import outer_before_constraints
-from distcomp.objectives.problem import Problem
-from distcomp.optimality.steering import penalty_factor
 from distcomp.outers import exact_penalty
-from distcomp.sampling.inner import composed
-from distcomp.subproblems.composite import composite_step
-from distcomp.subproblems.constrained_composite import ConstrainedComposite
-from distcomp.subproblems.proximal import Step
+from distcomp.problems.levels.constraints import outer_before_constraints
+from distcomp.problems.problem import Problem
+from distcomp.solver.estimators.inner import composed
+from distcomp.solver.merits.steering import penalty_factor
+from distcomp.solver.steps.composite.step import composite_step
+from distcomp.solver.steps.constrained.composite import ConstrainedComposite
+from distcomp.solver.steps.proximal import Step
 
 # A penalty this many times the multipliers only shortens the steps, and is halved.
 EXCESSIVE = 4.0

@@ -24,14 +24,19 @@ from distcomp.methods.prox_linear.solvers import (
     suitable_solvers,
 )
 from distcomp.methods.prox_linear.tuning import LEAST_WEIGHT, CompositeObjective, Tuning
-from distcomp.objectives.problem import Problem
-from distcomp.optimality.steering import RAISE, meets_constraints
-from distcomp.sampling.inner import composed, corrected_levels, first_order_value, sampled_levels
-from distcomp.sampling.run import Run
-from distcomp.sampling.variance_reduced import chain_plan, corrected_value
-from distcomp.subproblems.composite import MAX_DIMENSION
-from distcomp.subproblems.composite_iterative import Tolerance
-from distcomp.subproblems.proximal import Step
+from distcomp.problems.problem import Problem
+from distcomp.solver.estimators.inner import (
+    composed,
+    corrected_levels,
+    first_order_value,
+    sampled_levels,
+)
+from distcomp.solver.estimators.variance_reduced import chain_plan, corrected_value
+from distcomp.solver.merits.steering import RAISE, meets_constraints
+from distcomp.solver.run import Run
+from distcomp.solver.steps.composite.iterative import Tolerance
+from distcomp.solver.steps.composite.step import MAX_DIMENSION
+from distcomp.solver.steps.proximal import Step
 
 # The epochs in a row that may gain nothing.
 PATIENCE = 25

@@ -10,21 +10,21 @@ from distcomp.core.arrays import Vector
 from distcomp.core.batch import NO_ROWS, Batch
 from distcomp.core.jacobians import Jacobian, Operator, chain_gradient
 from distcomp.core.snapshot import Linearization
-from distcomp.levels.level import Level
 from distcomp.methods.batched import affordable
-from distcomp.objectives.problem import Problem
-from distcomp.sampling.run import Run
-from distcomp.sampling.variance_reduced import corrected_jacobian
-from distcomp.subproblems.composite import MAX_DIMENSION, composite_step
-from distcomp.subproblems.composite_iterative import (
+from distcomp.problems.levels.level import Level
+from distcomp.problems.problem import Problem
+from distcomp.solver.estimators.variance_reduced import corrected_jacobian
+from distcomp.solver.run import Run
+from distcomp.solver.steps.composite.iterative import (
     LEAST_SAMPLES,
     Slope,
     Tolerance,
     accelerated_step,
     subgradient_step,
 )
-from distcomp.subproblems.composite_linear import ITERATIONS, linear_step
-from distcomp.subproblems.proximal import Step
+from distcomp.solver.steps.composite.linear import ITERATIONS, linear_step
+from distcomp.solver.steps.composite.step import MAX_DIMENSION, composite_step
+from distcomp.solver.steps.proximal import Step
 
 SOLVERS = ("linear", "qp", "accelerated", "subgradient")
 # The most products with the Jacobian in an iteration of a solver: two on each side.

@@ -8,10 +8,10 @@ from distcomp.core.arrays import ROUNDING, Vector
 from distcomp.core.batch import NO_ROWS
 from distcomp.core.jacobians import row_lengths, term_sizes
 from distcomp.core.snapshot import Snapshot
-from distcomp.levels.level import Level
 from distcomp.methods.prox_linear.penalty import composite_model
-from distcomp.sampling.constants import estimate_constants
-from distcomp.sampling.run import Run
+from distcomp.problems.levels.level import Level
+from distcomp.solver.estimators.constants import estimate_constants
+from distcomp.solver.run import Run
 
 # Steps with a smaller M would overflow when squared.
 LEAST_WEIGHT = 1e-150

@@ -12,9 +12,9 @@ from distcomp.core.snapshot import NO_INPUT, Snapshot
 from distcomp.methods.batched import affordable, check_given
 from distcomp.methods.method import State
 from distcomp.methods.safeguarded import Safeguarded
-from distcomp.sampling.constants import Constants
-from distcomp.sampling.run import Run
-from distcomp.sampling.tables import Table, entry, filled_table, read_blocks
+from distcomp.solver.estimators.constants import Constants
+from distcomp.solver.estimators.tables import Table, entry, filled_table, read_blocks
+from distcomp.solver.run import Run
 
 TABLE_BYTES = 64 << 20
 

@@ -14,15 +14,15 @@ from distcomp.core.batch import NO_ROWS, Batch
 from distcomp.core.errors import InputError
 from distcomp.core.snapshot import Snapshot
 from distcomp.core.updates import Coupling
-from distcomp.levels.level import Level
 from distcomp.methods.batched import BATCHES, Plan, affordable, check_given
 from distcomp.methods.method import State
 from distcomp.methods.variance_reduced.preconditionable import Preconditionable
-from distcomp.sampling.compiled import CompiledEpoch
-from distcomp.sampling.constants import Constants
-from distcomp.sampling.run import Run
-from distcomp.sampling.variance_reduced import corrected_gradient
-from distcomp.sampling.whole_level import WholeLevel
+from distcomp.problems.levels.level import Level
+from distcomp.solver.estimators.compiled import CompiledEpoch
+from distcomp.solver.estimators.constants import Constants
+from distcomp.solver.estimators.variance_reduced import corrected_gradient
+from distcomp.solver.estimators.whole_level import WholeLevel
+from distcomp.solver.run import Run
 
 # The theorems' step of 1 / (3 L) leaves room for noise, which the default batches keep small.
 # So the default L is this share of the measured one.

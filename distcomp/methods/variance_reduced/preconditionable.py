@@ -7,7 +7,7 @@ from distcomp.methods.batched import Batched
 from distcomp.methods.method import Method, StateT
 from distcomp.methods.newton.newton import Newton
 from distcomp.methods.variance_reduced.preconditioned import preconditioned
-from distcomp.sampling.run import Run
+from distcomp.solver.run import Run
 
 
 class Preconditionable(Batched[StateT]):

@@ -21,13 +21,13 @@ from distcomp.methods.newton.iteration import NewtonState
 from distcomp.methods.newton.line_search import SUFFICIENT
 from distcomp.methods.newton.refresh import LONG_STEP, next_model, sample_size
 from distcomp.methods.newton.warm_start import warm_start
-from distcomp.objectives.problem import Problem
-from distcomp.optimality.curvature import Effort, objective_scale
-from distcomp.optimality.model import Model, first_model
-from distcomp.sampling.estimates import Estimates
-from distcomp.sampling.run import Run
-from distcomp.subproblems.metric import Metric
-from distcomp.subproblems.proximal import proximal_step
+from distcomp.problems.problem import Problem
+from distcomp.solver.curvature.measuring import Effort, objective_scale
+from distcomp.solver.estimators.estimates import Estimates
+from distcomp.solver.linalg.metric import Metric
+from distcomp.solver.model import Model, first_model
+from distcomp.solver.run import Run
+from distcomp.solver.steps.proximal import proximal_step
 
 # A batch has this many rows for each unit of the metric's rank, so that its Hessian is near the
 # metric; but an epoch has between these numbers of steps, and a batch at least so many rows.

@@ -5,9 +5,9 @@ import numpy as np
 from distcomp.core.arrays import Vector
 from distcomp.core.snapshot import Snapshot
 from distcomp.methods.batched import Plan
-from distcomp.sampling.compiled import CompiledEpoch
-from distcomp.sampling.run import Run
-from distcomp.sampling.variance_reduced import corrected_gradient
+from distcomp.solver.estimators.compiled import CompiledEpoch
+from distcomp.solver.estimators.variance_reduced import corrected_gradient
+from distcomp.solver.run import Run
 
 
 def proximal_steps(

@@ -14,8 +14,8 @@ from distcomp.methods.batched import BATCHES, Plan, affordable, check_given, sma
 from distcomp.methods.method import State
 from distcomp.methods.variance_reduced.preconditionable import Preconditionable
 from distcomp.methods.variance_reduced.proximal_svrg import proximal_steps
-from distcomp.sampling.constants import Constants
-from distcomp.sampling.run import Run
+from distcomp.solver.estimators.constants import Constants
+from distcomp.solver.run import Run
 
 
 @dataclass

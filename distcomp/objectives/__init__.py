@@ -1,1 +1,0 @@
-"""A problem as a chain of levels, and fused forms of the common ones."""

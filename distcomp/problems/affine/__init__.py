@@ -1,0 +1,1 @@
+"""Problems whose first level is affine in `x`."""

@@ -1,0 +1,251 @@
+"""A problem: a chain of levels and a regulariser."""
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distcomp.core import checks
+from distcomp.core.arrays import Vector
+from distcomp.core.batch import Batch
+from distcomp.core.errors import InputError, OracleError
+from distcomp.core.jacobians import chain_gradient
+from distcomp.core.names import numbered
+from distcomp.core.snapshot import NO_INPUT, Hessian, HessianRequest, Linearization, Snapshot
+from distcomp.core.source import Source
+from distcomp.core.tasks import Reader
+from distcomp.core.updates import PoolLayout
+from distcomp.data.source import ArraySource
+from distcomp.losses.centring import Centring
+from distcomp.losses.gram import GramTask
+from distcomp.problems.estimators import CompiledEstimator
+from distcomp.problems.levels.constraints import constrained_chain
+from distcomp.problems.levels.level import Level, Outer
+from distcomp.problems.levels.products import linearized
+from distcomp.problems.minorant import Minorant
+from distcomp.problems.penalties.polyhedral import Polyhedral
+from distcomp.problems.penalties.regularizer import Regularizer
+from distcomp.problems.risk.mandate.goal import Multipliers
+
+
+class Smoothing(NamedTuple):
+    """A path of easier problems, by a smoothing parameter in the objective's units."""
+
+    # A parameter whose problem is easy from the present point, and that of the problem itself.
+    first: float
+    last: float
+    problem: Callable[[float], "Problem"]
+
+
+class Problem:
+    """Minimise `u_last + regularizer(x)`, where `u_k` is level k's mean at `(x, u_(k-1))`.
+
+    Each of `constraints` is a level of `x` alone whose outputs must be at most zero. `x0` is the
+    default start, and `names` label the entries of `x` in the result.
+    """
+
+    # What each array of a source is called in messages.
+    array_names: tuple[str, ...] = ()
+    # Set by a presolve. The variables that the solver sees are then not the user's.
+    centring: Centring = Centring()
+    # Whether the objective without its regulariser is a quadratic function of `x`.
+    is_quadratic = False
+    # Where `x` multiplies the rows of one table: the linear models that it is made of.
+    scores_per_row = 1
+    # Whether it ends in the largest of a few outputs, and has a `gram` for their weighted mean.
+    is_minimax = False
+    # False where only `prepare` can tell the number of variables.
+    is_sized = True
+    # False where it has limits that only the default methods know of.
+    takes_any_method = True
+
+    def __init__(
+        self,
+        levels: Sequence[Level],
+        dimension: int,
+        regularizer: Regularizer | None = None,
+        *,
+        constraints: Sequence[Level] = (),
+        x0: Any = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self.dimension = checks.whole("dimension", dimension)
+        chain = _named(levels, "level")
+        if not chain or chain[0].as_outer():
+            raise InputError("a problem needs at least one level before its outer function")
+        self.levels = _sharing_sources(
+            constrained_chain(chain, _named(constraints or (), "constraint"))
+        )
+        if regularizer is not None and not isinstance(regularizer, Regularizer):
+            raise InputError("regularizer must come from distcomp.regularizers")
+        self.regularizer = (regularizer or Polyhedral()).sized(self.dimension)
+        self.names = None if names is None else tuple(numbered(list(map(str, names))))
+        if self.names is not None and len(self.names) != self.dimension:
+            raise InputError(f"{len(self.names)} names were given for {self.dimension} variables")
+        self.x0 = self.point(np.zeros(self.dimension) if x0 is None else x0)
+
+    def __repr__(self) -> str:
+        names = ", ".join(each.name for each in self.levels)
+        return f"<Problem of {self.dimension} variables and {self.n_rows} rows; levels: {names}>"
+
+    @property
+    def sources(self) -> list[Source]:
+        found = {id(each.source): each.source for each in self.levels}
+        return [source for source in found.values() if source is not None]
+
+    @property
+    def n_rows(self) -> int:
+        """The rows in one pass."""
+        return max(1, sum(source.n_rows for source in self.sources))
+
+    @property
+    def exact(self) -> bool:
+        return all(source.exact for source in self.sources)
+
+    @property
+    def outer(self) -> Outer | None:
+        return self.levels[-1].as_outer()
+
+    @property
+    def constrained(self) -> bool:
+        return self.outer is not None and self.outer.constrains
+
+    @property
+    def smooth(self) -> bool:
+        return self.levels[-1].smooth
+
+    def point(self, x: Any) -> Vector:
+        """The feasible point nearest to a user's `x`, which may be keyed by name."""
+        if hasattr(x, "keys") and self.names is not None:
+            by_name = {str(name): value for name, value in x.items()}
+            if set(by_name) != set(self.names):
+                odd = sorted(set(by_name) ^ set(self.names))
+                raise InputError(f"x0 must name each variable once; these differ: {odd[:10]}")
+            x = [by_name[name] for name in self.names]
+        try:
+            point = np.array(x, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise InputError("x0 must be a vector of numbers") from None
+        if point.shape != (self.dimension,):
+            raise InputError(f"x0 has shape {point.shape}, expected ({self.dimension},)")
+        if not np.isfinite(point).all():
+            raise InputError(f"x0 is not finite at entry {np.argmin(np.isfinite(point))}")
+        return self.regularizer.project(point)
+
+    def snapshot(self, x: Vector, levels: list[Linearization]) -> Snapshot:
+        """Put the levels' exact values and Jacobians together."""
+        constraints = [k for k, each in enumerate(self.levels) if each.as_constraint()]
+        objective, last = min(constraints, default=0) - 1, levels[-1]
+        if levels[objective].value.size != 1:
+            raise OracleError(
+                f"the last level, {self.levels[objective].name!r}, must return one number, not "
+                f"{levels[objective].value.size} (an oracle returns the mean over its batch)"
+            )
+        return Snapshot(
+            x=x,
+            objective=float(last.value[0]) + self.regularizer.value(x),
+            gradient=chain_gradient([each.jacobian for each in levels]),
+            levels=levels,
+            violation=float(np.max(last.u[1:], initial=0.0)) if self.constrained else 0.0,
+        )
+
+    # A fused objective overrides those of the methods below that it can do better.
+
+    def prepare(self, reader: Reader, presolve: bool) -> "Problem":
+        """The problem to solve, once facts that only the workers can find are known.
+
+        With `presolve`, it may be in variables that suit a solver better.
+        """
+        return self
+
+    def settings(self) -> Any:
+        """What else than its levels and regulariser tells it from others in a checkpoint."""
+        return None
+
+    def holds(self, at: Snapshot) -> bool:
+        """Whether the point meets such limits."""
+        return True
+
+    def merit(self, at: Snapshot, multipliers: Multipliers | None) -> float:
+        """The objective, with what a step of these multipliers charges for breaking them."""
+        return at.objective
+
+    def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> Snapshot:
+        """The exact snapshot at `x`. `near` is an earlier one on the same rows, if there is any."""
+        levels, u = [], NO_INPUT
+        for k, level in enumerate(self.levels):
+            outputs = near.levels[k].value.size if near and level.has_vjp else None
+            levels.append(linearized(reader, level, x, u, outputs))
+            u = levels[-1].value
+        return self.snapshot(x, levels)
+
+    def exactly(self, reader: Reader, at: Snapshot) -> Snapshot:
+        """The same snapshot, with the exact objective where a method made do with a bound."""
+        return at
+
+    def why_not_smooth(self) -> str | None:
+        """Why the levels are no smooth means over the rows, worded to follow a method's name."""
+        return None
+
+    def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian | None:
+        """None has it found from the levels' products, or by finite differences."""
+        return None
+
+    def gram(self, at: Snapshot, request: HessianRequest) -> GramTask | None:
+        """The Hessian but for a few rank-one terms, where that is a Gram matrix of the rows."""
+        return None
+
+    def compiled_estimator(
+        self, at: Snapshot, layout: PoolLayout, whole: Batch | None
+    ) -> CompiledEstimator | None:
+        """`whole` holds all rows, where the last level is to read them in every step."""
+        return None
+
+    def smoothing(self, at: Snapshot) -> Smoothing | None:
+        return None
+
+    def why_no_bound(self) -> str | None:
+        """Why no lower bound on the optimum can be proven, and what would give one."""
+        return (
+            "this problem is not known to be convex. The ready-made portfolios, and learning with "
+            "a penalty and a convex risk, have one"
+        )
+
+    def minorant(self, at: Snapshot, multipliers: Vector | None) -> Minorant:
+        """For a problem that has a bound. `multipliers` are as in a `HessianRequest`."""
+        raise NotImplementedError
+
+    def least_value(self, at: Snapshot) -> float:
+        """For a problem that has a bound: what it never falls below, without its regulariser."""
+        return -np.inf
+
+    def column_sizes(self, at: Snapshot) -> Vector | None:
+        """The largest size in each column, where `x` multiplies the rows of one table."""
+        return None
+
+    def no_minimum(self, at: Snapshot) -> str | None:
+        """Why the minimum is not attained, if this snapshot proves as much."""
+        return None
+
+    def report(self, reader: Reader, at: Snapshot) -> dict[str, Any]:
+        """Figures about the solution that belong in the result."""
+        return {}
+
+
+def _named(levels: Sequence[Level], kind: str) -> list[Level]:
+    if not isinstance(levels, Sequence) or not all(isinstance(each, Level) for each in levels):
+        raise InputError(f"{kind}s must be a list of what distcomp.level returns")
+    named = [copy(each) for each in levels]
+    for number, each in enumerate(named, start=1):
+        each.name = each.name or f"{kind} {number}"
+    return named
+
+
+def _sharing_sources(levels: list[Level]) -> list[Level]:
+    """Levels over the very same arrays share one source, which is loaded and counted once."""
+    seen: dict[tuple[int, ...], Source] = {}
+    for level in levels:
+        if isinstance(level.source, ArraySource):
+            level.source = seen.setdefault(tuple(map(id, level.source.arrays)), level.source)
+    return levels

@@ -1,0 +1,1 @@
+"""Where `x` may lie: limits that need no pass over the rows."""

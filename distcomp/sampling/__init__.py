@@ -1,1 +1,0 @@
-"""Counted access to the rows, and estimates from samples of them."""

@@ -1,0 +1,1 @@
+"""What all methods are made of, and the judge of their results."""

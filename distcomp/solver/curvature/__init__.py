@@ -1,0 +1,1 @@
+"""How a Hessian or a preconditioner is measured, and what that may cost."""

@@ -1,0 +1,1 @@
+"""Estimates of values and gradients from mini-batches."""

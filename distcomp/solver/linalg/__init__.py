@@ -1,0 +1,1 @@
+"""Metrics, preconditioners and linear systems."""

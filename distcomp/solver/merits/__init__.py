@@ -1,0 +1,1 @@
+"""The functions that a Newton step must lower."""

@@ -1,0 +1,74 @@
+"""When to raise an exact penalty on constraints, and when to call them infeasible.
+
+The rule is that of Byrd, Nocedal and Waltz, "Steering Exact Penalty Methods for Nonlinear
+Programming": a step must do a share of what it could do for feasibility.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from distcomp.core.arrays import Vector
+from distcomp.core.errors import Stop
+from distcomp.core.snapshot import Snapshot
+from distcomp.solver.steps.proximal import Step
+
+# A multiplier this close to its penalty parameter is being held back by it.
+SATURATED = 0.999
+# The share of a violation's terms that rounding can leave of it.
+VIOLATION_ROUNDING = 1e-12
+# A step that leaves at most this share of the violation needs no comparison.
+NEARLY_FEASIBLE = 0.1
+# Otherwise it must achieve this share of the best reduction.
+REQUIRED = 0.25
+# One raise. Smaller ones would each cost an epoch.
+RAISE = 10.0
+# Against a penalty this many times the natural one, the objective does not count.
+OVERWHELMING = 1e10
+# A violation that no step lowers by this share of itself is at its minimum.
+STUCK = 1e-6
+
+
+def penalty_factor(
+    at: Snapshot, penalties: Vector, growth: float, step: Step, scaled_step: Callable[[float], Step]
+) -> float:
+    """What to multiply `penalties` by, which are `growth` times the natural ones and gave `step`.
+
+    `scaled_step(c)` is the step with both the penalties and the metric multiplied by `c`.
+    """
+    if not (step.multipliers[-len(penalties) :] >= SATURATED * penalties).any():
+        return 1.0
+    rounding = _rounding(at)
+
+    def violation(x: Vector) -> float:
+        return float(penalties @ np.maximum(linearized_constraints(at, x) - rounding, 0.0))
+
+    now, then = violation(at.x), violation(step.x)
+    if then <= NEARLY_FEASIBLE * now:
+        return 1.0
+    best = now - violation(scaled_step(OVERWHELMING).x)
+    stuck = best <= STUCK * now
+    if growth < OVERWHELMING:
+        return RAISE if stuck or now - then < REQUIRED * best else 1.0
+    if stuck and now > 0:
+        raise Stop(
+            "infeasible",
+            f"The constraints cannot all hold: no step lowers their violation, which is "
+            f"{at.violation:.3g} for constraint {np.argmax(at.levels[-1].u[1:]) + 1}. Loosen the "
+            "bounds, or if they are not convex, try another x0.",
+        )
+    return 1.0
+
+
+def linearized_constraints(at: Snapshot, x: Vector) -> Vector:
+    values, jacobian = at.inner_matrix()
+    return np.asarray(values[1:] + jacobian[1:] @ (x - at.x))
+
+
+def meets_constraints(at: Snapshot) -> bool:
+    return bool((at.levels[-1].u[1:] <= _rounding(at)).all())
+
+
+def _rounding(at: Snapshot) -> Vector:
+    rounding: Vector = VIOLATION_ROUNDING * abs(at.inner_matrix()[1][1:]) @ np.abs(at.x)
+    return rounding

@@ -1,0 +1,1 @@
+"""The convex problem of one step, for each kind of model."""

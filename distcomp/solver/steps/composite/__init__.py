@@ -1,0 +1,1 @@
+"""The prox-linear step, under a convex outer function."""

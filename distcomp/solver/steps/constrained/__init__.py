@@ -1,0 +1,1 @@
+"""The step under constraints and limits."""

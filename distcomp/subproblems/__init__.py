@@ -1,1 +1,0 @@
-"""The convex problems that one step solves."""
