@@ -15,6 +15,7 @@ from distcomp.driver.solve import solve
 from distcomp.problems.levels.making import level
 from distcomp.problems.problem import Problem
 from distcomp.result import Record, Result
+from distcomp.risks.terms import risk
 from distcomp.runtime.engines.cluster import Cluster
 from distcomp.workflows.compare import Comparison, compare
 from distcomp.workflows.derivatives import check_derivatives
@@ -46,6 +47,7 @@ __all__ = [
     "outers",
     "read_returns",
     "regularizers",
+    "risk",
     "solve",
 ]
 

@@ -18,6 +18,7 @@ from distcomp.losses.softmax import probabilities
 from distcomp.models import inputs
 from distcomp.problems.problem import Problem
 from distcomp.risks.envelope import DEFAULT_CONFIDENCE
+from distcomp.risks.terms import Risk
 
 try:
     from sklearn import exceptions
@@ -179,7 +180,7 @@ class RiskAverseClassifier(_Classifier):
     def __init__(
         self,
         *,
-        risk: str = "variance",
+        risk: str | Risk = "variance",
         risk_aversion: float = 1.0,
         l1: float = 0.0,
         l2: float = 1e-4,
@@ -210,7 +211,7 @@ class RiskAverseRegressor(_Regressor):
         self,
         *,
         loss: str = "squared",
-        risk: str = "variance",
+        risk: str | Risk = "variance",
         risk_aversion: float = 1.0,
         l1: float = 0.0,
         l2: float = 0.0,

@@ -40,12 +40,16 @@ def print_mandate(fields: dict[str, Any]) -> None:
     if figures:
         showing.say(", ".join(figures))
     print_units(fields)
-    if "binding" not in fields:
-        return
-    if fields.get("groups"):
+    if "binding" in fields and fields.get("groups"):
         showing.say()
         rows = [(name, f"{weight:.6f}") for name, weight in fields["groups"].items()]
         showing.print_table(("group", "weight"), rows)
+    print_binding(fields)
+
+
+def print_binding(fields: dict[str, Any]) -> None:
+    if "binding" not in fields:
+        return
     showing.say()
     if fields["binding"]:
         limits = [

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distcomp import models
-from distcomp.cli import showing
+from distcomp.cli import explaining, showing
 from distcomp.cli.portfolio_options import add_risk_options
 from distcomp.cli.reading import add_reading_options, read_labelled_from
 from distcomp.cli.solving import add_solver_options, cluster_from, solve_from
@@ -23,10 +23,12 @@ from distcomp.data.weights import split
 from distcomp.io import Encoder, terminal_safe
 from distcomp.losses import LOSSES, loss_named
 from distcomp.losses.targets import CountValues, classes_of
+from distcomp.models.classifiers import CRITERIA
 from distcomp.models.labels import has_text
 from distcomp.problems.problem import Problem
 from distcomp.result import Result
-from distcomp.risks import ENVELOPE_RISKS
+from distcomp.risks import ENVELOPE_RISKS, RISKS
+from distcomp.risks.text import as_risk
 from distcomp.runtime.engines.cluster import open_engine
 from distcomp.runtime.engines.engine import Engine
 from distcomp.workflows.saved_model import Label, SavedModel
@@ -58,7 +60,15 @@ def add_parser(commands: Any) -> None:
     add("--huber-delta", type=float, metavar="D", help="where that loss turns linear (default: 1)")
     add_risk_options(group)
     add("--no-intercept", dest="intercept", action="store_false", help="fit no constant term")
-    add = parser.add_argument_group("in place of the risk").add_argument
+    add(
+        "--constraint",
+        "--constraints",
+        dest="constraints",
+        action="append",
+        metavar="TEXT",
+        help="such as 'age >= 0', 'rooms <= 2 * area' or 'cvar(99%%) <= 3'; repeatable",
+    )
+    add = parser.add_argument_group("other models").add_argument
     add("--max-negative-loss", type=float, metavar="B", help="on the negatives' mean loss")
     add("--groups", action="append", metavar="COLUMN", help="for the next two; repeat it for more")
     add(
@@ -67,6 +77,7 @@ def add_parser(commands: Any) -> None:
         metavar="B",
         help="between any two groups' mean probabilities",
     )
+    add("--criterion", choices=CRITERIA, help="of --max-disparity (default: demographic-parity)")
     add("--worst-group", action="store_true", help="minimise the largest mean loss of a group")
     add = parser.add_argument_group("output").add_argument
     add("--holdout", type=share, metavar="SHARE", help="of the rows, to score and not to fit")
@@ -126,6 +137,12 @@ def _model_from(args: argparse.Namespace) -> Callable[..., Problem]:
     given = {name: value for name in RISK_OPTIONS if (value := getattr(args, name)) is not None}
     flags = ["--" + name.replace("_", "-") for name in given]
     loss = {"loss": args.loss, "huber_delta": args.huber_delta}
+    terms = as_risk(args.risk or "variance").terms
+    if args.confidence is not None and not args.constraints and all(k.name in RISKS for k in terms):
+        raise InputError(f"--confidence needs one of these as --risk: {', '.join(ENVELOPE_RISKS)}")
+    if args.criterion is not None and args.max_disparity is None:
+        raise InputError("--criterion needs --max-disparity")
+    given["constraints"] = args.constraints
     if (args.groups is None) == (args.max_disparity is not None or args.worst_group):
         raise InputError("--groups and either --max-disparity or --worst-group need each other")
     if args.worst_group:
@@ -134,16 +151,14 @@ def _model_from(args: argparse.Namespace) -> Callable[..., Problem]:
         _refuse([each for each in flags if each != "--l1"], "--worst-group")
         return partial(models.worst_group, groups=None, **loss, **given)
     if args.groups is not None:
-        flags += [] if args.max_negative_loss is None else ["--max-negative-loss"]
+        flags = [] if args.max_negative_loss is None else ["--max-negative-loss"]
         flags += [] if args.loss == "logistic" else [f"--loss {args.loss}"]
         _refuse(flags, "--max-disparity")
-        return partial(models.fair_classifier, groups=None, max_disparity=args.max_disparity)
+        given |= {"max_disparity": args.max_disparity, "criterion": args.criterion or CRITERIA[0]}
+        return partial(models.fair_classifier, groups=None, **given)
     if args.max_negative_loss is not None:
-        _refuse(flags, "--max-negative-loss")
         bound = args.max_negative_loss
-        return partial(models.neyman_pearson, max_negative_loss=bound, **loss)
-    if args.confidence is not None and args.risk not in ENVELOPE_RISKS:
-        raise InputError(f"--confidence needs one of these as --risk: {', '.join(ENVELOPE_RISKS)}")
+        return partial(models.neyman_pearson, max_negative_loss=bound, **loss, **given)
     return partial(models.risk_averse, **loss, **given)
 
 
@@ -196,7 +211,7 @@ def _show(
     classes: list[Label] | None,
     scores: dict[str, float],
     unseen: dict[str, float],
-    risk: str,
+    risk: str | None,
 ) -> None:
     used = [item for item in result.weights.items() if item[1]]
     used.sort(key=lambda item: abs(item[1]), reverse=True)
@@ -225,7 +240,8 @@ def _show(
         showing.print_table(("group", "mean loss"), losses)
     showing.say()
     if "var" in result.report:
-        showing.print_risks(result.report, risk)
+        showing.print_risks(result.report, risk or "none")
+    explaining.print_binding(result.report)
     if classes is not None and len(classes) > 2:
         showing.say(terminal_safe(f"classes: {', '.join(map(str, classes))}"))
     elif classes is not None:

@@ -18,8 +18,9 @@ from distcomp.cli.telling import warn
 from distcomp.core import checks
 from distcomp.io import write_atomically
 from distcomp.result import Result
-from distcomp.risks import RISKS
+from distcomp.risks.text import as_risk
 from distcomp.runtime.engines.cluster import open_engine
+from distcomp.workflows.frontier import frontier, shown_risk
 
 EXAMPLES = """\
 examples:
@@ -96,25 +97,20 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _risk_name(args: argparse.Namespace) -> str:
-    return RISKS[args.risk].plotted_as if args.risk in RISKS else str(args.risk)
+    term, *others = shown_risk(as_risk(args.risk)).terms
+    return "risk" if others or term.weight != 1 else term.name
 
 
 def _trace(args: argparse.Namespace, request: Request) -> Iterator[tuple[Result, dict[str, Any]]]:
-    """From the most cautious portfolio on, each starting from the one before."""
-    template, start = request.problem(1.0), None
-    with (
-        cluster_from(args) as cluster,
-        open_engine(cluster=cluster) as engine,
-    ):
-        aversions = args.risk_aversions or template.fitting_aversions(engine, args.points)
-        for aversion in sorted(aversions, reverse=True):
-            problem = request.problem(aversion)
-            result = solve_quietly(args, problem, x0=start, cluster=cluster)
-            if result.status == "unbounded" and start is not None and not args.risk_aversions:
-                return
+    with cluster_from(args) as cluster, open_engine(cluster=cluster) as engine:
+        for aversion, result, mean, risk in frontier(
+            request.problem,
+            as_risk(args.risk).at(args.confidence),
+            lambda problem, start: solve_quietly(args, problem, x0=start, cluster=cluster),
+            engine,
+            args.risk_aversions or args.points,
+        ):
             print(f"risk aversion {aversion:.4g}: {result.status}", file=sys.stderr, flush=True)
-            start = result.x if result.converged else start
-            mean, risk = template.return_and_risk(engine, result.x)
             point = {"risk_aversion": aversion, "mean_return": mean, _risk_name(args): risk}
             report = {key: result.report[key] for key in REPORTED if key in result.report}
             yield result, point | showing.result_fields(result) | report

@@ -12,7 +12,7 @@ from distcomp.cli.request import prepare, request_from
 from distcomp.cli.returns import Returns, returns_from
 from distcomp.cli.solving import add_solver_options, cluster_from, solve_from
 from distcomp.io import terminal_safe, write_atomically
-from distcomp.problems.risk.losses import Losses, tail_figures
+from distcomp.problems.risk.distribution import tail_figures
 from distcomp.result import Result
 from distcomp.runtime.engines.cluster import open_engine
 
@@ -58,7 +58,7 @@ def solve_and_show(args: argparse.Namespace, returns: Returns) -> int:
         if result.status == "infeasible":
             return explaining.show_infeasible(args, result, request.units)
         with open_engine(cluster=cluster) as engine:
-            losses, report = Losses(engine, problem.source, problem.linear, result.x), result.report
+            losses, report = problem.losses(engine, result.x), result.report
             if "var" not in report:
                 report = report | tail_figures(losses, args.confidence)
             histogram = None if args.plot is None else losses.outline()

@@ -5,10 +5,11 @@ from typing import Any
 
 from distcomp.cli.flags import Once, Stated, number_or_none
 from distcomp.cli.units import Percentage, amount, share
-from distcomp.models.mandate import OBJECTIVES
-from distcomp.risks import OBJECTIVES as PLAIN_OBJECTIVES
+from distcomp.core.errors import InputError
+from distcomp.models.aims import OBJECTIVES, PLAIN_OBJECTIVES
 from distcomp.risks import risk_names
 from distcomp.risks.envelope import DEFAULT_CONFIDENCE
+from distcomp.risks.text import as_risk
 
 FILE_HELP = "a table with a column for each asset; - for stdin; or a glob, folder or URI of shards"
 MANDATE_HELP = """\
@@ -21,7 +22,13 @@ def add_risk_options(group: Any, *, aversion: bool = True, of_returns: bool = Fa
     def add(flag: str, **options: Any) -> None:
         group.add_argument(flag, action=Stated, **options)
 
-    add("--risk", choices=risk_names(), default="variance", help="(default: variance)")
+    add(
+        "--risk",
+        type=risk_text,
+        default="variance",
+        help=f"{', '.join(risk_names())}, or a sum such as '0.7 * cvar(90%%) + 0.3 * mad' "
+        "(default: variance)",
+    )
     add(
         "--confidence",
         type=float,
@@ -82,7 +89,7 @@ def _add_mandate_options(parser: argparse.ArgumentParser, *, ratio: bool) -> Non
         dest="constraints",
         action="append",
         metavar="TEXT",
-        help="such as 'Tech <= 30%%' or 'Equity >= 2 * Bonds'; repeatable",
+        help="such as 'Tech <= 30%%', 'Equity >= 2 * Bonds' or 'cvar(99%%) <= 0.05'; repeatable",
     )
     once("--previous-weights", text_or_none, "FILE", "the holdings, such as an earlier --output")
     once("--max-turnover", share, "W", "a cap on the sum of all purchases and sales")
@@ -95,6 +102,13 @@ def _add_mandate_options(parser: argparse.ArgumentParser, *, ratio: bool) -> Non
     once("--max-risk", amount, "R", "a cap on the risk term, which for a variance is a square")
     if ratio:
         once("--risk-free-rate", amount, "R", "for max-ratio (default: 0)")
+
+
+def risk_text(text: str) -> str:
+    try:
+        return str(as_risk(text))
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def text_or_none(text: str) -> str | None:

@@ -1,8 +1,9 @@
 """From a command's options to the arguments of `models.portfolio`."""
 
 import argparse
+import re
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from distcomp import models
@@ -11,13 +12,15 @@ from distcomp.cli import showing
 from distcomp.cli.flags import flag_of, stated
 from distcomp.cli.mandate_file import apply_mandate_file
 from distcomp.cli.returns import Returns, benchmark_file
-from distcomp.cli.units import IN_RETURN_UNITS, Percentage
+from distcomp.cli.units import IN_RETURN_UNITS, Percentage, Units
 from distcomp.core.errors import InputError
 from distcomp.models import bounds, mandate
+from distcomp.models.aims import PLAIN_OBJECTIVES
 from distcomp.models.assets import Assets
-from distcomp.problems.risk.portfolio import EnvelopePortfolio, Portfolio
-from distcomp.risks import OBJECTIVES as PLAIN_OBJECTIVES
+from distcomp.problems.risk.problem import RiskProblem
 from distcomp.risks import RISKS
+from distcomp.risks.terms import Cap
+from distcomp.risks.text import cap_in
 
 LIMITS = ("budget", "min_weight", "max_weight", "bounds")
 
@@ -29,17 +32,14 @@ class Request:
     returns: Returns
     arguments: dict[str, Any]
 
-    def problem(self, risk_aversion: float) -> Portfolio | EnvelopePortfolio:
-        problem = models.portfolio(
-            self.returns.source, risk_aversion=risk_aversion, **self.arguments
-        )
-        assert isinstance(problem, Portfolio | EnvelopePortfolio)
-        return problem
+    def problem(self, risk_aversion: float) -> RiskProblem:
+        return models.portfolio(self.returns.source, risk_aversion=risk_aversion, **self.arguments)
 
     @property
     def units(self) -> dict[str, str]:
         """As a field of the output, where an argument is in the returns' units."""
         matters = any(name in self.arguments for name in IN_RETURN_UNITS)
+        matters |= any(isinstance(each, Cap) for each in self.arguments.get("constraints", ()))
         return {"units": str(self.returns.units)} if matters else {}
 
 
@@ -93,10 +93,26 @@ def request_from(args: argparse.Namespace, returns: Returns) -> Request:
         "benchmark_returns": returns.benchmark,
         "transaction_costs": tables.costs_from(args.transaction_costs, assets, units),
     }
+    if args.constraints is not None:
+        names = [*(terms["groups"] or ()), *assets.names]
+        terms["constraints"] = [_in_units(each, names, units) for each in args.constraints]
     arguments = {name: getattr(args, name) for name in ("risk", "l1", "l2", "half_life")}
     arguments |= {"confidence": args.confidence, "budget": budget, "bounds": sides}
     arguments["objective"] = getattr(args, "objective", "utility")
     return Request(returns, arguments | {k: v for k, v in terms.items() if v is not None})
+
+
+def _in_units(text: str, names: list[str], units: Units) -> str | Cap:
+    """A cap on risk is in the returns' units, as `--max-risk` is."""
+    cap = cap_in(text, names)
+    if cap is None or not re.search(r"%\s*($|>=|\u2265)", text):
+        return text if cap is None else cap
+    for name in (each.name for each in cap.risk.terms if each.name in RISKS):
+        if RISKS[name].as_norm not in (None, name):
+            raise InputError(
+                f"constraint {text!r}: the {name} is a square and takes no percent sign"
+            )
+    return replace(cap, bound=units.number(f"the cap in {text!r}", Percentage(cap.bound)))
 
 
 def _limits(args: argparse.Namespace, assets: Assets) -> tuple[float | None, Any]:

@@ -106,6 +106,8 @@ def print_risks(report: dict[str, Any], risk: str) -> None:
         "cvar": f"CVaR {level}",
     }
     say(", ".join(f"{name} {report[key]:.6g}" for key, name in names.items() if key in report))
+    if "terms" in report:
+        say(", ".join(f"{name} {value:.6g}" for name, value in report["terms"].items()))
 
 
 def print_outcome(result: Result) -> None:

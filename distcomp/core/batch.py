@@ -64,8 +64,12 @@ class Batch:
     def without_zero_weights(self) -> "Batch":
         if self.weights is None or self.weights.all():
             return self
-        kept = np.flatnonzero(self.weights)
-        return Batch(tuple(take_rows(array, kept) for array in self.arrays), self.weights[kept])
+        return self.taken(np.flatnonzero(self.weights))
+
+    def taken(self, indices: Indices) -> "Batch":
+        weights = None if self.weights is None else take_rows(self.weights, indices)
+        places = None if self.places is None else np.asarray(self.places)[indices]
+        return Batch(tuple(take_rows(array, indices) for array in self.arrays), weights, places)
 
 
 NO_ROWS = Batch(())

@@ -42,14 +42,6 @@ def warn_of_data(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=level)
 
 
-class Stop(Exception):
-    """Raised inside a solve that cannot go on. It becomes the result's status and message."""
-
-    def __init__(self, status: str, message: str, **report: object) -> None:
-        super().__init__(message)
-        self.status, self.message, self.report = status, message, report
-
-
 def unknown_name(kind: str, name: object, valid: Iterable[object]) -> InputError:
     """The error for a misspelt name: it lists what is valid and guesses what was meant."""
     names = [str(each) for each in valid]

@@ -40,6 +40,25 @@ class Snapshot:
         return bool(np.isfinite(self.objective + self.violation + self.gradient.sum()))
 
     @property
+    def cost_weight(self) -> float:
+        """By how much the objective rises with the region's trading costs."""
+        return 1.0
+
+    @property
+    def column_sizes(self) -> Vector | None:
+        """The largest size in each column, where `x` multiplies the rows of one table."""
+        return None
+
+    @property
+    def constraints(self) -> Vector:
+        """Of a problem that has any. Each must be at most zero."""
+        return self.levels[-1].u[1:]
+
+    def outputs(self) -> tuple[Vector, Array]:
+        """The objective without its penalties and then those constraints, with their Jacobian."""
+        return self.inner_matrix()
+
+    @property
     def all_dense(self) -> bool:
         return all(is_dense(each.jacobian) for each in self.levels)
 

@@ -1,7 +1,6 @@
 """Work that an engine runs over blocks of rows and merges into one small result."""
 
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
@@ -48,9 +47,6 @@ class Reader(Protocol):
 
     def reduce(self, source: Source, task: Task[Partial], sample: int | None = None) -> Partial:
         """The task's result over all rows, or over `sample` rows drawn at random."""
-
-    def uncounted(self) -> AbstractContextManager[None]:
-        """For reading that is no part of a method's work."""
 
     def typical_rows(self, source: Source, count: int) -> Rows:
         """About `count` rows from all over the source, the same in every solve."""

@@ -9,6 +9,11 @@ from distcomp.core.arrays import Vector
 from distcomp.core.errors import InputError
 from distcomp.core.snapshot import Snapshot
 from distcomp.driver.checkpoint_1 import from_version_1, identity_of_version_1, is_from_version_1
+from distcomp.driver.checkpoint_2 import (
+    from_version_2,
+    identity_of_version_2,
+    is_mandate_of_version_2,
+)
 from distcomp.driver.identity import agree, changed_fields, problem_identity
 from distcomp.driver.progress import Checked, Progress
 from distcomp.methods.method import Method, State, Verdict
@@ -43,7 +48,11 @@ class SavedSolve:
     scratch: dict[str, Any]
 
 
-CHECKPOINT_FORMAT = Format("checkpoint", 2, SavedSolve, from_version_1)
+def upgraded(data: dict[str, Any], version: int) -> dict[str, Any]:
+    return from_version_1(data) if version == 1 else from_version_2(data)
+
+
+CHECKPOINT_FORMAT = Format("checkpoint", 3, SavedSolve, upgraded)
 
 
 class Checkpoint:
@@ -125,6 +134,8 @@ class Checkpoint:
         identity = self._identity
         if is_from_version_1(saved.identity):
             identity = identity_of_version_1(identity)
+        if is_mandate_of_version_2(saved.identity):
+            identity = identity_of_version_2(identity, saved.identity)
         for aspect, then in ({"mandate": None} | saved.identity).items():
             now = identity.get(aspect)
             if not agree(then, now):

@@ -18,7 +18,7 @@ CODES |= {"deviation": 0, "semideviation": 1, "entropic": 2}
 MODEL = "model parameters or callables"
 
 
-def from_version_1(data: dict[str, Any], version: int) -> dict[str, Any]:
+def from_version_1(data: dict[str, Any]) -> dict[str, Any]:
     progress, identity = data["progress"], data["identity"]
     # The method is also known by its name.
     del identity["method parameters"]["class"]

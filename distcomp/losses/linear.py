@@ -47,6 +47,10 @@ class LinearLoss(RowLosses):
     def is_linear(self) -> bool:
         return self.loss.is_linear
 
+    @property
+    def as_linear(self) -> "LinearLoss":
+        return self
+
     def settings(self) -> tuple[Any, ...]:
         return self.loss.settings()
 

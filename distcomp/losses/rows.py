@@ -49,6 +49,11 @@ class RowLosses(ABC):
         """Whether the mean loss is linear in `x`."""
         return False
 
+    @property
+    def as_linear(self) -> Any:
+        """Itself as a `LinearLoss`, where each loss is a function of linear scores; or None."""
+        return None
+
     def settings(self) -> tuple[Any, ...]:
         """What tells it from others in a checkpoint."""
         return ()

@@ -8,7 +8,7 @@ from distcomp.methods.band.band import Band
 from distcomp.methods.method import Method
 from distcomp.methods.newton.newton import Newton
 from distcomp.methods.variance_reduced.scvrg import SCVRG
-from distcomp.problems.problem import Problem
+from distcomp.problems.problem import Feature
 from distcomp.solver.curvature.costs import Costs
 from distcomp.solver.curvature.measuring import FIRST_DIGITS
 from distcomp.solver.run import Run
@@ -22,13 +22,13 @@ class Auto(Newton):
     if the driver has the rows at hand and they are dense and outnumber the columns.
     """
 
-    takes_kinks = True
+    takes = frozenset(Feature)
 
     def for_run(self, run: Run) -> Method[Any]:
         problem = run.problem
-        if Band().objection(problem) is None:
+        if Feature.TAIL in problem.features:
             return Band()
-        if not problem.smooth or type(problem).gram is Problem.gram:
+        if problem.features or not problem.has_gram:
             return Newton()
         (source,) = problem.sources
         costs = Costs(

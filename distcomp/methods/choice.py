@@ -6,11 +6,9 @@ from distcomp.core.errors import InputError, unknown_name
 from distcomp.methods import METHODS
 from distcomp.methods.auto import Auto
 from distcomp.methods.band.alternating import Alternating
-from distcomp.methods.mandate.mandated import Mandated
+from distcomp.methods.band.band import Band
 from distcomp.methods.method import Method
-from distcomp.problems.problem import Problem
-from distcomp.problems.risk.envelope import EnvelopeOfLosses
-from distcomp.problems.risk.mandate.problem import MandateProblem
+from distcomp.problems.problem import Feature, Problem
 from distcomp.solver.run import Run
 
 
@@ -39,8 +37,9 @@ def method_for(problem: Problem, method: str | Method[Any]) -> Method[Any]:
 
 def running(method: Method[Any], run: Run) -> Method[Any]:
     """What runs in this method's place, once the prepared problem and the engine are known."""
-    if isinstance(run.problem, MandateProblem):
-        return Mandated(run.problem)
-    if isinstance(run.problem, EnvelopeOfLosses) and not method.takes_kinks:
-        return Alternating(method)
-    return method.for_run(run)
+    features = run.problem.features
+    # Only the rows may have told the problem all its limits.
+    method_for(run.problem, method)
+    if Feature.TAIL not in features or Feature.ROW_KINKS in method.takes:
+        return method.for_run(run)
+    return Alternating(method) if features == {Feature.TAIL} else Band()

@@ -6,9 +6,8 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from distcomp.core.arrays import Vector
 from distcomp.core.snapshot import Snapshot
-from distcomp.problems.minorant import Minorant
-from distcomp.problems.problem import Problem
-from distcomp.solver.model import Model
+from distcomp.problems.problem import Feature, Problem
+from distcomp.solver.model import Model, Relaxation
 from distcomp.solver.run import Run
 
 
@@ -45,22 +44,24 @@ class Method(ABC, Generic[StateT]):
     uses_snapshots: ClassVar[bool] = True
     # False where steps and parameters are defined in the user's own variables, as in the papers.
     presolves: bool = False
-    # Whether it takes a risk that has a kink in each row's loss.
-    takes_kinks: bool = False
-    # Whether it takes a portfolio's limits, trading costs and targets.
-    takes_mandates: bool = False
+    # The features of a problem that it can take, and those that it is made for. EVaR alone is
+    # smooth at a fixed z, so any method takes that.
+    takes: frozenset[Feature] = frozenset({Feature.TAIL})
+    needs: frozenset[Feature] = frozenset()
 
     def refusal(self, problem: Problem) -> str | None:
-        """Its objection, or the one that nearly all methods share."""
-        if not (problem.takes_any_method or self.takes_mandates):
-            return "does not take a mandate's limits, costs or targets"
-        return (None if self.takes_kinks else problem.why_not_smooth()) or self.objection(problem)
+        """Why this method does not apply to `problem`, worded to follow the method's name."""
+        features = problem.features
+        for feature in Feature:
+            if feature in features - self.takes:
+                return f"does not take {feature.value}"
+        for feature in self.needs - features:
+            return f"is for problems with {feature.value}"
+        return self.objection(problem)
 
     def objection(self, problem: Problem) -> str | None:
-        """Why this method does not apply to `problem`, worded to follow the method's name."""
-        if problem.constrained:
-            return "does not handle constraints"
-        return None if problem.smooth else "needs a smooth outer function"
+        """The same for what its parameters or the problem's size rule out."""
+        return None
 
     def for_run(self, run: Run) -> "Method[Any]":
         """What runs in this method's place, once the prepared problem and the engine are known."""
@@ -81,17 +82,9 @@ class Method(ABC, Generic[StateT]):
         """The method's own copy of the stationarity test, if its steps yield one for free."""
         return None
 
-    def model(self, state: StateT) -> Model | None:
-        """The model behind that verdict."""
+    def model(self, state: StateT) -> Model | Relaxation | None:
+        """The model behind that verdict. Without one, the judge makes its own."""
         return None
-
-    def minorant(self, state: StateT) -> Minorant | None:
-        """A plane below a convex objective, from the method's own dual point."""
-        return None
-
-    def report(self, run: Run, state: StateT, at: Snapshot) -> dict[str, Any]:
-        """Figures about the solution that only the method knows."""
-        return {}
 
     def paper_stationarity(self, run: Run, state: StateT, at: Snapshot) -> float | None:
         """The measure of stationarity that the method's paper defines, if it defines one."""

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar, Generic, cast
 
-from distcomp.core.errors import Stop
+from distcomp.core.findings import Diverged, Stuck
 from distcomp.core.snapshot import Snapshot
 from distcomp.methods.method import Method, State, StateT
 from distcomp.solver.estimators.constants import Constants, estimate_constants
@@ -83,8 +83,7 @@ class Safeguarded(Method[SafeguardedState], Generic[StateT]):
         progress = self.retreat(run, own, at, constants)
         mild = after.finite and after.objective <= state.objectives[0]
         if state.step_divisor > MOST_SHORTENING:
-            raise Stop(
-                "stalled" if mild else "diverged",
+            raise (Stuck if mild else Diverged)(
                 "The objective rose or was not finite however short the step. Use larger batches, "
                 'or leave all parameters to be estimated, or use method "auto".',
             )
@@ -103,8 +102,7 @@ class Safeguarded(Method[SafeguardedState], Generic[StateT]):
     def _stop_if_lost(self, objectives: list[float]) -> None:
         if _above(min(objectives[-PATIENCE:]), objectives[0]):
             name = self.estimated[0]
-            raise Stop(
-                "diverged",
+            raise Diverged(
                 f"With {name}={getattr(self, name):g} the objective stayed above its start for "
                 f"{PATIENCE} epochs. Take shorter steps, or leave {name} to be estimated.",
             )

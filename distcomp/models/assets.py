@@ -1,4 +1,4 @@
-"""A portfolio's assets by name, and the arguments that hold something for each of them."""
+"""A model's variables by name, such as assets, and the arguments that hold something for each."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -32,8 +32,9 @@ def unknown(kind: str, name: str, known: Iterable[str], where: str) -> UnknownNa
 
 
 class Assets:
-    def __init__(self, names: Sequence[str]) -> None:
-        self.names = tuple(names)
+    def __init__(self, names: Sequence[str], kind: str = "asset") -> None:
+        """`kind` is what messages call one of them."""
+        self.names, self.kind = tuple(names), kind
 
     @classmethod
     def of(cls, source: Source) -> "Assets":
@@ -49,7 +50,7 @@ class Assets:
     def position(self, name: object, where: str) -> int:
         text = str(name)
         if text not in self.positions:
-            raise unknown("asset", text, self.names, where)
+            raise unknown(self.kind, text, self.names, where)
         if len(self.positions) < len(self) and self.names.count(text) > 1:
             raise InputError(f"{where}: several columns are named {text!r}; rename them")
         return self.positions[text]
@@ -62,11 +63,11 @@ class Assets:
             return self._by_name(list(given.items()), argument)
         if isinstance(given, str | Real):
             raise InputError(
-                f"{argument} must be an array or a mapping from asset names, not {given!r}"
+                f"{argument} must be an array or a mapping from {self.kind} names, not {given!r}"
             )
         values = np.array(inputs.vector(given, argument), dtype=np.float64)
         if len(values) != len(self):
-            raise InputError(f"{argument} has {len(values)} entries for {len(self)} assets")
+            raise InputError(f"{argument} has {len(values)} entries for {len(self)} {self.kind}s")
         for position in np.flatnonzero(~np.isfinite(values)):
             checks.finite(f"{argument} of {self.names[position]!r}", float(values[position]))
         return values

@@ -1,4 +1,4 @@
-"""The forms that a portfolio's `bounds` may take."""
+"""The forms that a model's `bounds` may take."""
 
 from typing import Any
 
@@ -20,13 +20,13 @@ def split(bounds: Any) -> tuple[Any, Any]:
     return _pair(bounds)
 
 
-def sides(bounds: Any, assets: Assets) -> tuple[Any, Any]:
-    """The two sides, each a number or one for each asset."""
-    lower, upper = split(_by_side(bounds, len(assets)))
-    return _side(lower, -np.inf, 0.0, assets), _side(upper, np.inf, np.inf, assets)
+def sides(bounds: Any, assets: Assets, least: float = 0.0) -> tuple[Any, Any]:
+    """The two sides, each a number or one for each asset. A mapping's others are at `least`."""
+    lower, upper = split(_by_side(bounds, len(assets), assets.kind))
+    return _side(lower, -np.inf, least, assets), _side(upper, np.inf, np.inf, assets)
 
 
-def _by_side(bounds: Any, count: int) -> Any:
+def _by_side(bounds: Any, count: int, kind: str) -> Any:
     """A list with a pair for each asset, as SciPy takes it, becomes a pair of lists."""
     is_listed = isinstance(bounds, list | tuple | np.ndarray) and np.iterable(bounds)
     if not is_listed or not all(_is_pair(each) for each in bounds):
@@ -35,7 +35,7 @@ def _by_side(bounds: Any, count: int) -> Any:
     if len(bounds) == count != 2:
         return sides
     if len(bounds) != count:
-        raise InputError(f"bounds has {len(bounds)} pairs for {count} assets")
+        raise InputError(f"bounds has {len(bounds)} pairs for {count} {kind}s")
     by_asset = all(None in (low, high) or low <= high for low, high in bounds)
     if (
         by_asset
@@ -43,7 +43,7 @@ def _by_side(bounds: Any, count: int) -> Any:
         and np.any(np.diff(np.array(bounds, float)) != 0)
     ):
         warn_of_data(
-            "bounds for two assets are read as (lowers, uppers), so the first asset's are "
+            f"bounds for two {kind}s are read as (lowers, uppers), so the first {kind}'s are "
             f"({sides[0][0]}, {sides[0][1]}). To give a pair for each, use a mapping by name"
         )
     return bounds
@@ -65,7 +65,7 @@ def _side(given: Any, unbounded: float, default: float, assets: Assets) -> Any:
     if hasattr(given, "keys"):
         by_name = {str(name): value for name, value in given.items()}
         for name in by_name.keys() - set(assets.names):
-            raise UnknownNameError(*unknown_name("asset", name, assets.names).args)
+            raise UnknownNameError(*unknown_name(assets.kind, name, assets.names).args)
         given = [by_name.get(name, default) for name in assets.names]
     if isinstance(given, list | tuple):
         return [unbounded if each is None else each for each in given]

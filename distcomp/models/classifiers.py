@@ -1,19 +1,29 @@
 """Classifiers under a constraint that is itself a mean over rows."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from distcomp.core import checks
-from distcomp.core.errors import InputError
+from distcomp.core.errors import InputError, unknown_name
 from distcomp.core.source import Source
+from distcomp.core.tasks import Reader
 from distcomp.losses import loss_named
 from distcomp.losses.linear import LinearLoss
 from distcomp.losses.logistic import Logistic
+from distcomp.losses.targets import Counts, CountValues, over_targets
 from distcomp.models import labels
+from distcomp.models.aims import checked_aim
+from distcomp.models.linear import UNCOUNTED, LinearModel
 from distcomp.problems.problem import Problem
-from distcomp.problems.risk.classifier import ConstrainedClassifier
+from distcomp.problems.risk.goal import Aim
+from distcomp.problems.risk.problem import RiskProblem
 from distcomp.problems.risk.rates import ClassLosses, GroupProbabilities, Rates
+from distcomp.risks import MEAN
+from distcomp.risks.envelope import DEFAULT_CONFIDENCE
+from distcomp.risks.terms import Risk
+
+CRITERIA = ("demographic-parity", "equalized-odds")
 
 
 @checks.keywords
@@ -28,19 +38,29 @@ def neyman_pearson(
     sample_weight: Any = None,
     huber_delta: float | None = None,
     positive: Any = None,
+    l1: float = 0.0,
+    risk: str | Risk | None = None,
+    risk_aversion: float = 1.0,
+    confidence: float = DEFAULT_CONFIDENCE,
+    objective: str = "utility",
+    bounds: Any = None,
+    constraints: Any = None,
 ) -> Problem:
     """The least mean loss on the positives, with that on the negatives at most the bound.
 
-    `positive` is the positive class's label. By default it is the larger.
+    `positive` is the positive class's label. By default it is the larger. With a `risk`, the
+    objective is that risk of the positives' losses, to which caps in `constraints` apply too. The
+    arguments from `l1` on are those of `risk_averse`.
     """
     bound = checks.positive("max_negative_loss", max_negative_loss)
     chosen = loss_named(loss, huber_delta=huber_delta)
     if chosen.least_target > -1:
         raise InputError(f"the {loss} loss cannot take the classes as targets of -1 and 1")
     source = labels.labelled_source(X, True, sample_weight, y=y)
-    return _classifier(
-        source, ClassLosses, bound, LinearLoss(chosen, bool(intercept), positive=positive), l2
-    )
+    linear = LinearLoss(chosen, bool(intercept), positive=positive)
+    aim, rates = _aim(risk, risk_aversion, confidence, objective), partial(_class_losses, bound)
+    model = LinearModel(source, linear, l1, l2, bounds, constraints, aim, confidence, rates, True)
+    return RiskProblem(model.parts(None, presolve=False))
 
 
 @checks.keywords
@@ -54,27 +74,58 @@ def fair_classifier(
     *,
     sample_weight: Any = None,
     positive: Any = None,
+    l1: float = 0.0,
+    risk: str | Risk | None = None,
+    risk_aversion: float = 1.0,
+    confidence: float = DEFAULT_CONFIDENCE,
+    objective: str = "utility",
+    bounds: Any = None,
+    constraints: Any = None,
+    criterion: str = "demographic-parity",
 ) -> Problem:
     """The least logistic loss, with any two groups' mean probabilities within the bound.
 
     `groups` may have several columns, each of which is bounded. `positive` is the positive class's
     label, by default the larger. The result's `report` also gives each group's real rate of
-    positive decisions.
+    positive decisions. The `criterion` "equalized-odds" compares the groups within each true label.
+    With a `risk`, the objective is that risk of the losses. The arguments from `l1` to
+    `constraints` are those of `risk_averse`.
     """
     bound = checks.non_negative("max_disparity", max_disparity)
+    if not isinstance(criterion, str) or criterion not in CRITERIA:
+        raise unknown_name("criterion", criterion, CRITERIA)
     source = labels.labelled_source(X, True, sample_weight, y=y, groups=groups)
-    return _classifier(
-        source,
-        GroupProbabilities,
-        bound,
-        LinearLoss(Logistic(), bool(intercept), positive=positive),
-        l2,
+    linear = LinearLoss(Logistic(), bool(intercept), positive=positive)
+    aim = _aim(risk, risk_aversion, confidence, objective)
+    rates = partial(_probabilities, bound, criterion == "equalized-odds")
+    model = LinearModel(source, linear, l1, l2, bounds, constraints, aim, confidence, rates, True)
+    return RiskProblem(model.parts(None, presolve=False))
+
+
+def _aim(risk: str | Risk | None, aversion: float, confidence: float, objective: str) -> Aim:
+    if risk is None and (aversion not in (0, 1) or objective != "utility"):
+        raise InputError("risk_aversion and objective need a risk")
+    return checked_aim(
+        MEAN.name if risk is None else risk,
+        0.0 if risk is None else aversion,
+        confidence,
+        objective,
     )
 
 
-def _classifier(
-    source: Source, rates: Callable[..., Rates], bound: float, linear: LinearLoss, l2: float
-) -> Problem:
-    penalty = labels.feature_penalty(source, 0.0, l2, linear.intercept)
-    names = labels.variable_names(source, linear.intercept)
-    return ConstrainedClassifier(source, partial(rates, bound), linear, penalty, names)
+def _class_losses(bound: float, linear: LinearLoss, source: Source, reader: Reader | None) -> Rates:
+    return ClassLosses(bound, *_counted(linear, source, reader))
+
+
+def _probabilities(
+    bound: float, by_label: bool, linear: LinearLoss, source: Source, reader: Reader | None
+) -> Rates:
+    over_rows = partial(over_targets, reader, source)
+    return GroupProbabilities(bound, by_label, *_counted(linear, source, reader), over_rows)
+
+
+def _counted(
+    linear: LinearLoss, source: Source, reader: Reader | None
+) -> tuple[LinearLoss, Counts]:
+    counts = over_targets(reader, source, CountValues())
+    return (linear, counts) if counts else (replace(linear, positive=None), UNCOUNTED)

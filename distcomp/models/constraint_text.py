@@ -9,7 +9,7 @@ import numpy as np
 from distcomp.core.arrays import Vector
 from distcomp.core.errors import InputError
 from distcomp.models.constraint_tokens import COMPARISONS, Token, Tokenizer
-from distcomp.problems.risk.mandate.terms import LinearLimit
+from distcomp.problems.regions.mandate import LinearLimit
 
 DEEPEST_BRACKETS = 50
 

@@ -35,8 +35,8 @@ class Token:
 
 
 class Tokenizer:
-    def __init__(self, names: Iterable[str]) -> None:
-        self._names = list(names)
+    def __init__(self, names: Iterable[str], kind: str) -> None:
+        self._names, self.kind = list(names), kind
         # Padding inside or around a name need not be typed, unless it tells two names apart.
         self._known = {_tidy(name): name for name in self._names}
         self._known |= {name: name for name in self._names}
@@ -68,7 +68,7 @@ class Tokenizer:
         if name is None and (quoted := _QUOTED.match(text, at)):
             found = self._lookup(quoted[2])
             if found is None:
-                raise unknown("asset or group", quoted[2], self._names, where)
+                raise unknown(self.kind, quoted[2], self._names, where)
             return Token("name", found, at, quoted.end())
         return name
 
@@ -99,7 +99,7 @@ class Tokenizer:
             return InputError(f"{where}: a sign is missing in {word!r}; write {number[0]} * {rest}")
         if number and (rest[:1] in (",", ";") or rest.startswith(("and ", "or "))):
             return InputError(f"{where}: give each limit as a constraint of its own")
-        return unknown("asset or group", word, self._names, where)
+        return unknown(self.kind, word, self._names, where)
 
 
 def _tidy(name: str) -> str:

@@ -1,6 +1,7 @@
-"""A portfolio's `groups` and `constraints`, as rows over its assets."""
+"""A model's `groups` and `constraints`, as rows over its variables and as caps on risk."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -8,10 +9,13 @@ import numpy as np
 
 from distcomp.core.arrays import Vector, is_sparse
 from distcomp.core.errors import InputError
+from distcomp.models.aims import check_has_term
 from distcomp.models.assets import Assets
 from distcomp.models.constraint_text import parse
 from distcomp.models.constraint_tokens import Tokenizer
-from distcomp.problems.risk.mandate.terms import LinearLimit
+from distcomp.problems.regions.mandate import LinearLimit
+from distcomp.risks.terms import Cap
+from distcomp.risks.text import cap_in
 
 GROUPS_FORM = 'groups maps the name of each group to its assets, as in {"Tech": ["AAA", "BBB"]}'
 
@@ -37,11 +41,12 @@ def group_rows(groups: Any, assets: Assets) -> dict[str, Vector]:
     return rows
 
 
-def linear_limits(
-    constraints: Any, assets: Assets, groups: dict[str, Vector]
-) -> tuple[LinearLimit, ...]:
+def limits_and_caps(
+    constraints: Any, assets: Assets, groups: dict[str, Vector], confidence: float
+) -> tuple[tuple[LinearLimit, ...], tuple[Cap, ...]]:
+    """A cap's terms that state no confidence get this one."""
     if constraints is None:
-        return ()
+        return (), ()
     if isinstance(constraints, str | dict) or not isinstance(constraints, Iterable):
         constraints = [constraints]
 
@@ -50,25 +55,29 @@ def linear_limits(
             return groups[name]
         return np.eye(1, len(assets), assets.position(name, "constraints")).ravel()
 
-    tokenizer = Tokenizer([*groups, *assets.names])
-    limits: list[LinearLimit] = []
+    names, limits, caps = [*groups, *assets.names], list[LinearLimit](), list[Cap]()
+    tokenizer = Tokenizer(names, assets.kind + " or group" * (assets.kind == "asset"))
     for number, each in enumerate(constraints):
-        if isinstance(each, str):
+        each = cap if isinstance(each, str) and (cap := cap_in(each, names)) is not None else each
+        if isinstance(each, Cap):
+            check_has_term(each.risk, f"the cap {each}")
+            caps.append(replace(each, risk=each.risk.at(confidence)))
+        elif isinstance(each, str):
             limits += parse(each, tokenizer, row_of)
         else:
-            limits += _from_scipy(each, f"constraints[{number}]", len(assets))
-    return tuple(filter(_limits_anything, limits))
+            limits += _from_scipy(each, f"constraints[{number}]", assets)
+    return tuple(filter(_limits_anything, limits)), tuple(caps)
 
 
-def _from_scipy(given: Any, name: str, assets: int) -> Iterator[LinearLimit]:
+def _from_scipy(given: Any, name: str, assets: Assets) -> Iterator[LinearLimit]:
     if not all(hasattr(given, part) for part in ("A", "lb", "ub")):
         raise InputError(
-            f'{name} must be text such as "Tech <= 0.3" or a SciPy LinearConstraint, '
-            f"not {given!r:.60}"
+            f'{name} must be text such as "Tech <= 0.3" or a SciPy LinearConstraint, or a cap such '
+            f'as risk("cvar") <= 0.03, not {given!r:.60}'
         )
     rows = np.array(given.A.toarray() if is_sparse(given.A) else given.A, np.float64, ndmin=2)
-    if rows.shape[1] != assets:
-        raise InputError(f"{name} has {rows.shape[1]} columns for {assets} assets")
+    if rows.shape[1] != len(assets):
+        raise InputError(f"{name} has {rows.shape[1]} columns for {len(assets)} {assets.kind}s")
     lower, upper = (np.broadcast_to(side, len(rows)) for side in (given.lb, given.ub))
     if not np.isfinite(rows).all() or np.isnan([lower, upper]).any():
         raise InputError(f"{name} holds NaN, or an infinite coefficient")

@@ -9,51 +9,22 @@ import numpy as np
 
 from distcomp.core import checks
 from distcomp.core.arrays import Vector
-from distcomp.core.errors import InputError, unknown_name
+from distcomp.core.errors import InputError
 from distcomp.core.source import Source
-from distcomp.models import inputs
+from distcomp.models.aims import PLAIN_OBJECTIVES
 from distcomp.models.assets import Assets
-from distcomp.models.constraints import group_rows, linear_limits
-from distcomp.problems.risk.mandate.terms import Mandate
-from distcomp.risks import OBJECTIVES as PLAIN_OBJECTIVES
-from distcomp.risks import RISKS, risk_named
-from distcomp.risks.envelope import EnvelopeRisk
-from distcomp.risks.measure import RiskMeasure
+from distcomp.models.constraints import group_rows, limits_and_caps
+from distcomp.problems.regions.mandate import Mandate
 
-OBJECTIVES = (*PLAIN_OBJECTIVES, "max-return", "max-ratio")
 # Besides the objective, these arguments of `portfolio` make up a mandate.
-ARGUMENTS = tuple(each.name for each in fields(Mandate) if each.name != "objective")
-
-
-def objective_and_measure(
-    objective: object, risk: str, risk_aversion: float, confidence: float, capped: bool
-) -> tuple[str, RiskMeasure | EnvelopeRisk]:
-    """`capped` says whether there is a `max_risk`."""
-    if not isinstance(objective, str) or objective not in OBJECTIVES:
-        raise unknown_name("objective", objective, OBJECTIVES)
-    plain = objective if objective in PLAIN_OBJECTIVES else "utility"
-    measure = risk_named(risk, risk_aversion, confidence, plain)
-    if objective != plain and risk_aversion != 1:
-        raise InputError(
-            f'objective "{objective}" would ignore risk_aversion={risk_aversion:g}; '
-            "leave one of them out"
-        )
-    if (capped or objective == "max-ratio") and risk in RISKS and not RISKS[risk].has_term:
-        raise InputError(
-            f"{'max_risk' if capped else 'the objective max-ratio'} does not apply to {risk} "
-            'risk, which has no risk term apart from the mean. Use the risk "evar"'
-        )
-    if capped and not risk_aversion:
-        # The cap needs the real risk, which no aversion would turn into the mean.
-        return "max-return", risk_named(risk, 1.0, confidence)
-    return objective, measure
+ARGUMENTS = tuple(each.name for each in fields(Mandate) if each.name not in ("objective", "caps"))
 
 
 def checked_mandate(
-    source: Source, objective: str, penalised: bool, given: dict[str, Any]
+    assets: Assets, objective: str, confidence: float, given: dict[str, Any]
 ) -> Mandate | None:
-    """None for a plain portfolio. `given` has each of `ARGUMENTS`, with the benchmark checked."""
-    assets = Assets.of(source)
+    """None where nothing is stated. `given` has some of `ARGUMENTS`, with any benchmark checked."""
+    given = dict.fromkeys(ARGUMENTS) | {"risk_free_rate": 0.0} | given
 
     def checked(name: str, check: Callable[[str, Any], Any]) -> Any:
         return None if given[name] is None else check(name, given[name])
@@ -62,9 +33,11 @@ def checked_mandate(
         return assets.vector(value, name)
 
     groups = group_rows(given["groups"], assets)
+    limits, caps = limits_and_caps(given["constraints"], assets, groups, confidence)
     mandate = Mandate(
         objective=objective,
-        constraints=linear_limits(given["constraints"], assets, groups),
+        constraints=limits,
+        caps=caps,
         groups=groups,
         previous_weights=checked("previous_weights", by_asset),
         transaction_costs=checked("transaction_costs", lambda _, value: _costs(value, assets)),
@@ -77,14 +50,13 @@ def checked_mandate(
         max_risk=checked("max_risk", checks.finite),
         risk_free_rate=checks.finite("risk_free_rate", given["risk_free_rate"]),
     )
-    _check_objective(mandate, penalised)
     _check_trading(mandate)
-    _check_benchmark(mandate, source)
-    terms = (getattr(mandate, name) for name in ARGUMENTS if name != "risk_free_rate")
-    if objective in PLAIN_OBJECTIVES and not any(map(_is_stated, terms)):
-        return None
-    inputs.fixed(source, "a mandate")
-    return mandate
+    if mandate.risk_free_rate and objective != "max-ratio":
+        raise InputError(
+            f'only the objective "max-ratio" uses risk_free_rate, and "{objective}" would ignore it'
+        )
+    terms = (getattr(mandate, name) for name in (*ARGUMENTS, "caps") if name != "risk_free_rate")
+    return mandate if objective not in PLAIN_OBJECTIVES or any(map(_is_stated, terms)) else None
 
 
 def _is_stated(term: object) -> bool:
@@ -104,26 +76,13 @@ def _costs(given: Any, assets: Assets) -> Vector:
     return costs
 
 
-def _check_objective(mandate: Mandate, penalised: bool) -> None:
-    if mandate.risk_free_rate and mandate.objective != "max-ratio":
-        raise InputError(
-            f'only the objective "max-ratio" uses risk_free_rate, and "{mandate.objective}" '
-            "would ignore it"
-        )
-    if penalised and mandate.objective == "max-ratio":
-        raise InputError(
-            'the objective "max-ratio" with l1 or l2 is not convex; limit the weights with '
-            "bounds or max_leverage instead"
-        )
-
-
 def _check_trading(mandate: Mandate) -> None:
     for name in ("max_turnover", "transaction_costs"):
         if getattr(mandate, name) is not None and mandate.previous_weights is None:
             raise InputError(f"{name} needs previous_weights, from which trades are measured")
 
 
-def _check_benchmark(mandate: Mandate, source: Source) -> None:
+def check_benchmark(mandate: Mandate, source: Source) -> None:
     places = {
         "benchmark_returns": mandate.benchmark_returns is not None,
         "benchmark_weights": mandate.benchmark_weights is not None,

@@ -16,24 +16,23 @@ from distcomp.data.implausible import impossible_returns
 from distcomp.data.shards import TableSource
 from distcomp.data.source import ArraySource
 from distcomp.data.weights import decayed
-from distcomp.losses.linear import LinearLoss
-from distcomp.losses.negated import Negated
 from distcomp.models import benchmark, inputs
+from distcomp.models.aims import OBJECTIVES, checked_aim
 from distcomp.models.assets import Assets
 from distcomp.models.bounds import DEFAULT_BOUNDS, sides
-from distcomp.models.mandate import checked_mandate, objective_and_measure
-from distcomp.problems.problem import Problem
-from distcomp.problems.risk.mandate.problem import mandated
-from distcomp.problems.risk.portfolio import EnvelopePortfolio, Portfolio
-from distcomp.risks import ENVELOPE_RISKS
+from distcomp.models.mandate import check_benchmark, checked_mandate
+from distcomp.models.portfolio_parts import Portfolio
+from distcomp.problems.regions.mandate import Mandate
+from distcomp.problems.risk.goal import Aim
+from distcomp.problems.risk.problem import RiskProblem
 from distcomp.risks.envelope import DEFAULT_CONFIDENCE
-from distcomp.risks.measure import RiskMeasure
+from distcomp.risks.terms import Risk
 
 
 @checks.keywords
 def portfolio(
     returns: Any,
-    risk: str = "variance",
+    risk: str | Risk = "variance",
     risk_aversion: float = 1.0,
     l1: float = 0.0,
     l2: float = 0.0,
@@ -56,12 +55,13 @@ def portfolio(
     min_return: float | None = None,
     max_risk: float | None = None,
     risk_free_rate: float = 0.0,
-) -> Problem:
+) -> RiskProblem:
     """The weights `x` with the least risk of the loss `-returns @ x`.
 
     `risk` is "variance", "deviation", "semivariance", "semideviation", "entropic", "cvar", "evar",
-    "mad" or "worst". "cvar" and "evar" are taken at `confidence`. The `objective` "utility" is the
-    mean loss plus `risk_aversion` times the risk term, and "min-risk" is that term alone.
+    "mad" or "worst", or a sum of such terms from `distcomp.risk`. "cvar" and "evar" are taken at
+    `confidence`. The `objective` "utility" is the mean loss plus `risk_aversion` times the risk
+    term, and "min-risk" is that term alone.
     "max-return" is the highest mean return, and "max-ratio" the highest mean return less
     `risk_free_rate` over the risk term, or over its root for the variances.
 
@@ -79,7 +79,8 @@ def portfolio(
 
     Args:
         groups: names for sums of weights, such as `{"Tech": ["AAA", "BBB"]}`.
-        constraints: text such as "Tech <= 30%" or "A >= 2 * B", or SciPy `LinearConstraint`s.
+        constraints: text such as "Tech <= 30%" or "A >= 2 * B", SciPy `LinearConstraint`s, and caps
+            such as `risk("cvar") <= 0.03` or "cvar(99%) <= 0.05".
         previous_weights: the holdings, by asset, from which trades are measured.
         max_turnover: a cap on `sum(abs(x - previous_weights))`.
         transaction_costs: the cost of trading a unit of weight; a number, or by asset.
@@ -90,9 +91,14 @@ def portfolio(
         min_return: a floor on the mean return, before costs.
         max_risk: a cap on the risk term.
     """
-    objective, measure = objective_and_measure(
-        objective, risk, risk_aversion, confidence, capped=max_risk is not None
-    )
+    aim = checked_aim(risk, risk_aversion, confidence, objective, OBJECTIVES)
+    if max_risk is not None and not aim.aversion:
+        aim = Aim(aim.risk, objective="max-return")
+    if aim.objective == "max-ratio" and (np.any(l1) or np.any(l2)):
+        raise InputError(
+            'the objective "max-ratio" with l1 or l2 is not convex; limit the weights with '
+            "bounds or max_leverage instead"
+        )
     if isinstance(sample_weight, str) and has_named_columns(returns):
         source, sample_weight = from_table(returns, weights=sample_weight), None
     else:
@@ -126,16 +132,10 @@ def portfolio(
         "max_risk": max_risk,
         "risk_free_rate": risk_free_rate,
     }
-    mandate = checked_mandate(source, objective, bool(np.any(l1) or np.any(l2)), terms)
-    linear = LinearLoss(Negated())
-    plain: Portfolio | EnvelopePortfolio
-    if isinstance(measure, RiskMeasure):
-        plain = Portfolio(source, linear, measure, penalty, source.columns, start)
-        if risk in ENVELOPE_RISKS or confidence != DEFAULT_CONFIDENCE:
-            plain.confidence = float(confidence)
-    else:
-        plain = EnvelopePortfolio(source, linear, measure, penalty, source.columns, start)
-    return plain if mandate is None else mandated(plain, mandate)
+    mandate = checked_mandate(assets, aim.objective, confidence, terms)
+    check_benchmark(mandate or Mandate(), source)
+    model = Portfolio(source, aim, float(confidence), penalty.sized(len(assets)), start, mandate)
+    return RiskProblem(model.parts(None, presolve=False))
 
 
 def as_source(returns: Any) -> Source:

@@ -40,7 +40,9 @@ def of_linear_loss(
     extents: Extents,
     scores_reached: tuple[float, float],
 ) -> Minorant:
-    """From what `RiskMeasure.tangent` gives, and `Loss.scores_reached` at the optimum."""
+    """From a tangent's value, its gradient, and a bound on the mean size of the rows' factors in
+    that gradient; and from `Loss.scores_reached` at the optimum.
+    """
     assert extents.data is not None
     (value, gradient, factors), sizes = tangent, extents.data.column_sizes
     if linear.centring.centres is not None:

@@ -1,8 +1,9 @@
-"""A problem: a chain of levels and a regulariser."""
+"""A problem: a chain of levels, and a region."""
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from typing import Any, NamedTuple
+from enum import Enum
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -20,13 +21,13 @@ from distcomp.data.source import ArraySource
 from distcomp.losses.centring import Centring
 from distcomp.losses.gram import GramTask
 from distcomp.problems.estimators import CompiledEstimator
-from distcomp.problems.levels.constraints import constrained_chain
+from distcomp.problems.levels.constraints import constrained_chain, outer_before_constraints
 from distcomp.problems.levels.level import Level, Outer
 from distcomp.problems.levels.products import linearized
 from distcomp.problems.minorant import Minorant
 from distcomp.problems.penalties.polyhedral import Polyhedral
 from distcomp.problems.penalties.regularizer import Regularizer
-from distcomp.problems.risk.mandate.goal import Multipliers
+from distcomp.problems.regions.region import Region
 
 
 class Smoothing(NamedTuple):
@@ -38,11 +39,25 @@ class Smoothing(NamedTuple):
     problem: Callable[[float], "Problem"]
 
 
+class Feature(Enum):
+    """What some methods cannot take, and others are made for. Each value is for messages."""
+
+    LIMITS = "a mandate's limits, costs or targets"
+    CONSTRAINTS = "constraints"
+    KINKED_OUTER = "an outer function that is not smooth"
+    TAIL = "the risks cvar, evar, mad and worst"
+    ROW_KINKS = (
+        "a risk with a kink in each row's loss, as cvar, mad and worst have and evar has not"
+    )
+    MIXED_TAIL = "evar beside other risks or constraints"
+
+
 class Problem:
     """Minimise `u_last + regularizer(x)`, where `u_k` is level k's mean at `(x, u_(k-1))`.
 
-    Each of `constraints` is a level of `x` alone whose outputs must be at most zero. `x0` is the
-    default start, and `names` label the entries of `x` in the result.
+    Each of `constraints` is a level of `x` alone whose outputs must be at most zero, and each of
+    `equalities` is one whose outputs must be zero. `x0` is the default start, and `names` label the
+    entries of `x` in the result.
     """
 
     # What each array of a source is called in messages.
@@ -53,12 +68,10 @@ class Problem:
     is_quadratic = False
     # Where `x` multiplies the rows of one table: the linear models that it is made of.
     scores_per_row = 1
-    # Whether it ends in the largest of a few outputs, and has a `gram` for their weighted mean.
-    is_minimax = False
+    # Whether it overrides `hessian`, and `gram`.
+    has_hessian = has_gram = False
     # False where only `prepare` can tell the number of variables.
     is_sized = True
-    # False where it has limits that only the default methods know of.
-    takes_any_method = True
 
     def __init__(
         self,
@@ -69,17 +82,17 @@ class Problem:
         constraints: Sequence[Level] = (),
         x0: Any = None,
         names: Sequence[str] | None = None,
+        equalities: Sequence[Level] = (),
     ) -> None:
         self.dimension = checks.whole("dimension", dimension)
         chain = _named(levels, "level")
         if not chain or chain[0].as_outer():
             raise InputError("a problem needs at least one level before its outer function")
-        self.levels = _sharing_sources(
-            constrained_chain(chain, _named(constraints or (), "constraint"))
-        )
+        others = _named(constraints or (), "constraint"), _named(equalities or (), "equation")
+        self.levels = _sharing_sources(constrained_chain(chain, *others))
         if regularizer is not None and not isinstance(regularizer, Regularizer):
             raise InputError("regularizer must come from distcomp.regularizers")
-        self.regularizer = (regularizer or Polyhedral()).sized(self.dimension)
+        self.region = Region((regularizer or Polyhedral()).sized(self.dimension))
         self.names = None if names is None else tuple(numbered(list(map(str, names))))
         if self.names is not None and len(self.names) != self.dimension:
             raise InputError(f"{len(self.names)} names were given for {self.dimension} variables")
@@ -88,6 +101,21 @@ class Problem:
     def __repr__(self) -> str:
         names = ", ".join(each.name for each in self.levels)
         return f"<Problem of {self.dimension} variables and {self.n_rows} rows; levels: {names}>"
+
+    @property
+    def regularizer(self) -> Regularizer:
+        return self.region.regularizer
+
+    @property
+    def features(self) -> set[Feature]:
+        if not self.constrained:
+            return set() if self.smooth else {Feature.KINKED_OUTER}
+        kinked = outer_before_constraints(self.levels) is not None
+        return {Feature.CONSTRAINTS, *[Feature.KINKED_OUTER] * kinked}
+
+    @property
+    def runs_user_code(self) -> bool:
+        return any((each.as_constraint() or each).runs_user_code for each in self.levels)
 
     @property
     def sources(self) -> list[Source]:
@@ -133,6 +161,16 @@ class Problem:
             raise InputError(f"x0 is not finite at entry {np.argmin(np.isfinite(point))}")
         return self.regularizer.project(point)
 
+    @property
+    def first_point(self) -> Vector:
+        """Where to start when the user does not say."""
+        return self.x0
+
+    def starting_at(self, x: Vector) -> Self:
+        other = copy(self)
+        other.x0 = x
+        return other
+
     def snapshot(self, x: Vector, levels: list[Linearization]) -> Snapshot:
         """Put the levels' exact values and Jacobians together."""
         constraints = [k for k, each in enumerate(self.levels) if each.as_constraint()]
@@ -150,7 +188,8 @@ class Problem:
             violation=float(np.max(last.u[1:], initial=0.0)) if self.constrained else 0.0,
         )
 
-    # A fused objective overrides those of the methods below that it can do better.
+    # A ready-made problem overrides those of the methods below that it can do better. Without
+    # them a solve is slower, or has no proof and is challenged: no test is left out.
 
     def prepare(self, reader: Reader, presolve: bool) -> "Problem":
         """The problem to solve, once facts that only the workers can find are known.
@@ -162,14 +201,6 @@ class Problem:
     def settings(self) -> Any:
         """What else than its levels and regulariser tells it from others in a checkpoint."""
         return None
-
-    def holds(self, at: Snapshot) -> bool:
-        """Whether the point meets such limits."""
-        return True
-
-    def merit(self, at: Snapshot, multipliers: Multipliers | None) -> float:
-        """The objective, with what a step of these multipliers charges for breaking them."""
-        return at.objective
 
     def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> Snapshot:
         """The exact snapshot at `x`. `near` is an earlier one on the same rows, if there is any."""
@@ -184,17 +215,13 @@ class Problem:
         """The same snapshot, with the exact objective where a method made do with a bound."""
         return at
 
-    def why_not_smooth(self) -> str | None:
-        """Why the levels are no smooth means over the rows, worded to follow a method's name."""
-        return None
+    def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian:
+        """In place of one from the levels' products, or from finite differences."""
+        raise NotImplementedError
 
-    def hessian(self, reader: Reader, at: Snapshot, request: HessianRequest) -> Hessian | None:
-        """None has it found from the levels' products, or by finite differences."""
-        return None
-
-    def gram(self, at: Snapshot, request: HessianRequest) -> GramTask | None:
+    def gram(self, at: Snapshot, request: HessianRequest) -> GramTask:
         """The Hessian but for a few rank-one terms, where that is a Gram matrix of the rows."""
-        return None
+        raise NotImplementedError
 
     def compiled_estimator(
         self, at: Snapshot, layout: PoolLayout, whole: Batch | None
@@ -219,10 +246,6 @@ class Problem:
     def least_value(self, at: Snapshot) -> float:
         """For a problem that has a bound: what it never falls below, without its regulariser."""
         return -np.inf
-
-    def column_sizes(self, at: Snapshot) -> Vector | None:
-        """The largest size in each column, where `x` multiplies the rows of one table."""
-        return None
 
     def no_minimum(self, at: Snapshot) -> str | None:
         """Why the minimum is not attained, if this snapshot proves as much."""

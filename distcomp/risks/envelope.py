@@ -5,13 +5,14 @@ The rows' new weights are the dual weights. Each depends on its loss and on a `T
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from distcomp.core.arrays import TINY, Array, Vector
-from distcomp.risks.distribution import Distribution
+from distcomp.core.registry import TOLERANCE
+from distcomp.risks.distribution import Distribution, InMemory
 from distcomp.runtime.kernels.sums import RowFunction, Transform
 
 DEFAULT_CONFIDENCE = 0.95
@@ -63,15 +64,14 @@ class Duals:
 
 @dataclass(frozen=True)
 class EnvelopeRisk(ABC):
-    """`mean_weight * mean(l) + aversion * term`. The default envelope is all distributions."""
+    """A risk term. The default envelope is all distributions."""
 
     name: ClassVar[str]
     # Whether the term is one of `l - mean(l)`, with dual weights that may have any sum.
     about_mean: ClassVar[bool] = False
+    uses_confidence: ClassVar[bool] = True
 
-    aversion: float = 1.0
     confidence: float = DEFAULT_CONFIDENCE
-    mean_weight: float = 1.0
 
     @property
     def cap(self) -> float:
@@ -121,17 +121,33 @@ class EnvelopeRisk(ABC):
             duals[np.argmin(np.abs(excess))] += 1 - duals.sum()
         return duals
 
-    def is_convex(self, of_linear_losses: bool) -> bool:
-        rises = not self.about_mean or self.cap * self.aversion <= self.mean_weight
-        return of_linear_losses or rises
-
     @property
-    def multiple_of_mean(self) -> float:
-        """The objective is at least this many times the mean loss."""
-        return self.mean_weight + self.aversion * (not self.about_mean)
+    def mean_needed(self) -> float:
+        """The multiple of the mean loss with which the term rises with each loss."""
+        return self.cap if self.about_mean else 0.0
 
-    def settings(self) -> tuple[Any, ...]:
-        return self.name, *astuple(self)
+
+def check_envelope(risk: EnvelopeRisk) -> None:
+    """Steps and proofs use the envelope alone, so the term must be the largest mean within it."""
+    from scipy import optimize, special
+
+    losses = np.sinh(np.linspace(-2.0, 3.0, 200))
+    if risk.entropy_limit is not None:
+        found = optimize.minimize_scalar(
+            lambda z: z * (special.logsumexp(losses / z, b=1 / len(losses)) + risk.entropy_limit),
+            bounds=(TINY, np.ptp(losses)),
+        ).fun
+    elif risk.about_mean:
+        found = risk.cap * np.maximum(losses - losses.mean(), 0.0).mean()
+    else:
+        filled = np.minimum(np.arange(1, len(losses) + 1) * risk.cap / len(losses), 1.0)
+        found = np.diff(filled, prepend=0.0) @ losses[::-1]
+    term = risk.term(InMemory(losses), None)[0]
+    if not abs(term - found) <= TOLERANCE * abs(found):
+        raise TypeError(
+            f"its term is {term:.6g} on some losses where its cap and entropy_limit give "
+            f"{found:.6g}. For a mixture, add up the terms that distcomp.risk returns"
+        )
 
 
 def hinge(excess: Array, cap: float, smoothing: float, least: float) -> tuple[Array, Array]:

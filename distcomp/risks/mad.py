@@ -6,7 +6,7 @@ from distcomp.risks.envelope import Duals, EnvelopeRisk, Summary, Threshold
 
 class MAD(EnvelopeRisk):
     name = "mad"
-    about_mean = True
+    about_mean, uses_confidence = True, False
 
     @property
     def cap(self) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -34,11 +34,10 @@ class RiskMeasure(ABC):
     # Whether it is a quadratic function of the losses.
     is_quadratic: ClassVar[bool] = False
     # False where the aversion shapes the measure, so that it has no risk term to minimise alone.
+    # The whole measure, with its mean, then stands in the term's place.
     has_term: ClassVar[bool] = True
 
     aversion: float = 1.0
-    # 0 leaves the risk term alone. It is no parameter of `shape`.
-    mean_weight: float = field(default=1.0, kw_only=True)
 
     @staticmethod
     @abstractmethod
@@ -66,6 +65,11 @@ class RiskMeasure(ABC):
         """Whether it is convex in x. Of other convex losses, it must also rise with each."""
         return False
 
+    @property
+    def mean_needed(self) -> float:
+        """The multiple of the mean loss with which the term rises with each loss."""
+        return float(self.has_term) if self.is_convex(of_linear_losses=False) else math.inf
+
     def smoothing_range(self, moments: Moments) -> tuple[float, float] | None:
         """A smoothing parameter that is easy to solve for from here, and this measure's own."""
         return None
@@ -76,11 +80,7 @@ class RiskMeasure(ABC):
 
     @cached_property
     def parameters(self) -> tuple[float, ...]:
-        return tuple(getattr(self, each.name) for each in fields(self) if not each.kw_only)
-
-    def settings(self) -> tuple[Any, ...]:
-        """What tells it from other measures in a checkpoint."""
-        return self.name, *self.parameters, *(() if self.mean_weight else ("min-risk",))
+        return tuple(getattr(self, each.name) for each in fields(self))
 
     # A pass. Only a measure that does not need the mean overrides these.
 
@@ -105,21 +105,17 @@ class RiskMeasure(ABC):
         return moments.mean_gradient
 
     def value_and_gradient(self, moments: Moments) -> tuple[float, Vector]:
+        """Of the term."""
         value, slope, _ = self.outer_at(moments.spread)
-        through_shape = moments.gradient - moments.slope * moments.mean_gradient
-        mean, gradient = self.of_mean(moments)
-        return float(mean + value), gradient + slope * through_shape
+        gradient = slope * (moments.gradient - moments.slope * moments.mean_gradient)
+        if self.has_term:
+            return float(value), gradient
+        return float(moments.mean + value), moments.mean_gradient + gradient
 
-    def of_mean(self, moments: Moments) -> tuple[float, Vector]:
-        """The mean loss's part in the value and in the gradient."""
-        return self.mean_weight * moments.mean, self.mean_weight * moments.mean_gradient
-
-    def tangent(self, moments: Moments, slope: float | None) -> tuple[float, Vector, float]:
-        """A plane below a convex measure: its value and gradient, and a bound on the mean size of
-        the rows' factors in that gradient. `slope` is that of a smoothed outer function.
-        """
-        factors = 1 + 2 * self.outer_at(moments.spread)[1] * self.mean_size_of_slopes(moments)
-        return *self.value_and_gradient(moments), factors
+    def mean_factor(self, moments: Moments) -> float:
+        """At least the mean size of the rows' factors in that gradient, to bound its rounding."""
+        slope = self.outer_at(moments.spread)[1]
+        return (not self.has_term) + 2 * slope * self.mean_size_of_slopes(moments)
 
     def mean_size_of_slopes(self, moments: Moments) -> float:
         """Of the shape, or more. This holds for one that only rises."""
@@ -140,14 +136,6 @@ class RootOfSpread(RiskMeasure):
     @property
     def root_weight(self) -> float:
         return self.aversion
-
-    def tangent(self, moments: Moments, slope: float | None) -> tuple[float, Vector, float]:
-        """The root is a norm, so any share of its tangent lies below it."""
-        value, gradient, factors = super().tangent(moments, None)
-        own = self.outer_at(moments.spread)[1]
-        share = slope / own if slope is not None and slope < own else 1.0
-        mean, slopes = self.of_mean(moments)
-        return mean + share * (value - mean), slopes + share * (gradient - slopes), factors
 
 
 def check_measure(measure: RiskMeasure) -> None:

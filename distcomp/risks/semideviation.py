@@ -8,4 +8,8 @@ class Semideviation(RootOfSpread, Semivariance):
     name = "semideviation"
 
     def is_convex(self, of_linear_losses: bool) -> bool:
-        return of_linear_losses or self.aversion <= self.mean_weight
+        return of_linear_losses or self.aversion <= 1
+
+    @property
+    def mean_needed(self) -> float:
+        return self.aversion

@@ -6,6 +6,7 @@ from distcomp.risks.envelope import Duals, EnvelopeRisk, Summary, Threshold
 
 class Worst(EnvelopeRisk):
     name = "worst"
+    uses_confidence = False
 
     def term(self, losses: Distribution, near: Threshold | None) -> tuple[float, Threshold]:
         largest = losses.largest()

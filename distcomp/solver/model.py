@@ -6,7 +6,10 @@ from dataclasses import dataclass, replace
 from distcomp.core.arrays import EPSILON, TINY, Vector
 from distcomp.core.jacobians import Operator, is_dense
 from distcomp.core.snapshot import Snapshot
+from distcomp.problems.minorant import Minorant
 from distcomp.problems.problem import Problem
+from distcomp.problems.regions.region import RegionDuals
+from distcomp.problems.risk.snapshot import RiskSnapshot
 from distcomp.solver.curvature.measuring import (
     ROWS_PER_VARIABLE,
     Effort,
@@ -26,7 +29,7 @@ from distcomp.solver.merits.composite import Composite
 from distcomp.solver.merits.exact_penalty import first_merit
 from distcomp.solver.merits.merit import Merit, StepTerms
 from distcomp.solver.merits.minimax import Minimax
-from distcomp.solver.merits.smoothed_root import SmoothedRoot
+from distcomp.solver.merits.smoothed_root import Roots, SmoothedRoots
 from distcomp.solver.run import Run
 from distcomp.solver.steps.composite.step import LARGE_DIMENSION
 from distcomp.solver.steps.proximal import Step, proximal_step
@@ -75,15 +78,37 @@ class Model:
         return self.step.decrease / (abs(self.at.objective) + TINY)
 
 
+@dataclass(frozen=True)
+class Relaxation:
+    """What the band method knows of a point, in the place of a `Model`."""
+
+    # Where its step leads, and a curvature for each variable that gives it its units.
+    x: Vector
+    scaling: Vector
+    # Below the objective, and below a ratio's risk.
+    plane: Minorant
+    risk_plane: Minorant | None
+    # The constraints' multipliers and their weights in the merit, and the limits' duals.
+    multipliers: Vector
+    penalties: Vector
+    duals: RegionDuals
+    # The Lagrangian's gradient.
+    slopes: Vector
+    # Whether the step would rather break a constraint than pay for it.
+    is_saturated: bool
+
+
 def merit_for(problem: Problem, at: Snapshot) -> Merit:
-    if problem.constrained:
-        return first_merit(problem, at)
-    if problem.is_minimax:
-        return Minimax.starting_at(at)
-    if problem.outer is not None and not is_plainly_smooth(problem, at):
-        return Composite(at.outer_slopes())
-    weight = problem.levels[-1].root_weight
-    return Merit() if weight is None else SmoothedRoot.starting_at(at, weight)
+    merit = Merit()
+    if problem.outer is not None and not problem.constrained:
+        if problem.has_gram:
+            return Minimax.starting_at(at)
+        return merit if is_plainly_smooth(problem, at) else Composite(at.outer_slopes())
+    if problem.constrained or not problem.region.is_plain:
+        merit = first_merit(problem, at)
+    if isinstance(at, RiskSnapshot) and at.root_weights.any() and not at.is_ratio:
+        return SmoothedRoots(merit, Roots.starting_at(at))
+    return merit
 
 
 def is_plainly_smooth(problem: Problem, at: Snapshot) -> bool:
@@ -154,7 +179,7 @@ def step_in(problem: Problem, at: Snapshot, merit: Merit, metric: Metric) -> tup
 
 def _terms(problem: Problem, at: Snapshot, merit: Merit, metric: Metric) -> StepTerms:
     ridge, rest = merit.split_ridge(problem)
-    return StepTerms(metric, ridge * at.x, rest, problem.levels)
+    return StepTerms(metric, ridge * at.x, rest, problem.levels, problem.region)
 
 
 def _judged(

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from copy import copy, deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -138,6 +138,20 @@ class Run:
         other.adopt(problem)
         return other
 
+    @contextmanager
+    def aside(self, problem: Problem) -> Iterator["Run"]:
+        """A run of another problem on the same rows and budget. It has draws of its own, so that a
+        resumed solve takes the same steps however often this is repeated.
+        """
+        other, counters = copy(self), [0] * len(problem.levels)
+        other.tally = replace(self.tally, values=counters, jacobians=counters.copy())
+        other.rng, other.kept, other.snapshot_rows = np.random.default_rng(0), {}, 0
+        other.adopt(problem)
+        try:
+            yield other
+        finally:
+            self.tally.rows, self.tally.differenced = other.tally.rows, other.tally.differenced
+
     def on_sample(self, size: int, gathered: bool) -> "Run":
         """A run on `size` rows of each source, brought to the driver or left where they are."""
         other = self.on_problem(self.problem)
@@ -156,7 +170,7 @@ class Run:
 
     @contextmanager
     def uncounted(self) -> Iterator[None]:
-        """For work that is no part of the method: it leaves the counters as they were."""
+        """For work that is counted elsewhere, or that only scores a method in a comparison."""
         before = deepcopy(self.tally)
         yield
         # The run's levels count into the tally that they were made with.

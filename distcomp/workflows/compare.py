@@ -198,8 +198,9 @@ def _gap(reference: Result, optimum: float, objective: float, violation: float) 
 def _trace(result: Result, metered: Metered, reference: Result, optimum: float) -> Trace:
     passes, calls, seconds, objectives, violations = map(list, zip(*metered.readings, strict=True))
     gaps = list(map(partial(_gap, reference, optimum), objectives, violations))
-    reason = "" if result.status in ("converged", "max_passes") else result.message
-    return Trace(result.status, reason, gaps, passes, calls, seconds)
+    status = "converged" if metered.has_arrived else result.status
+    reason = "" if status in ("converged", "max_passes") else result.message
+    return Trace(status, reason, gaps, passes, calls, seconds)
 
 
 def _cells(trace: Trace) -> tuple[str, ...]:

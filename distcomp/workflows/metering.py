@@ -1,5 +1,6 @@
 """Run a method with its own work measured apart from the work of scoring it."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,10 +9,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from distcomp.core.arrays import Vector
+from distcomp.core.findings import Spent
 from distcomp.core.snapshot import Snapshot
 from distcomp.methods.choice import running
 from distcomp.methods.method import Method, State, Verdict
-from distcomp.problems.problem import Problem
+from distcomp.problems.problem import Feature, Problem
 from distcomp.solver.run import Run
 
 # A relative gap below this is rounding error.
@@ -31,7 +33,7 @@ class Metered(Method[Any]):
 
     name: ClassVar[str] = "metered"
     # That is for the method inside to say.
-    takes_kinks = True
+    takes = frozenset(Feature)
 
     def __init__(
         self, method: Method[Any], x0: Vector | None, gap: Callable[[float, float], float]
@@ -39,6 +41,7 @@ class Metered(Method[Any]):
         self._method, self._x0, self._gap = method, x0, gap
         self.presolves = method.presolves
         self._seconds = 0.0
+        self.has_arrived = False
         self.readings: list[Reading] = []
 
     def objection(self, problem: Problem) -> str | None:
@@ -64,6 +67,8 @@ class Metered(Method[Any]):
             return self._method.init(run, at)
 
     def epoch(self, run: Run, state: State, at: Snapshot) -> Any:
+        if self.has_arrived:
+            raise Spent
         run.stand_at(at, anchored=self._method.uses_snapshots)
         with self._on_the_clock():
             state = self._method.epoch(run, state, at)
@@ -76,8 +81,10 @@ class Metered(Method[Any]):
     def verdict(self, run: Run, state: State, at: Snapshot) -> Verdict:
         own = self._method.verdict(run, state, at)
         # A method that knows it has arrived, perhaps at another local minimum, cannot go on.
-        arrived = own is not None and own.stationarity <= ARRIVED
-        return Verdict(0.0 if arrived else self._gap(at.objective, at.violation))
+        self.has_arrived = own is not None and own.stationarity <= ARRIVED
+        self.has_arrived |= self._gap(at.objective, at.violation) <= run.tol
+        # The optimum is known, so there is nothing to claim.
+        return Verdict(math.inf)
 
     def _read(self, run: Run, at: Snapshot) -> None:
         calls = sum(run.tally.values) + sum(run.tally.jacobians)

@@ -9,7 +9,7 @@ from distcomp.core.batch import Batch
 from distcomp.core.source import Source
 from distcomp.core.tasks import Means, MeanTask, Reducer
 from distcomp.losses.linear import LinearLoss
-from distcomp.problems.risk.losses import Losses
+from distcomp.problems.risk.distribution import Losses
 from distcomp.risks.envelope import DEFAULT_CONFIDENCE
 
 

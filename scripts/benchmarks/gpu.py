@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 import distcomp as dc
-from distcomp.problems.risk.risk import RiskPass
+from distcomp.problems.risk.passes import RiskPass
 from distcomp.runtime.engines.cluster import open_engine
 
 
@@ -29,7 +29,7 @@ def measured(problem: Any, device: str, repeats: int) -> tuple[float, float, dc.
     with dc.Cluster(device=device) as cluster:
         result = dc.solve(problem, cluster=cluster)
         solving = seconds(lambda: dc.solve(problem, cluster=cluster), repeats)
-        task = RiskPass(problem.linear, problem.risk, result.x, 0.0, fused=True)
+        task = RiskPass(problem.linear, problem.goal.terms[0], result.x, 0.0, fused=True)
         with open_engine(cluster=cluster) as engine:
             return seconds(lambda: engine.reduce(problem.source, task), repeats), solving, result
 

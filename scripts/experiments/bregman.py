@@ -16,7 +16,7 @@ from tuning import print_row
 
 import distcomp as dc
 from distcomp.core.arrays import Matrix, Vector
-from distcomp.core.errors import Stop
+from distcomp.core.findings import Finding
 from distcomp.methods import NASA, SCSC, RoR, RoSVR, SoR
 from distcomp.methods.bregman.mirror import Mirror
 from distcomp.runtime.engines.local import LocalEngine
@@ -57,7 +57,7 @@ class Experiment:
                     return np.array(rows)
                 state = method.epoch(run, state, at)
                 at = scorer.snapshot(state.x)
-        except Stop:
+        except Finding:
             pass
         finally:
             engine.close()

@@ -112,7 +112,7 @@ def test_every_method_gets_a_bound_wherever_it_ends(method):
         ),
         learning("logistic", "entropic", 0.2, 0, 1e-2),
     ):
-        if method_named(method).objection(problem) is None:
+        if method_named(method).refusal(problem) is None:
             result = quietly(problem, method, max_passes=12)
             assert result.objective - optimum - PEER <= result.gap_bound < np.inf
             assert result.passes <= 12

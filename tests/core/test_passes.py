@@ -18,7 +18,7 @@ from distcomp.losses.logistic import Logistic
 from distcomp.losses.negated import Negated
 from distcomp.losses.poisson import Poisson
 from distcomp.problems.risk.rates import loss_of_class, probability
-from distcomp.problems.risk.risk import RiskPass
+from distcomp.problems.risk.passes import RiskPass
 from distcomp.risks import MEAN, RISKS
 from distcomp.runtime.engines.local import LocalEngine
 from distcomp.runtime.kernels import fused

@@ -94,7 +94,7 @@ def test_every_method_solves_the_weighted_problem_on_any_engine(method, two_work
     build = partial(models.risk_averse, X, MEASURED, "huber", risk_aversion=0.1, l2=0.1)
     if method == "band":
         build = partial(build, risk="cvar")
-    if METHODS[method]().objection(build()) is not None:
+    if METHODS[method]().refusal(build()) is not None:
         build = partial(models.neyman_pearson, X, Y, 0.2, l2=0.1)
     problem = build(sample_weight=weights)
     optimum = dc.solve(problem).objective

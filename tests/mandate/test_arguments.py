@@ -8,7 +8,6 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 import distcomp as dc
-from distcomp.problems.risk.portfolio import EnvelopePortfolio, Portfolio
 from tests.core.peers import returns
 
 NAMES = ["AAA", "BBB", "CCC", "DDD"]
@@ -25,8 +24,8 @@ def solved(data=R, **arguments):
 
 
 def test_without_a_mandate_the_problem_is_the_plain_one():
-    assert type(dc.models.portfolio(R, groups={}, constraints=[])) is Portfolio
-    assert type(dc.models.portfolio(R, "cvar", objective="min-risk")) is EnvelopePortfolio
+    assert dc.models.portfolio(R, groups={}, constraints=[]).settings() is None
+    assert dc.models.portfolio(R, "cvar", objective="min-risk").settings() is None
 
 
 def test_vectors_by_position_and_by_name_agree():

@@ -86,7 +86,7 @@ def assert_reaches(problem, optimum, name):
 def test_two_workers_give_the_answer_of_one_process(name, kinds, two_workers):
     kind = next(each for each in ("l1", "constraints") if accepts(name, each))
     problem, optimum = kinds[kind]
-    assert method_named(name).objection(problem) is None
+    assert method_named(name).refusal(problem) is None
     here = dc.solve(problem, name, max_passes=16)
     there = dc.solve(problem, name, max_passes=16, cluster=two_workers)
     first, last = (

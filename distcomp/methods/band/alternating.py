@@ -8,10 +8,13 @@ from typing import Any
 
 from distcomp.core.arrays import Vector
 from distcomp.core.snapshot import Snapshot
-from distcomp.methods.band.band import first_state
+from distcomp.methods.band.band import first_state, relaxation
 from distcomp.methods.method import Method, State, Verdict
-from distcomp.problems.minorant import Minorant
-from distcomp.problems.risk.envelope import EnvelopeOfLosses
+from distcomp.problems.problem import Problem
+from distcomp.problems.risk.chain import at_fixed_z
+from distcomp.problems.risk.problem import as_risk_problem
+from distcomp.problems.risk.snapshot import as_risk_snapshot
+from distcomp.solver.model import Relaxation
 from distcomp.solver.run import Run
 
 
@@ -19,7 +22,7 @@ from distcomp.solver.run import Run
 class AlternatingState(State):
     inner: State
     # From the last test.
-    plane: Minorant | None = None
+    tested: Relaxation | None = None
 
 
 class Alternating(Method[AlternatingState]):
@@ -44,18 +47,20 @@ class Alternating(Method[AlternatingState]):
         # A model of the last epoch's problem would mislead.
         inner = state.inner if method.model(state.inner) is None else method.init(stage, there)
         inner = method.epoch(stage, inner, there)
-        return AlternatingState(inner.x, inner, state.plane)
+        return AlternatingState(inner.x, inner, state.tested)
 
     def verdict(self, run: Run, state: AlternatingState, at: Snapshot) -> Verdict:
-        with run.uncounted():
-            found = first_state(run, at)
-        state.plane = found.plane
+        found = first_state(run, at)
+        state.tested = relaxation(found)
         return Verdict(found.least)
 
-    def minorant(self, state: AlternatingState) -> Minorant | None:
-        return state.plane
+    def model(self, state: AlternatingState) -> Relaxation | None:
+        return state.tested
 
 
 def _at_fixed_z(run: Run, at: Snapshot) -> Run:
-    assert isinstance(run.problem, EnvelopeOfLosses)
-    return run.on_problem(run.problem.smooth_part(at))
+    problem = as_risk_problem(run.problem)
+    threshold = as_risk_snapshot(at).tails[0].exact
+    assert threshold is not None
+    levels = at_fixed_z(problem.row_losses, problem.source, problem.goal, threshold)
+    return run.on_problem(Problem(levels, problem.dimension, problem.regularizer, x0=at.x))

@@ -12,17 +12,23 @@ from typing import ClassVar
 import numpy as np
 
 from distcomp.core.arrays import TINY, Vector
-from distcomp.core.errors import Stop
+from distcomp.core.findings import Runaway, Stuck
 from distcomp.core.snapshot import Snapshot
 from distcomp.core.tasks import TYPICAL_ROWS
-from distcomp.methods.band.model import BandModel, KnownDuals
+from distcomp.methods.band.model import BandModel
 from distcomp.methods.band.step import EXACT, Step, step_from
+from distcomp.methods.band.tail import NOT_KNOWN
 from distcomp.methods.method import Method, State, Verdict
 from distcomp.problems.minorant import Minorant
-from distcomp.problems.problem import Problem
-from distcomp.problems.risk.envelope import BandSnapshot, EnvelopeOfLosses
-from distcomp.problems.risk.mandate.goal import Multipliers
+from distcomp.problems.problem import Feature
+from distcomp.problems.risk.problem import RiskProblem, as_risk_problem
+from distcomp.problems.risk.snapshot import RiskSnapshot, as_risk_snapshot
+from distcomp.problems.risk.tail import band_size
 from distcomp.solver.judge.fenchel import Separable
+from distcomp.solver.judge.unbounded import falls_along
+from distcomp.solver.merits.smoothed_root import Roots
+from distcomp.solver.merits.steering import is_feasible
+from distcomp.solver.model import Relaxation
 from distcomp.solver.run import Run
 
 # The first trust radius in the model's units, and what a step that reaches it or fails makes of it.
@@ -65,6 +71,7 @@ class BandState(State):
     floor: float
     radius: float
     objectives: list[float]
+    roots: Roots
     stationarity: float = 1.0
     # The least estimated gap, the epochs since it last halved, and whether the last step failed.
     least: float = np.inf
@@ -82,20 +89,16 @@ class Band(Method[BandState]):
     """For the tail risks: exact steps on the rows near the quantile. It has no parameters."""
 
     name: ClassVar[str] = "band"
-    presolves = takes_kinks = takes_mandates = True
-
-    def objection(self, problem: Problem) -> str | None:
-        if isinstance(problem, EnvelopeOfLosses):
-            return None
-        return "is for the models with the risks cvar, evar, mad and worst"
+    presolves = True
+    takes, needs = frozenset(Feature), frozenset({Feature.TAIL})
 
     def start(self, run: Run) -> Vector:
-        problem = _problem(run)
+        problem = as_risk_problem(run.problem)
         # Where many variables end on a bound, a small sample tells which.
-        size, step, x0 = problem.band_size(), None, _first_point(run)
+        size, step, x0 = band_size(problem.source, problem.dimension), None, _first_point(run)
         if _may_rest_on_bounds(problem) and FIRST_SAMPLE * size >= LEAST_SAMPLE:
             step = _from_sample(run, x0, int(FIRST_SAMPLE * size))
-            size = step.selection.size if step else size
+            size = step.selections[0].size if step else size
         if DATA_RATIO * size <= problem.source.n_rows or (
             step is None and size < problem.source.n_rows
         ):
@@ -107,25 +110,37 @@ class Band(Method[BandState]):
 
     def epoch(self, run: Run, state: BandState, at: Snapshot) -> BandState:
         if state.idle >= STALLED:
-            raise Stop(
-                "stalled",
+            raise Stuck(
                 f"Steps gain no more at an estimated relative gap of {state.stationarity:.2g}. "
                 "Raise tol, add a penalty, or bring the columns to like sizes.",
             )
         return _next_state(run, state, at) if run.rows_left >= 0 else state
 
     def verdict(self, run: Run, state: BandState, at: Snapshot) -> Verdict:
-        return Verdict(state.stationarity)
+        return Verdict(state.stationarity, state.step.multipliers.constraints)
 
-    def minorant(self, state: BandState) -> Minorant:
-        return state.plane
+    def model(self, state: BandState) -> Relaxation:
+        return relaxation(state)
+
+
+def relaxation(state: BandState) -> Relaxation:
+    """What the judge is told."""
+    step, multipliers = state.step, state.step.multipliers
+    duals = multipliers.constraints, multipliers.penalties, multipliers.region, step.slopes
+    is_saturated = bool((multipliers.penalties >= multipliers.most).any())
+    return Relaxation(step.x, step.scaling, state.plane, step.risk_plane, *duals, is_saturated)
+
+
+def _has_exact_model(problem: RiskProblem) -> bool:
+    """Whether a band's model is the problem itself, once the band has all rows."""
+    return problem.row_losses.is_linear and not (problem.goal.smooth or problem.goal.ratio)
 
 
 def _first_point(run: Run) -> Vector:
     """Equal weights would put all assets in the first step, so a wide one has the calmest only."""
-    problem = _problem(run)
+    problem = as_risk_problem(run.problem)
     sets = problem.regularizer.polyhedron()
-    if problem.dimension <= WIDE or not (problem.takes_any_method and problem.has_exact_model):
+    if problem.dimension <= WIDE or problem.has_limits or not _has_exact_model(problem):
         return problem.x0
     if sets is None or not np.isfinite(sets.implied_bounds()).all():
         return problem.x0
@@ -135,7 +150,7 @@ def _first_point(run: Run) -> Vector:
     return problem.regularizer.project(problem.x0 - slope * ranks)
 
 
-def _may_rest_on_bounds(problem: EnvelopeOfLosses) -> bool:
+def _may_rest_on_bounds(problem: RiskProblem) -> bool:
     return problem.row_losses.is_linear and not problem.regularizer.is_ridge()
 
 
@@ -145,8 +160,8 @@ def _from_sample(run: Run, x: Vector, size: int) -> Step | None:
     if not at.finite:
         return None
     state = first_state(sample, at, is_sample=True)
-    for _ in range(0 if _problem(run).has_exact_model else SAMPLE_STEPS):
-        if _gap(sample, at, state.step, state.step.least) < SAMPLE_SOLVED:
+    for _ in range(0 if _has_exact_model(as_risk_problem(run.problem)) else SAMPLE_STEPS):
+        if _gap(at, state, state.step.least) < SAMPLE_SOLVED:
             break
         state = _next_state(sample, state, at, is_sample=True)
         at = sample.snapshot(state.x)
@@ -154,53 +169,67 @@ def _from_sample(run: Run, x: Vector, size: int) -> Step | None:
 
 
 def first_state(run: Run, at: Snapshot, is_sample: bool = False) -> BandState:
-    model = _model(run, at, KnownDuals(np.zeros(0, np.int64), np.zeros(0)), 0.0, None)
+    at = as_risk_snapshot(at)
+    roots = Roots.starting_at(at)
+    model = BandModel(run, roots.view(at), [NOT_KNOWN] * len(at.tails), 0.0, None)
     radius = FIRST_RADIUS * model.unit
     step = _step(run, model, radius, 1, is_sample)
-    state = BandState(at.x, step, step.plane, -np.inf, radius, [at.objective])
-    return _judged(run, state, model.at)
+    state = BandState(at.x, step, step.plane, -np.inf, radius, [model.at.objective], roots)
+    return _judged(run, state, at)
 
 
 def _next_state(run: Run, state: BandState, at: Snapshot, is_sample: bool = False) -> BandState:
-    problem, step, radius = _problem(run), state.step, state.radius
-    assert isinstance(at, BandSnapshot)
+    problem, step, radius, at = (
+        as_risk_problem(run.problem),
+        state.step,
+        state.radius,
+        as_risk_snapshot(at),
+    )
+    has_scores, is_exact = problem.linear is not None, _has_exact_model(problem)
     # 1. Take the step, or narrow the trust region. A band that fails twice is replaced anyway.
-    whole = replace(step.selection, size=problem.source.n_rows)
-    trial = _trial(run, replace(step, selection=whole) if is_sample else step)
-    before, after = (problem.merit(each, step.multipliers) for each in (at, trial))
+    whole = [replace(each, size=problem.source.n_rows) for each in step.selections]
+    trial = _trial(run, replace(step, selections=whole) if is_sample else step)
+    before, after = _merit(at, state), _merit(trial, state)
     predicted, noise = before - step.value, 2 * step.error + NOISE * step.scale
-    failed = not after <= max(before, *state.objectives) - ENOUGH * predicted + noise
+    failed = not after <= max([before, *state.objectives]) - ENOUGH * predicted + noise
     damping = state.damping
     if failed:
         radius = NARROWER * max(step.length, EXACT * radius)
-        damping = float(problem.has_scores and not problem.row_losses.is_linear)
+        damping = float(has_scores and not problem.row_losses.is_linear)
     elif before - after + noise >= GOOD * predicted:
         damping = damping / RELIEF if damping / RELIEF > LEAST_DAMPING else 0.0
         if step.length > radius / 2:
-            problem.check_ray(run, trial, trial.x - at.x)
-            radius *= WIDER if problem.has_scores else WIDER_NEARBY
-    moves = trial.finite and (not failed or (state.failed and not at.band.is_complete))
+            if falls_along(run, trial, trial.x - at.x):
+                raise Runaway(trial, trial.x - at.x)
+            radius *= WIDER if has_scores else WIDER_NEARBY
+    is_complete = all(each.band.is_complete for each in at.tails)
+    moves = trial.finite and (not failed or (state.failed and not is_complete))
     if moves:
         at, objectives = trial, [*state.objectives, after][-MEMORY:]
         state = replace(state, x=at.x, objectives=objectives)
     run.stand_at(at)
-    # 2. An earlier relaxation may show this point to be optimal. A curved loss's holds only if so.
-    gap, is_below = _gap(run, at, step, state.floor), at.objective < state.floor - noise
-    is_optimal = moves and gap <= run.tol and not is_below and problem.holds(at)
-    if is_below or not (problem.has_exact_model or (is_optimal and problem.takes_any_method)):
+
+    # 2. An earlier relaxation may show this point to be optimal. A curved one holds only if so.
+    gap, is_below = _gap(at, state, state.floor), _merit(at, state) < state.floor - noise
+    is_optimal = moves and gap <= run.tol and not is_below and is_feasible(problem, at, run.tol)
+    if is_below or not (is_exact or (is_optimal and not (at.is_ratio or len(at.constraints)))):
         state = replace(state, floor=-np.inf)
-    elif problem.has_exact_model and is_optimal and not step.selection.is_central:
+    elif is_exact and is_optimal and not step.is_central:
         # Rounding weakens a proof from far away, and one from here may be better.
         proven = _relative(at.objective - _proven(run, state.plane), at, step)
         if proven <= run.tol:
             return replace(state, stationarity=gap)
-    # 3. Find the next step, which also estimates the gap here.
-    fits = (
-        GROWTH * step.selection.size * COPIES * problem.source.row_bytes <= run.engine.driver_memory
-    )
+
+    # 3. Smooth the roots less, if the last step had little more to give.
+    roots = state.roots.tightened(at, step.multipliers.outputs, max(predicted, 0.0))
+    if roots is not None:
+        state = replace(state, roots=roots, objectives=[], floor=-np.inf, least=np.inf)
+
+    # 4. Find the next step, which also estimates the gap here.
+    fits = GROWTH * step.size * COPIES * problem.source.row_bytes <= run.engine.driver_memory
     grows = state.idle and not state.idle % PATIENCE and state.least > 0 and fits and not is_sample
     growth = GROWTH * state.growth if grows else state.growth
-    model = _model(run, at, step.known, damping, step.multipliers)
+    model = BandModel(run, state.roots.view(at), step.known, damping, step.multipliers)
     radius = min(radius, MOST_RADIUS * model.unit)
     following = _step(run, model, radius, growth, is_sample)
     state = replace(
@@ -209,24 +238,25 @@ def _next_state(run: Run, state: BandState, at: Snapshot, is_sample: bool = Fals
     return _judged(run, state, at)
 
 
-def _judged(run: Run, state: BandState, at: BandSnapshot) -> BandState:
+def _judged(run: Run, state: BandState, at: RiskSnapshot) -> BandState:
     step, earlier = state.step, state.floor
     floor = earlier if state.damping else max(earlier, step.floor)
     plane = step.plane if step.floor >= earlier else state.plane
-    if _gap(run, at, step, earlier) <= run.tol:
+    if _gap(at, state, earlier) <= run.tol:
         plane = max(step.plane, state.plane, key=partial(_proven, run))
-    gap, estimate = (_gap(run, at, step, each) for each in (floor, step.least))
+    gap, estimate = (_gap(at, state, each) for each in (floor, step.least))
     # Below rounding error, the step's curvature still shows that the proof can get better.
     remaining = min(step.curvature / step.scale, UNSEEN)
     stationarity = max(min(gap, estimate), remaining)
-    if at.selection.is_central or not (gap <= run.tol and run.problem.holds(at)):
+    is_central = at.tails[0].selection.is_central
+    if is_central or not (gap <= run.tol and is_feasible(run.problem, at, run.tol)):
         # Only a point on its bounds may end the solve, and only on the word of a relaxation.
         stationarity = max(stationarity, 2 * run.tol + TINY)
     estimate = gap if estimate <= run.tol else min(gap, estimate)
     has_gained = False
-    if not _problem(run).has_scores:
+    if as_risk_problem(run.problem).linear is None or as_risk_problem(run.problem).goal.smooth:
         # Such a model says nothing beyond its trust region, and steps may gain more than it tells.
-        estimate = min(estimate, _gap(run, at, step, step.value))
+        estimate = min(estimate, _gap(at, state, step.value))
         has_gained = _relative(state.reference - at.objective, at, step) > 2 * state.least
     if estimate < state.least / 2 or has_gained:
         state = replace(state, least=estimate, idle=-1, reference=at.objective)
@@ -237,8 +267,18 @@ def _proven(run: Run, plane: Minorant) -> float:
     return Separable.of(run.problem.regularizer, plane.x.size).least(plane)
 
 
-def _gap(run: Run, at: Snapshot, step: Step, floor: float) -> float:
-    return _relative(run.problem.merit(at, step.multipliers) - floor, at, step)
+def _merit(at: Snapshot, state: BandState) -> float:
+    return state.step.multipliers.merit(state.roots.view(as_risk_snapshot(at)))
+
+
+def _gap(at: Snapshot, state: BandState, floor: float) -> float:
+    gap = _merit(at, state) - floor
+    gap += state.roots.bias(
+        as_risk_snapshot(at),
+        state.step.multipliers.outputs,
+        max(gap - NOISE * state.step.scale, 0.0),
+    )
+    return _relative(gap, at, state.step)
 
 
 def _relative(gap: float, at: Snapshot, step: Step) -> float:
@@ -246,25 +286,11 @@ def _relative(gap: float, at: Snapshot, step: Step) -> float:
     return gap / max(abs(at.objective), gap) if 0 < gap < np.inf else float(not gap <= 0)
 
 
-def _problem(run: Run) -> EnvelopeOfLosses:
-    assert isinstance(run.problem, EnvelopeOfLosses)
-    return run.problem
-
-
-def _trial(run: Run, step: Step) -> BandSnapshot:
-    at = run.snapshot(
-        step.x, lambda near: _problem(run).selecting(run, step.x, near, step.selection)
+def _trial(run: Run, step: Step) -> RiskSnapshot:
+    evaluate = partial(
+        as_risk_problem(run.problem).selecting, run, step.x, selections=step.selections
     )
-    assert isinstance(at, BandSnapshot)
-    return at
-
-
-def _model(
-    run: Run, at: Snapshot, known: KnownDuals, damping: float, last: Multipliers | None
-) -> BandModel:
-    problem = _problem(run)
-    assert isinstance(at, BandSnapshot)
-    return BandModel(problem, at, run.gather(problem.source, at.band.places), known, damping, last)
+    return as_risk_snapshot(run.snapshot(step.x, evaluate))
 
 
 def _step(run: Run, model: BandModel, radius: float, growth: int, is_sample: bool) -> Step:

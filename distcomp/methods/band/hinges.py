@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
 
-from distcomp.core.arrays import EPSILON, TINY, Array, Indices, Matrix, Vector, is_sparse
+from distcomp.core.arrays import TINY, Array, Indices, Matrix, Vector, is_sparse
 from distcomp.methods.band.hinge_sums import Coupling, Sums
+from distcomp.solver.linalg.cholesky import dense_solver
 
 MOST_STEPS = 150
 # A step goes this share of the way to the boundary.
@@ -29,8 +29,6 @@ CENTRING_POWER = 3
 SHORT = 0.05
 # The gap is kept above this share of the infeasibility, as steps lose their digits with it.
 LEAD = 1e-4
-# A factorisation that fails is tried again with a ridge, this many times larger each time.
-RIDGE_GROWTH = 100.0
 # Once the error is below NEAR, this many steps without a lower one show that rounding is left.
 NEAR, IDLE_STEPS = 1e-9, 3
 # Steps are refined below this gap.
@@ -46,6 +44,14 @@ class Entries(NamedTuple):
 
     variables: Indices
     signs: Vector
+
+
+class Exponentials(NamedTuple):
+    """The terms of these rows are `z exp(e / z + log_weights)`, where `z` is that variable."""
+
+    rows: slice
+    z: int
+    log_weights: Vector
 
 
 @dataclass(frozen=True)
@@ -65,8 +71,7 @@ class Program:
     hard: NDArray[np.bool_]
     # Each hinge's weight in the barrier. Equal ones take the fewest steps.
     barriers: Vector
-    # With these, the rows' terms are `z exp(e / z + log_weights)`, where `z` is the last variable.
-    log_weights: Vector | None = None
+    exponentials: tuple[Exponentials, ...] = ()
     limits: Matrix | None = None
     sums: Sums | None = None
 
@@ -173,7 +178,7 @@ class Linearised:
     """The conditions of optimality around a point."""
 
     def __init__(self, program: Program, point: Point) -> None:
-        self.program, self.point, count, sums = program, point, program.count, program.sums
+        self.program, self.point, sums = program, point, program.sums
         self.duals = duals = program.weights * point.shares
         self.gap = point.gap(program)
         self.dual = program.linear + program.curved(point.y) + program.transposed(duals)
@@ -183,29 +188,33 @@ class Linearised:
         self.resistance = point.below / point.shares + point.above / point.rests
         self.totals = np.ones(len(duals)) if sums is None else sums.totals(duals[sums.places])
         # The exponential terms' conditions have a column for `z`.
-        self.column: Vector | None = None
-        if program.log_weights is not None:
-            logs = np.log(duals[:count] / self.totals[:count]) - program.log_weights
-            self.column, z = np.append(-logs, np.zeros(len(duals) - count)), max(point.y[-1], 0.0)
-            self.excess += z * self.column
-            self.dual[-1] += duals[:count] @ (1 - logs)
-            self.resistance[:count] += z / point.shares[:count]
+        self.columns: dict[int, Vector] = {}
+        for rows, place, log_weights in program.exponentials:
+            logs, z = (
+                np.log(duals[rows] / self.totals[rows]) - log_weights,
+                max(point.y[place], 0.0),
+            )
+            self.columns[place] = np.zeros(len(duals))
+            self.columns[place][rows] = -logs
+            self.excess[rows] -= z * logs
+            self.dual[place] += duals[rows] @ (1 - logs)
+            self.resistance[rows] += z / point.shares[rows]
         self.primal = self.excess + point.below - point.above
         self.coupling = None if sums is None else self._couple(sums)
 
     def _couple(self, sums: Sums) -> Coupling:
         """It adds the sums' terms to the residuals."""
-        program, point, rows = self.program, self.point, slice(self.program.count)
+        program, point = self.program, self.point
         quadratic, gradients = sums.quadratic(point.y)
         self.dual += self.duals[sums.places] @ gradients
         values, by_share = point.above.copy(), point.above / point.rests
         by_total = by_share * point.below / point.shares / self.resistance
-        if self.column is not None:
+        for rows, place, _ in program.exponentials:
             # An exponential term is `z` times its share over its total.
-            ratios, z = (point.shares / self.totals)[rows], max(point.y[-1], 0.0)
+            ratios, z = (point.shares / self.totals)[rows], max(point.y[place], 0.0)
             values[rows], by_share[rows] = z * ratios, z / self.totals[rows]
             by_total[rows] = (by_share * point.below / self.totals / self.resistance)[rows]
-            gradients[:, -1] += sums.multiples[:, rows] @ (program.weights[rows] * ratios)
+            gradients[:, place] += sums.multiples[:, rows] @ (program.weights[rows] * ratios)
         self.excess[sums.places] += quadratic
         self.primal[sums.places] += quadratic + sums.multiples @ (program.weights * values)
         return Coupling(sums, program.weights, self.resistance, by_share, by_total, gradients)
@@ -218,11 +227,10 @@ class Linearised:
         uncovered = np.maximum(abs(self.primal) - self.program.hard * self.point.below, 0.0)
         primal = duals @ abs(self.primal) + self.program.weights @ uncovered
         dual = abs(self.dual)
-        if self.column is not None:
+        for z in self.columns:
             # Near z = 0, the dual of its sign takes up what is left of its condition.
-            program = self.program
-            spare = duals[program.first_entry :][program.entries.variables == len(dual) - 1]
-            dual[-1] = max(dual[-1] - spare.sum(), dual[-1] * min(abs(self.point.y[-1]), 1.0))
+            spare = duals[self.program.first_entry :][self.program.entries.variables == z]
+            dual[z] = max(dual[z] - spare.sum(), dual[z] * min(abs(self.point.y[z]), 1.0))
         return float(primal + abs(self.equations).sum() + dual.max())
 
     @cached_property
@@ -231,8 +239,8 @@ class Linearised:
         program, y, duals = self.program, self.point.y, self.duals
         value = (program.linear + program.curved(y) / 2) @ y
         value += self.point.multipliers @ self.equations
-        if self.column is not None:
-            value += y[-1] * duals[: program.count].sum()
+        for rows, z, _ in program.exponentials:
+            value += y[z] * duals[rows].sum()
         return float(value + duals @ self.excess)
 
     @property
@@ -260,7 +268,9 @@ class Linearised:
                 right -= (program.weights * shares)[coupling.sums.places] @ coupling.gradients
                 right -= self.duals[coupling.sums.places] @ coupling.sums.quadratic(y)[1]
             move, more = self._solve(right, self.equations + program.equations @ y)
-            change = program.times(move) + (0.0 if self.column is None else self.column * move[-1])
+            change = program.times(move)
+            for z, column in self.columns.items():
+                change += column * move[z]
             change /= self.resistance
             y, multipliers, alone = y + move, multipliers + more, alone + change
             shares = shares + (change if coupling is None else coupling.step(change, move))
@@ -276,8 +286,8 @@ class Linearised:
 
     def _transposed(self, multiples: Vector) -> Vector:
         total = self.program.transposed(multiples)
-        if self.column is not None:
-            total[-1] += self.column @ multiples
+        for z, column in self.columns.items():
+            total[z] += column @ multiples
         return total
 
     def lengths(self, step: Point, share: float) -> tuple[float, float]:
@@ -289,8 +299,9 @@ class Linearised:
         primal = length((point.below, step.below), (point.above, step.above))
         dual = length((point.shares, step.shares), (point.rests, step.rests))
         # Only a linear program's two sides can move apart.
-        coupled = self.column is not None or program.hessian.any()
-        coupled |= bool(program.sums and program.sums.curvatures)
+        coupled = (
+            self.columns or program.hessian.any() or (program.sums and program.sums.curvatures)
+        )
         return (min(primal, dual),) * 2 if coupled else (primal, dual)
 
     @cached_property
@@ -303,15 +314,17 @@ class Linearised:
         if sums is not None and self.coupling is not None:
             matrix += self.coupling.matrix(self._transposed)
             matrix += sums.curvature(self.duals[sums.places])
-        if self.column is not None:
-            border = program.transposed(weights * self.column)
-            matrix[-1] += border
-            matrix[:, -1] += border
-            matrix[-1, -1] += weights @ self.column**2
+        for z, column in self.columns.items():
+            border = program.transposed(weights * column)
+            matrix[z] += border
+            matrix[:, z] += border
+            matrix[z, z] += weights @ column**2
         # Where only the equations hold the variables, they must be in the matrix too.
         pull = 1 / (equations**2 @ (1 / matrix.diagonal()))
         matrix += (equations.T * pull) @ equations
-        inverse = _inverse(matrix)
+        if not np.isfinite(matrix).all():
+            raise np.linalg.LinAlgError
+        inverse = dense_solver(matrix.T)
         across = inverse(equations.T)
         schur = np.linalg.inv(equations @ across)
 
@@ -321,20 +334,6 @@ class Linearised:
             return y - across @ multipliers, multipliers
 
         return solve
-
-
-def _inverse(matrix: Matrix) -> Callable[[Array], Array]:
-    if not np.isfinite(matrix).all():
-        raise np.linalg.LinAlgError
-    diagonal, ridge = matrix.diagonal().copy(), EPSILON
-    while ridge < 1:
-        np.fill_diagonal(matrix, (1 + ridge) * diagonal)
-        try:
-            factor = linalg.cho_factor(matrix.T, lower=True, check_finite=False)
-            return lambda right: linalg.cho_solve(factor, right, check_finite=False)
-        except np.linalg.LinAlgError:
-            ridge *= RIDGE_GROWTH
-    raise np.linalg.LinAlgError
 
 
 def iterates(program: Program, point: Point, least_gap: float) -> Iterator[Linearised]:

@@ -11,8 +11,9 @@ from scipy import linalg
 
 from distcomp.core.arrays import TINY, Matrix, Vector, is_sparse
 from distcomp.methods.band.model import MOST_VARIABLES, BandModel
+from distcomp.methods.band.solution import TailSolution
 from distcomp.problems.minorant import Minorant
-from distcomp.problems.risk.envelope import DualSums
+from distcomp.problems.risk.tail import DualSums
 
 # The changes are found to a few digits up to this condition number, and are then doubled.
 CONDITION = 1e12
@@ -23,17 +24,20 @@ PRESSING = 1e-7
 
 
 def levelled(
-    model: BandModel, x: Vector, plane: Minorant, ratios: Vector, sums: DualSums, aversion: float
+    model: BandModel, x: Vector, plane: Minorant, solved: TailSolution, sums: DualSums
 ) -> Minorant:
-    """From the plane of these dual weights, which are optimal at `x`. The same where that fails."""
-    risk, sets = model.risk, model.sets
+    """From a plane that is optimal at `x`, by changing one tail's dual weights. It is the same
+    plane where that fails.
+    """
+    tail, ratios, sets = solved.tail, solved.ratios, model.sets
+    risk, features = tail.risk, tail.rows.features
     endless = np.isinf(sets.implied_bounds()).any(axis=0) & (model.ridge == 0) & (sets.l1 == 0)
     if not (model.is_linear and 0 < endless.sum() <= MOST_VARIABLES and sums.mass > 0):
         return plane
-    rows = -(model.features.toarray() if is_sparse(model.features) else model.features)
-    losses, slopes, errors, tested = model.excess, plane.gradient, plane.error, endless.copy()
+    rows = -(features.toarray() if is_sparse(features) else features)
+    losses, slopes, errors, tested = tail.excess, plane.gradient, plane.error, endless.copy()
     if risk.about_mean:
-        rows, losses = rows - model.at.band.mean_gradient, model.at.band.losses - model.at.band.mean
+        rows, losses = rows - tail.band.mean_gradient, tail.band.losses - tail.band.mean
     if sets.budget is not None:
         # The budget makes one weight a function of the others.
         room = np.minimum(x - sets.lower, sets.upper - x)
@@ -52,8 +56,8 @@ def levelled(
     kept = [] if risk.about_mean else [np.ones(len(ratios))]
     if sums.entropy / sums.mass - math.log(sums.mass) > (risk.entropy_limit or math.inf) - SLACK:
         kept.append(np.log(ratios + TINY))
-    multiple = aversion * risk.feasible(sums.mass, sums.entropy)[0]
-    room = multiple * model.shares * np.minimum(ratios, risk.cap - ratios)
+    multiple = solved.total * tail.weight * risk.feasible(sums.mass, sums.entropy)[0]
+    room = multiple * tail.shares * solved.room
     most = np.append((abs(slopes) + errors)[tested], np.zeros(len(kept)))
     changes = _largest_changes(np.column_stack([rows[:, tested], *kept]), room, most)
     if changes is None:

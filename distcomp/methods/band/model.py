@@ -1,109 +1,110 @@
-"""The objective around a snapshot, from its band: a program of hinges on the band's rows.
+"""The problem around a snapshot, from its bands: a program of hinges on the bands' rows.
 
-Rows outside the band keep their dual weights, and so enter as one linear term. If each row of the
+Rows outside a band keep their dual weights, and so enter as one linear term. If each row of the
 band has its own weight, that gives a relaxation, whose optimum is a lower bound. If it also stands
 for the rows that were left out, as it was taken by chance, that gives SVRG's unbiased estimate.
+Smooth terms enter by their tangents and by the curvature of the Lagrangian.
 """
 
 import math
+from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
-from distcomp.core.arrays import Array, Indices, Vector, is_sparse
+from distcomp.core.arrays import Array, Indices, Matrix, Vector, is_sparse
 from distcomp.core.batch import Batch
 from distcomp.core.errors import InputError
+from distcomp.core.snapshot import HessianRequest, Snapshot
 from distcomp.core.tasks import TYPICAL_ROWS
-from distcomp.methods.band.rows import Curvature, band_rows
-from distcomp.problems.risk.envelope import BandSnapshot, DualSums, EnvelopeOfLosses
-from distcomp.problems.risk.mandate.goal import Multipliers
+from distcomp.methods.band.rows import Curvature
+from distcomp.methods.band.tail import KnownDuals, TailModel
+from distcomp.methods.newton.refresh import is_small, sample_size
+from distcomp.problems.regions.region import RegionDuals
+from distcomp.problems.risk.hessian import Lagrangian
+from distcomp.problems.risk.problem import RiskProblem, as_risk_problem
+from distcomp.problems.risk.snapshot import RiskSnapshot
+from distcomp.solver.run import Run
 
 # A mean return is often this share of the returns' size, and it is what an l2 penalty resists.
 RIDGE_SHARE = 1e-2
 # Each step factors a matrix of this size at most, which takes half a gigabyte.
 MOST_VARIABLES = 8000
+# A step may break a constraint at this many times its foreseen multiplier, so that there always is
+# one. Its merit charges for that by the second multiple of its own multiplier.
+ELASTIC, MERIT = 10.0, 2.0
 
 
 @dataclass(frozen=True)
-class KnownDuals:
-    """The dual weights of some rows over their own, by their sorted places."""
+class Multipliers:
+    """A step's dual point, in the objective's units."""
 
-    places: Indices
-    ratios: Vector
+    # Of the constraints, and the most that the step allowed them.
+    constraints: Vector
+    most: Vector
+    region: RegionDuals
+    budget: float
+
+    @property
+    def outputs(self) -> Vector:
+        return np.append(1.0, self.constraints)
+
+    @property
+    def penalties(self) -> Vector:
+        """For each unit by which a constraint is broken."""
+        return np.minimum(MERIT * self.constraints, self.most)
+
+    def merit(self, at: Snapshot) -> float:
+        return at.objective + float(self.penalties @ np.maximum(at.constraints, 0.0))
 
 
 class BandModel:
-    """The variables are the step, the threshold's step and for EVaR `z`. They are scaled to move a
-    score by about `unit`, and the objective by about `scale`.
+    """The variables are the step, and then each tail's own. They are scaled to move a score by
+    about `unit`, and the objective by about `scale`.
     """
+
+    free: Indices
 
     def __init__(
         self,
-        problem: EnvelopeOfLosses,
-        at: BandSnapshot,
-        rows: Batch,
-        known: KnownDuals,
+        run: Run,
+        at: RiskSnapshot,
+        known: Sequence[KnownDuals],
         damping: float,
-        last: Multipliers | None = None,
+        last: Multipliers | None,
     ) -> None:
-        """`damping` moves the losses' curvature this share of the way to its bound. `last` are the
-        multipliers of a mandate in the step before.
+        """`at` has its roots smoothed. `damping` moves the losses' curvature this share of the way
+        to its bound. `last` are the multipliers of the step before.
         """
-        self.damping, self.goal, self.most_multiplier = damping, problem.local_goal(at), 0.0
-        self.problem, self.at, self.known, self.risk = problem, at, known, problem.risk
-        self.last = last
-        band, self.is_linear = at.band, problem.row_losses.is_linear
-        self.band_rows = band_rows(problem, at, rows)
-        self.features, self.slopes = self.band_rows.features, self.band_rows.slopes
-        # Each row's own weight, and the one with which it also stands for rows that were left out.
-        self.shares, self.sampled = band.shares, band.shares / band.chances
-        # How many rows each stands for. A complete band may be a sample's.
-        whole = problem.source.n_rows / len(self.shares) if band.is_complete else 1.0
-        self.counts: Vector = whole / band.chances
-        self.excess = band.losses - band.duals.centre
-        # Its dual weight in the pass, over its own.
-        transform = self.risk.transform(at.selection.threshold)
-        self.ratios = transform.function(self.excess, None)[1]
-        self.ratios = self.ratios / (band.duals.mass if transform.rate else 1.0)
+        problem = as_risk_problem(run.problem)
+        self.problem, self.region, self.at = problem, problem.region, at
+        self.damping, self.last, self.is_linear = damping, last, problem.row_losses.is_linear
+        self.tails = [
+            TailModel(problem, at, number, *each)
+            for number, each in enumerate(zip(_gathered(run, problem, at), known, strict=True))
+        ]
+        # Where each tail's variables begin, after those of the step.
+        *self.firsts, self.extra = np.cumsum([0, *(each.extra for each in self.tails)]).tolist()
         sets = problem.regularizer.polyhedron()
         assert sets is not None
         self.sets, self.ridge = sets, problem.regularizer.split_ridge(at.x.size)[0]
-        self.has_z = self.risk.entropy_limit is not None
-        self.extra = 1 + self.has_z
-        if (goal := self.goal) is not None:
-            usual = goal.usual_multiplier(
-                at.x, float(goal.sizes @ np.abs(at.x) or goal.sizes.max())
-            )
-            self.most_multiplier = goal.most_multiplier(usual, last)
-            expected = (
-                0.0 if goal.cap is None else max(usual - goal.of_risk, last.risk if last else 0.0)
-            )
-            self.risk = replace(
-                self.risk, aversion=goal.of_risk + expected or usual, mean_weight=goal.of_return
-            )
-        self.multiple = self.risk.mean_weight + self.risk.aversion
-        self.largest = self.band_rows.largest
-        self.sizes = self.column_sizes = self._sizes()
-        slope = math.sqrt(self.sampled @ self.slopes**2 / self.sampled.sum()) or 1.0
-        self.unit = self._unit(slope)
-        if self.is_linear:
-            # An asset with small returns still moves by no more than the portfolio's own size.
-            self.sizes = np.maximum(self.sizes, self.unit / max(np.abs(at.x).sum(), self.holding))
-        self.loss_unit, self.scale = slope * self.unit, self.multiple * slope * self.unit
-        self.free: Indices
-        if not self.is_linear:
-            self.curvature = self._curvature()
+        self.columns = [each.column for each in self.tails]
+        self.multiple = float(np.abs(at.weights[0, [0, *self.columns]]).sum()) or 1.0
+        self._find_units()
+        self._find_weights()
+        self.curvature = self._curvature(run)
 
     def on(self, free: Indices) -> "BandModel":
         """The model in which only these variables move. Call it before any other use."""
         if len(free) > MOST_VARIABLES:
             raise InputError(
-                f"{self.risk.name} risk takes at most {MOST_VARIABLES:,} variables that are not "
-                f"zero or on a bound, and this needs {len(free):,}. Add an l1 penalty or bounds, "
-                "or use entropic risk or semideviation, which take any number"
+                f"{self.tails[0].risk.name} risk takes at most {MOST_VARIABLES:,} variables that "
+                f"are not zero or on a bound, and this needs {len(free):,}. Add an l1 penalty or "
+                "bounds, or use entropic risk or semideviation, which take any number"
             )
         other = copy(self)
         other.free = free
@@ -111,84 +112,73 @@ class BandModel:
 
     def corrected(self, x: Vector) -> "BandModel":
         """The model in which each row's linearised loss is right at `x`."""
-        other, move = copy(self), self.slopes * (self.features @ (x - self.at.x))
-        other.excess = self.band_rows.losses_at(x) - move - self.at.band.duals.centre
+        other = copy(self)
+        other.tails = [each.corrected(x, x - self.at.x) for each in self.tails]
         return other
+
+    @property
+    def is_complete(self) -> bool:
+        return all(each.band.is_complete for each in self.tails)
 
     @cached_property
     def steps(self) -> Vector:
         """What a unit of each variable that moves is in `x`."""
         return self.unit / self.sizes[self.free]
 
+    def row(self, gradient: Vector) -> Vector:
+        """A gradient in `x` as one in the program's variables."""
+        return np.append(gradient[self.free] * self.steps, np.zeros(self.extra))
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Of each tail's rows among all."""
+        ends = np.cumsum([0, *(len(each.shares) for each in self.tails)]).tolist()
+        return [slice(*each) for each in pairwise(ends)]
+
     @cached_property
     def rows(self) -> Array:
-        """The gradients of the rows' excesses over the threshold."""
-        rows = self.band_rows.scaled(self.slopes / self.loss_unit, self.free, self.steps)
-        last = np.tile([-1.0, 0.0][: self.extra], (rows.shape[0], 1))
-        return (
-            sparse.hstack([rows, last], format="csr")
-            if is_sparse(rows)
-            else np.hstack([rows, last])
-        )
+        """The gradients of the rows' excesses over their thresholds."""
+        blocks = []
+        for tail, first in zip(self.tails, self.firsts, strict=True):
+            rows = tail.rows.scaled(tail.rows.slopes / self.loss_unit, self.free, self.steps)
+            last = np.tile(-np.eye(1, self.extra, first), (rows.shape[0], 1))
+            stack = partial(sparse.hstack, format="csr") if is_sparse(rows) else np.hstack
+            blocks.append(stack([rows, last]))
+        if len(blocks) > 1 and any(map(is_sparse, blocks)):
+            return sparse.vstack(list(map(sparse.csr_array, blocks)), format="csr")
+        return blocks[0] if len(blocks) == 1 else np.vstack(blocks)
 
     @cached_property
     def hessian(self) -> Array:
         """A vector where it is diagonal."""
         ridge = np.append(self.ridge[self.free] * self.steps**2, np.zeros(self.extra)) / self.scale
-        if self.is_linear:
+        if not self.curvature:
             return ridge
-        matrix = self.curvature.matrix(self.free, self.steps) / self.scale
+        matrix = sum(each.matrix(self.free, self.steps) for each in self.curvature) / self.scale
         return np.pad(matrix, (0, self.extra)) + np.diag(ridge)
 
-    def _curvature(self) -> Curvature:
-        """The Lagrangian's."""
-        ratios, band = self.ratios.copy(), self.at.band
-        _, here, there = np.intersect1d(band.places, self.known.places, True, return_indices=True)
-        ratios[here] = self.known.ratios[there]
-        mass = self.sampled @ ratios
-        ratios = ratios - mass if self.risk.about_mean else ratios / mass if mass else ratios + 1
-        weights = self.sampled * (self.risk.mean_weight + self.risk.aversion * ratios)
-        return self.band_rows.curvature(weights, self.damping, self.sizes)
+    def curved(self, move: Vector) -> Vector:
+        """The Hessian without the ridge, times a move of `x`."""
+        return sum((each.times(move) for each in self.curvature), 0 * move)
 
-    def sums(self, weights: Vector, duals: Vector) -> DualSums:
-        """Over the band's rows."""
-        entropy = special.rel_entr(duals, weights).sum() if self.has_z else 0.0
-        gradient = self.band_rows.combine(duals * self.slopes)
-        return DualSums(float(duals.sum()), float(duals @ self.excess), float(entropy), gradient)
-
-    def rest(self, weights: Vector) -> DualSums:
-        """What the band's rows, with these weights, leave of the sums over all rows."""
-        if self.at.band.is_complete:
-            return DualSums(0.0, 0.0, 0.0, np.zeros(self.at.x.size))
-        total = self.problem.dual_sums(self.at.band, self.at.selection)
-        return total.plus(self.sums(weights, weights * self.ratios), -1.0)
-
-    def _sizes(self) -> Vector:
-        """The root mean square of each column. One that the band misses has its largest size.
-
-        A row where the loss is flat is left out, so that its outliers hide no other row's slope.
-        """
-        counted = self.sampled * ((self.slopes != 0) | (self.damping > 0))
-        sizes = self.band_rows.sizes(counted / self.sampled.sum())
-        sizes = np.where(sizes > 0, sizes, self.largest)
-        return np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
+    @cached_property
+    def tangents(self) -> tuple[Vector, Matrix]:
+        """Each output without its tails, and its gradient."""
+        at, values, jacobian = self.at, self.at.values.copy(), self.at.jacobian.copy()
+        weights = at.weights.copy()
+        weights[:, self.columns] = 0.0
+        values[at.rows] = (values[at.rows] - at.weights @ at.terms) + weights @ at.terms
+        jacobian[at.rows] = weights * at.shares @ at.gradients
+        return values, jacobian
 
     def scale_at(self, x: Vector) -> float:
         """The size of the objective's usual terms. An outlier must not pass for that."""
         if not self.is_linear:
             return self.scale
-        rows = self.features[:: max(1, len(self.shares) // TYPICAL_ROWS)]
+        tail = self.tails[0]
+        rows = tail.rows.features[:: max(1, len(tail.shares) // TYPICAL_ROWS)]
         usual = np.median(np.abs(rows.toarray() if is_sparse(rows) else rows), axis=0)
         return self.multiple * self._held_size(x, np.where(usual > 0, usual, self.column_sizes))
-
-    def _held_size(self, x: Vector, sizes: Vector) -> float:
-        return float(max(sizes @ np.abs(x), sizes.min() * self.holding))
-
-    def _unit(self, slope: float) -> float:
-        if self.is_linear:
-            return self._held_size(self.at.x, self.column_sizes)
-        size = np.average(np.abs(self.at.band.losses), weights=self.sampled)
-        return float(size) / slope or 1.0
 
     @cached_property
     def holding(self) -> float:
@@ -199,3 +189,83 @@ class BandModel:
         if ridge and not sets.budget:
             size = min(size, RIDGE_SHARE * self.multiple * np.median(self.column_sizes) / ridge)
         return float(size) if size < math.inf else 1.0
+
+    def _held_size(self, x: Vector, sizes: Vector) -> float:
+        return float(max(sizes @ np.abs(x), sizes.min() * self.holding))
+
+    def _find_units(self) -> None:
+        """A column that the bands miss has its largest size."""
+        x, first = self.at.x, self.tails[0]
+        self.largest = np.max([each.rows.largest for each in self.tails], axis=0)
+        sizes = np.max([each.sizes(self.damping) for each in self.tails], axis=0)
+        sizes = np.where(sizes > 0, sizes, self.largest)
+        sizes = np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
+        self.sizes = self.column_sizes = sizes
+        slope = max(each.slope for each in self.tails) or 1.0
+        if self.is_linear:
+            self.unit = self._held_size(x, sizes)
+            # An asset with small returns still moves by no more than the portfolio's own size.
+            self.sizes = np.maximum(sizes, self.unit / max(np.abs(x).sum(), self.holding))
+        else:
+            size = np.average(np.abs(first.band.losses), weights=first.sampled)
+            self.unit = float(size) / slope or 1.0
+        self.loss_unit = slope * self.unit
+
+    def _find_weights(self) -> None:
+        """A constraint's usual multiplier makes it count as much as the objective."""
+        at, costs, natural = self.at, self.region.costs, self.unit / self.sizes
+        sizes = np.maximum(np.abs(at.terms), np.abs(at.gradients * natural).max(axis=1))
+        sizes[self.columns] = self.loss_unit
+        sizes[0] = sizes[0] if self.is_linear else self.loss_unit
+        outputs = np.maximum(np.abs(at.values), np.abs(at.jacobian * natural).max(axis=1))
+        outputs[at.rows] = np.abs(at.weights) @ sizes
+        slopes = self.sets.l1 + (0.0 if costs is None else at.cost_weight * costs.rates)
+        objective = outputs[0] + float((slopes * natural).max()) or self.loss_unit
+        usual = objective / np.where(outputs[1:] > 0, outputs[1:], self.loss_unit)
+        self.foreseen = usual if self.last is None else np.maximum(usual, self.last.constraints)
+        weights = np.append(1.0, self.foreseen)[at.rows] @ at.weights
+        for tail in self.tails:
+            tail.weight = float(weights[tail.column])
+        sizes[0] = self.loss_unit
+        self.multiple = float(np.abs(weights) @ (sizes / self.loss_unit))
+        self.scale = self.multiple * self.loss_unit
+
+    def _curvature(self, run: Run) -> list[Curvature]:
+        """The Lagrangian's, in parts. Each is convex, as it has the mean loss that it needs."""
+        at, goal, last = self.at, self.problem.goal, self.last
+        outputs = np.append(1.0, self.foreseen) if last is None else last.outputs
+        weights, of_rates = goal.split(outputs, at.weights)
+        is_smooth = bool(goal.smooth) or goal.rates is not None
+        means = [weights[each.column] * each.risk.mean_needed for each in self.tails]
+        weights[0] -= sum(means)
+        means[0] += weights[0] * (not is_smooth)
+        found = []
+        for tail, of_mean in () if self.is_linear else zip(self.tails, means, strict=True):
+            rows = weights[tail.column] * tail.row_weights() + of_mean * tail.sampled
+            found.append(tail.rows.curvature(rows, self.damping, self.sizes))
+        if is_smooth:
+            found.append(
+                smooth_curvature(run, at, Lagrangian.of(goal, at, weights, of_rates), self.sizes)
+            )
+        return found
+
+
+def smooth_curvature(
+    run: Run, at: RiskSnapshot, lagrangian: Lagrangian, sizes: Vector
+) -> Curvature:
+    problem = as_risk_problem(run.problem)
+    request = HessianRequest(sample=None if is_small(run) else sample_size(run))
+    hessian = problem.hessian_of(run, at, lagrangian, request)
+    if not hessian.representative:
+        hessian = problem.hessian_of(run, at, lagrangian, HessianRequest())
+    return Curvature.of(hessian.matrix, sizes)
+
+
+def _gathered(run: Run, problem: RiskProblem, at: RiskSnapshot) -> list[Batch]:
+    """A row that is in several bands is read once."""
+    places = [each.band.places for each in at.tails]
+    if len(places) == 1:
+        return [run.gather(problem.source, places[0])]
+    union = np.unique(np.concatenate(places))
+    rows = run.gather(problem.source, union)
+    return [rows.taken(np.searchsorted(union, each)) for each in places]

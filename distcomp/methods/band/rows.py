@@ -2,14 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from distcomp.core.arrays import Array, Indices, Matrix, Vector, is_sparse
 from distcomp.core.batch import Batch
-from distcomp.problems.risk.envelope import BandSnapshot, EnvelopeOfLosses, EnvelopeProblem
+from distcomp.problems.risk.problem import RiskProblem
+from distcomp.problems.risk.snapshot import RiskSnapshot
 
 # Rows with more than this share of their entries stored are quicker to treat as dense.
 DENSE = 0.03
@@ -24,6 +25,18 @@ class Curvature(NamedTuple):
     # Among the given variables, in the given units.
     matrix: Callable[[Indices, Vector], Matrix]
     times: Callable[[Vector], Vector]
+
+    @classmethod
+    def of(cls, hessian: Matrix, sizes: Vector) -> "Curvature":
+        """For variables of these `sizes`. Negative curvature is mirrored."""
+        scale = np.outer(sizes, sizes)
+        values, vectors = np.linalg.eigh(np.nan_to_num(hessian / scale, posinf=0.0, neginf=0.0))
+        convex: Matrix = (vectors * np.abs(values)) @ vectors.T * scale
+
+        def matrix(free: Indices, steps: Vector) -> Matrix:
+            return convex[np.ix_(free, free)] * np.outer(steps, steps)
+
+        return cls(matrix, convex.__matmul__)
 
 
 class BandRows(ABC):
@@ -56,13 +69,12 @@ class BandRows(ABC):
 class ScoredRows(BandRows):
     """For a loss of a linear score."""
 
-    def __init__(self, problem: EnvelopeProblem, at: BandSnapshot, rows: Batch) -> None:
-        linear = problem.linear
+    def __init__(self, linear: Any, at: RiskSnapshot, rows: Batch) -> None:
         self.features = linear.centring.of_features(rows.arrays[0].astype(np.float64, copy=False))
         self._linear, self._targets = linear.without_centres(), linear.targets(rows)
         self._scores = self._linear.scores(self.features, at.x)
         self.slopes = linear.loss.row_function(self._scores, self._targets)[1]
-        self.largest = np.append(problem.ranges(at).column_sizes, 1.0)[: at.x.size]
+        self.largest = np.append(at.ranges.column_sizes, 1.0)[: at.x.size]
 
     def losses_at(self, x: Vector) -> Vector:
         scores = self._linear.scores(self.features, x)
@@ -106,7 +118,7 @@ class ScoredRows(BandRows):
 
 
 class AnyRows(BandRows):
-    def __init__(self, problem: EnvelopeOfLosses, at: BandSnapshot, rows: Batch) -> None:
+    def __init__(self, problem: RiskProblem, at: RiskSnapshot, rows: Batch) -> None:
         self._losses, self._rows, self._x = problem.row_losses, Batch(rows.arrays), at.x
         self.features = np.nan_to_num(self._losses.gradients(self._rows, at.x))
         self.slopes, self.largest = np.ones(rows.size), np.abs(self.features).max(axis=0)
@@ -127,19 +139,10 @@ class AnyRows(BandRows):
         return np.maximum(sizes, LEAST_SIZE * np.median(sizes))
 
     def curvature(self, weights: Vector, damping: float, sizes: Vector) -> Curvature:
-        """Negative curvature is mirrored."""
-        hessian = np.nan_to_num(self._losses.hessian(self._rows, self._x, weights, 0.0 * weights))
-        scale = np.outer(sizes, sizes)
-        values, vectors = np.linalg.eigh(hessian / scale)
-        convex: Matrix = (vectors * np.abs(values)) @ vectors.T * scale
-
-        def matrix(free: Indices, steps: Vector) -> Matrix:
-            return convex[np.ix_(free, free)] * np.outer(steps, steps)
-
-        return Curvature(matrix, convex.__matmul__)
+        return Curvature.of(self._losses.hessian(self._rows, self._x, weights, 0 * weights), sizes)
 
 
-def band_rows(problem: EnvelopeOfLosses, at: BandSnapshot, rows: Batch) -> BandRows:
-    if isinstance(problem, EnvelopeProblem) and problem.scores_per_row == 1:
-        return ScoredRows(problem, at, rows)
+def band_rows(problem: RiskProblem, at: RiskSnapshot, rows: Batch) -> BandRows:
+    if problem.linear is not None and problem.scores_per_row == 1:
+        return ScoredRows(problem.linear, at, rows)
     return AnyRows(problem, at, rows)

@@ -6,13 +6,15 @@ import numpy as np
 from scipy import special
 
 from distcomp.core.arrays import Indices, Matrix, Vector
-from distcomp.methods.band.model import BandModel
-from distcomp.problems.risk.band import Selection, Threshold
+from distcomp.methods.band.solution import TailSolution
+from distcomp.methods.band.tail import TailModel
+from distcomp.problems.risk.band import Selection
+from distcomp.risks.envelope import Threshold
 
 # The share of a band that is spread evenly over all rows: for a linear loss, and for a curved one,
 # whose Hessian is found from it.
 EVEN, EVEN_IF_CURVED = 0.05, 0.4
-# This many rows for each variable, those with the most say in the last step, are taken again.
+# This many rows for each variable, those that mattered most in the last step, are taken again.
 KEPT_PER_VARIABLE = 2
 # Rows tie if their losses are within this share of the expected move, or so many times the range
 # over which their dual weights are smoothed.
@@ -23,7 +25,8 @@ CROWDING, WITNESSES, TIES_SHARE = 0.1, 8, 0.4
 
 
 def next_selection(
-    model: BandModel,
+    tail: TailModel,
+    is_linear: bool,
     x: Vector,
     threshold: Threshold,
     move: float,
@@ -31,15 +34,15 @@ def next_selection(
     seed: int,
     kept: Indices,
 ) -> Selection:
-    risk, band, losses = model.risk, model.at.band, model.band_rows.losses_at(x)
+    risk, band, losses = tail.risk, tail.band, tail.rows.losses_at(x)
     # Importance is for each unit of weight, in the rows' own units.
     excess, weights = losses - threshold.loss, band.shares * band.weight
-    counts = model.counts
+    counts = tail.counts
     importance = risk.importance(excess, weights, threshold, move)
     smoothed = threshold.smoothing * risk.cap if math.isfinite(risk.cap) else 0.0
     width = max(TIED * move, TIED_IF_SMOOTHED * smoothed)
     cells, members = np.unique(np.round(excess / width), return_inverse=True)
-    even = EVEN if model.is_linear else EVEN_IF_CURVED
+    even = EVEN if is_linear else EVEN_IF_CURVED
     crowded, can_crowd = np.zeros(len(cells), bool), np.bincount(members) >= WITNESSES
     while True:
         others = ~crowded[members]
@@ -59,13 +62,12 @@ def next_selection(
     return Selection(threshold, size, move, floor, seed, kept=kept, ties=ties)
 
 
-def rows_to_keep(model: BandModel, ratios: Vector) -> Indices:
+def rows_to_keep(solved: TailSolution, variables: int) -> Indices:
     """Of rows with the same loss, which are likely the same row, only one."""
-    band = model.at.band
+    band = solved.tail.band
     distinct = np.unique(band.losses, return_index=True)[1]
-    say = np.minimum(ratios, model.risk.cap - ratios) * model.sampled
-    most = np.argsort(-say[distinct])[: KEPT_PER_VARIABLE * (len(model.free) + 1)]
-    return np.sort(band.places[distinct[most]])
+    most = np.argsort(-(solved.room * solved.tail.sampled)[distinct])
+    return np.sort(band.places[distinct[most[: KEPT_PER_VARIABLE * (variables + 1)]]])
 
 
 def _cutoff(importance: Vector, counts: Vector, wanted: float) -> float:

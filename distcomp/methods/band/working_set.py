@@ -1,36 +1,29 @@
 """Variables on a bound or at a kink stay out of a step, unless their slopes call them in."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from distcomp.core.arrays import Indices, Vector
 from distcomp.methods.band.model import MOST_VARIABLES, BandModel
-from distcomp.methods.band.program import Solution
+from distcomp.methods.band.solution import Solution
 
 # They are let in by this share of the others at a time, and at least so many.
 ADDED, LEAST_ADDED = 0.6, 20
 
 
-def held(model: BandModel, x: Vector) -> NDArray[np.bool_]:
-    """Whether each variable is off its bounds and its kinks."""
-    sets = model.sets
-    loose: NDArray[np.bool_] = (sets.lower < x) & (x < sets.upper) & ((x != 0) | (sets.l1 == 0))
-    for kink in () if model.goal is None else model.goal.kinks:
-        loose &= x != kink
-    return loose
-
-
 def first_working_set(model: BandModel) -> Indices:
-    at, problem, goal = model.at, model.problem, model.goal
-    x, gradient, kinks = at.x, at.gradient + model.ridge * at.x, 0 * at.x
-    if goal is not None:
-        if not goal.region.holds(x):
-            # A few variables may not be able to meet the limits.
-            return np.flatnonzero(model.sets.lower < model.sets.upper)
-        term = problem.term_plane(at, problem.dual_sums(at.band, at.selection))
-        slopes, kinks = goal.slopes(x, model.last)
-        gradient = model.risk.aversion * term.gradient + slopes + model.ridge * x
-    loose = held(model, x)
+    at, region, last, x = model.at, model.region, model.last, model.at.x
+    if not region.holds(x):
+        # A few variables may not be able to meet the limits.
+        return np.flatnonzero(model.sets.lower < model.sets.upper)
+    outputs = np.append(1.0, model.foreseen) if last is None else last.outputs
+    gradient, kinks = outputs @ at.jacobian + model.ridge * x, 0 * x
+    if (costs := region.costs) is not None:
+        gradient += at.cost_weight * costs.rates * np.sign(x - costs.previous)
+        kinks += at.cost_weight * costs.rates * (x == costs.previous)
+    for limit, dual in zip(region.limits, last.region.limits if last else (), strict=False):
+        gradient += limit.multiplier(dual) * limit.gradient(x)
+        kinks += limit.multiplier(dual) * (x == limit.kink)
+    loose = region.is_loose(x)
     if model.sets.budget is not None:
         among = loose if loose.any() else x != 0 if x.any() else ~loose
         gradient = gradient - (gradient + model.sets.l1 * np.sign(x))[among].mean()

@@ -6,7 +6,7 @@ import numpy as np
 
 from distcomp.core.arrays import Vector
 from distcomp.core.batch import Batch
-from distcomp.core.errors import Stop
+from distcomp.core.findings import Stuck
 from distcomp.core.jacobians import chain_gradient, dense
 from distcomp.core.snapshot import NO_INPUT, Linearization, Snapshot
 from distcomp.geometry import Kernel
@@ -72,7 +72,7 @@ class TwoKernels(Mirror):
         step: float = self.own(state).step
         try:
             following = self._minimiser(run.problem, at.x, at.gradient, at.levels[:-1], step, step)
-        except Stop:
+        except Stuck:
             return None
         measure = float(np.sum(((following - at.x) / step) ** 2))
         return measure if np.isfinite(measure) else None

@@ -7,15 +7,14 @@ import numpy as np
 
 from distcomp.core import checks
 from distcomp.core.arrays import Vector
-from distcomp.core.errors import Stop
+from distcomp.core.findings import Stuck
 from distcomp.core.snapshot import Hessian, Snapshot
 from distcomp.methods.method import Method, State
 from distcomp.methods.newton.iteration import NewtonState, newton_step
 from distcomp.methods.newton.newton import polished
 from distcomp.methods.newton.refresh import sample_size
 from distcomp.methods.newton.stalls import StallWatch
-from distcomp.problems.levels.constraints import outer_before_constraints
-from distcomp.problems.problem import Problem
+from distcomp.problems.problem import Feature
 from distcomp.solver.curvature.measuring import ROWS_PER_VARIABLE, Effort
 from distcomp.solver.judge.unbounded import reference_point
 from distcomp.solver.merits.merit import Merit
@@ -83,15 +82,11 @@ class AugmentedLagrangian(Method[AugmentedLagrangianState]):
     name: ClassVar[str] = "augmented-lagrangian"
     default_passes: ClassVar[float] = 2000.0
     presolves = True
+    takes = needs = frozenset({Feature.CONSTRAINTS})
 
     def __post_init__(self) -> None:
         if self.penalty is not None:
             checks.positive("penalty", self.penalty)
-
-    def objection(self, problem: Problem) -> str | None:
-        if outer_before_constraints(problem.levels):
-            return "needs a smooth outer function"
-        return None if problem.constrained else "is for problems with constraints"
 
     def init(self, run: Run, at: Snapshot) -> AugmentedLagrangianState:
         values, jacobian = at.inner()
@@ -116,9 +111,7 @@ class AugmentedLagrangian(Method[AugmentedLagrangianState]):
         for _ in range(NEWTON_STEPS):
             try:
                 inner = polished(run, newton_step(run, inner))
-            except Stop as stop:
-                if stop.status != "stalled":
-                    raise
+            except Stuck:
                 break
             if inner.model.stationarity <= INNER_TOLERANCE * run.tol or run.rows_left <= 0:
                 break

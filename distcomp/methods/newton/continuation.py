@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from distcomp.core.errors import Stop
+from distcomp.core.findings import Finding
 from distcomp.methods.newton.iteration import NewtonState, newton_step, solve_roughly
 from distcomp.solver.model import Model, first_model, rebuilt
 from distcomp.solver.run import Run
@@ -44,7 +44,7 @@ def _followed(run: Run, model: Model) -> Model | None:
         else:
             try:
                 reached = solve_roughly(stage, first, partial(_is_near, smoothing))
-            except Stop:
+            except Finding:
                 break
             x, effort, solved = reached.at.x, reached.effort, smoothing
             stride = min(MOST_STRIDE, stride**RECOVERY)

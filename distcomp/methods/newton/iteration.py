@@ -47,7 +47,7 @@ def newton_step(run: Run, state: NewtonState) -> NewtonState:
     crawls = search.whole and new.step.decrease > model.step.decrease / 2 and is_flat(new)
     gained = search.gained
     if crawls and not on_unbounded_ray(run.problem, new, state.watch.reference):
-        probe = Prober(run, new, run.tol)
+        probe = Prober(run, new.at, new, run.tol)
         if (further := along_flat_directions(probe)) is not new.at:
             new, gained = rebuilt(run, new, new.effort, further), gained or probe.refutes(further)
     # 5. Near the optimum the merit's changes are lost in rounding, but the estimated gap's are not.

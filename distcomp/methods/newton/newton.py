@@ -13,7 +13,7 @@ from distcomp.methods.newton.continuation import step_with_continuation
 from distcomp.methods.newton.iteration import NewtonState
 from distcomp.methods.newton.refresh import is_small, sample_size
 from distcomp.methods.newton.warm_start import warm_start
-from distcomp.problems.problem import Problem
+from distcomp.problems.problem import Feature
 from distcomp.solver.curvature.measuring import Effort
 from distcomp.solver.model import Model, first_model, moved
 from distcomp.solver.run import Run
@@ -28,10 +28,8 @@ class Newton(Method[NewtonState]):
 
     name: ClassVar[str] = "newton"
     default_passes: ClassVar[float] = 2000.0
-    presolves = takes_mandates = True
-
-    def objection(self, problem: Problem) -> str | None:
-        return None
+    presolves = True
+    takes = frozenset(Feature) - {Feature.ROW_KINKS, Feature.MIXED_TAIL}
 
     def start(self, run: Run) -> Vector:
         return warm_start(run)

@@ -9,17 +9,16 @@ from distcomp.core.arrays import EPSILON, TINY
 from distcomp.core.snapshot import Snapshot
 from distcomp.solver.curvature.costs import Costs
 from distcomp.solver.curvature.measuring import (
-    DENSE_LIMIT,
     FIRST_DIGITS,
     ROWS_PER_VARIABLE,
     Effort,
     best_buy,
-    by_differences,
     differencing_passes,
     first_budget,
     largest_source,
 )
 from distcomp.solver.linalg.metric import MEMORY, LimitedMetric, Metric, SecondOrderMetric
+from distcomp.solver.merits.merit import DENSE_LIMIT
 from distcomp.solver.model import Model, carried, moved, rebuilt
 from distcomp.solver.run import Run
 
@@ -107,7 +106,7 @@ def _next_second_order(run: Run, model: Model, metric: SecondOrderMetric, at: Sn
 
 def _must_last(run: Run, model: Model) -> bool:
     """On a tight budget, a Hessian by differences serves until the steps have cost half as much."""
-    if not (run.counts_differences and by_differences(run.problem)):
+    if not (run.counts_differences and not run.problem.has_hessian):
         return False
     cost = differencing_passes(run, model.effort.rows)
     return model.age < cost / 2 and run.rows_left < AMPLE_HESSIANS * cost * run.snapshot_rows

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from distcomp.core.errors import Stop
+from distcomp.core.findings import Runaway, Stuck
 from distcomp.solver.judge.challenge.kinks import IF_NOT_SMOOTH
-from distcomp.solver.judge.unbounded import falls_further_out, on_unbounded_ray, reference_point
+from distcomp.solver.judge.unbounded import on_unbounded_ray, reference_point
 from distcomp.solver.model import Model
 from distcomp.solver.run import Run
 
@@ -22,21 +22,16 @@ class StallWatch:
     on_ray: int = 0
 
     def after(self, run: Run, model: Model, gained: bool) -> "StallWatch":
-        """Raises `Stop` where the step that led to `model` should be the last."""
+        """Raises a `Finding` where the step that led to `model` should be the last."""
         idle = 0 if gained else self.idle + 1
         if idle >= MOST_IDLE and model.stationarity > run.tol and run.rows_left > 0:
-            raise Stop(
-                "stalled",
+            raise Stuck(
                 "No step lowers the objective any further. Either tol is below what rounding "
                 "allows here, or a Jacobian is wrong, which distcomp.check_derivatives(problem) "
                 f"finds out, or the objective is not smooth at this point. {IF_NOT_SMOOTH}",
             )
         reference = self.reference or reference_point(model.at)
         on_ray = self.on_ray + 1 if on_unbounded_ray(run.problem, model, reference) else 0
-        if on_ray >= MOST_ON_RAY and falls_further_out(run, model.at):
-            raise Stop(
-                "unbounded",
-                "The objective falls without limit as the variables grow. Add bounds or an l2 "
-                "penalty; for a portfolio, also raise risk_aversion or remove a riskless gain.",
-            )
+        if on_ray >= MOST_ON_RAY:
+            raise Runaway(model.at)
         return StallWatch(reference, idle, on_ray)

@@ -1,7 +1,7 @@
 """A start for large data: the optimum of a small sample, improved by one step on a larger one."""
 
 from distcomp.core.arrays import Vector
-from distcomp.core.errors import Stop
+from distcomp.core.findings import Finding
 from distcomp.methods.newton.continuation import step_with_continuation
 from distcomp.methods.newton.iteration import solve_roughly
 from distcomp.methods.newton.refresh import is_small, sample_size
@@ -27,7 +27,7 @@ def warm_start(run: Run) -> Vector:
         return run.problem.x0
     try:
         found = _from_samples(run, size)
-    except Stop:
+    except Finding:
         # The sample alone is unbounded or infeasible.
         found = None
     if found is None:

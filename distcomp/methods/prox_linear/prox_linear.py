@@ -10,7 +10,8 @@ import numpy as np
 from distcomp import outers
 from distcomp.core import checks
 from distcomp.core.arrays import Vector
-from distcomp.core.errors import InputError, Stop, unknown_name
+from distcomp.core.errors import InputError, unknown_name
+from distcomp.core.findings import Runaway, Stuck
 from distcomp.core.jacobians import is_finite
 from distcomp.core.snapshot import Linearization, Snapshot
 from distcomp.methods.batched import Plan, affordable, check_given
@@ -24,7 +25,7 @@ from distcomp.methods.prox_linear.solvers import (
     suitable_solvers,
 )
 from distcomp.methods.prox_linear.tuning import LEAST_WEIGHT, CompositeObjective, Tuning
-from distcomp.problems.problem import Problem
+from distcomp.problems.problem import Feature, Problem
 from distcomp.solver.estimators.inner import (
     composed,
     corrected_levels,
@@ -71,6 +72,7 @@ class ProxLinear(Method[ProxLinearState]):
 
     name: ClassVar[str] = "prox-linear"
     default_passes: ClassVar[float] = 1000.0
+    takes = frozenset({Feature.TAIL, Feature.CONSTRAINTS, Feature.KINKED_OUTER})
 
     # 0 to 4, for the paper's Est0 to Est4.
     estimator: int = 4
@@ -143,12 +145,11 @@ class ProxLinear(Method[ProxLinearState]):
         state, merit = replace(state, tuning=tuning, penalty=penalty), _merit(run, penalty)
         x, failure = self._inner_loop(run, state, at)
         if failure and (self.proximal_weight or self.accuracy or tuning.idle >= PATIENCE):
-            raise Stop("stalled", failure)
+            raise Stuck(failure)
         if self.proximal_weight is not None or (x is at.x and not failure):
             return replace(state, x=x)
         if tuning.idle >= PATIENCE:
-            raise Stop(
-                "stalled",
+            raise Stuck(
                 "No step lowers the objective any further. Either tol is below what rounding or "
                 "sampling allows, or a Jacobian is wrong: distcomp.check_derivatives finds out.",
             )
@@ -162,11 +163,7 @@ class ProxLinear(Method[ProxLinearState]):
                 if after.violation > 0 and not meets_constraints(after):
                     # It is the penalised objective that has no minimum.
                     return replace(self.init(run, at), penalty=RAISE * penalty)
-                raise Stop(
-                    "unbounded",
-                    "The objective falls without limit as the variables grow. "
-                    "Add bounds or a penalty.",
-                )
+                raise Runaway(after)
             if failure:
                 tuning = replace(state.tuning.after_rise(curvature), idle=tuning.idle)
             return replace(state, x=x, tuning=tuning)

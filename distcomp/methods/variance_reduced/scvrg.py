@@ -8,7 +8,8 @@ import numpy as np
 
 from distcomp.core import checks
 from distcomp.core.arrays import Vector
-from distcomp.core.errors import InputError, Stop
+from distcomp.core.errors import InputError
+from distcomp.core.findings import Spent
 from distcomp.core.snapshot import Snapshot
 from distcomp.methods.batched import BATCHES, Plan, affordable, check_given, smallest_batch
 from distcomp.methods.method import State
@@ -78,8 +79,7 @@ class SCVRG(Preconditionable[SCVRGState]):
         self, run: Run, state: SCVRGState, at: Snapshot, constants: Constants
     ) -> SCVRGState:
         if state.epoch == self.epochs:
-            raise Stop(
-                "max_passes",
+            raise Spent(
                 f"The {self.epochs} epochs that were asked for are done. Raise epochs.",
             )
         length = self.first_epoch * 2 ** (state.epoch + 1)

@@ -83,6 +83,7 @@ class Divergence(Level):
 
 class PoissonInverse(AffineProblem):
     array_names = ("matrices",)
+    has_hessian = True
 
     def __init__(self, source: Source, shape: tuple[int, ...], counts: Vector) -> None:
         self.counts = counts

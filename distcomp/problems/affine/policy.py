@@ -77,6 +77,7 @@ class MeanSquares(MeanTask):
 
 class PolicyEvaluation(AffineProblem):
     array_names = ("features", "next_features", "rewards")
+    has_hessian = True
     # The root mean square of each column of those. Without a penalty, only 0 is a bound.
     _sizes: list[Vector] | None = None
 
@@ -84,8 +85,7 @@ class PolicyEvaluation(AffineProblem):
         prepared = super().prepare(reader, presolve)
         assert isinstance(prepared, PolicyEvaluation)
         if self.regularizer.value(np.ones(self.dimension)):
-            with reader.uncounted():
-                squares = reader.reduce(self.sources[0], MeanSquares()).arrays
+            squares = reader.reduce(self.sources[0], MeanSquares()).arrays
             prepared._sizes = [np.sqrt(each) for each in squares]
         return prepared
 

@@ -31,8 +31,8 @@ class Level(ABC):
     takes_device_rows = False
     # For a last level: the Bregman kernel relative to which it is 1-smooth in its input.
     kernel: Kernel | None = None
-    # For a last level that is `c u[0] + w sqrt(u[1])`, with a kink at `u[1] = 0`: that `w`.
-    root_weight: float | None = None
+    # Whether it appends constraints that must be zero.
+    is_equation = False
 
     @abstractmethod
     def value(self, x: Vector, u: Vector, batch: Batch) -> Vector: ...

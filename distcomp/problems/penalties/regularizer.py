@@ -1,7 +1,7 @@
 """What solvers ask of a regulariser. A value and a prox suffice; the rest makes steps exact."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, is_dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
@@ -31,6 +31,17 @@ class Polyhedron(NamedTuple):
         if self.budget is None:
             return self.blocks
         return (Budget(np.arange(len(self.lower)), self.budget),)
+
+    def snapped(self, x: Vector, within: Any, kinks: Iterable[Vector] = ()) -> tuple[Vector, Any]:
+        """`x` with each entry that is `within` of a bound or a kink put on it, and a mask of the
+        other entries. The l1 penalty's kinks count too.
+        """
+        x, loose = np.clip(x, self.lower, self.upper), np.ones(len(x), bool)
+        for place in (self.lower, self.upper, *kinks, np.where(self.l1 > 0, 0.0, np.inf)):
+            near = loose & (np.abs(x - place) <= within)
+            near &= (self.lower <= place) & (place <= self.upper)
+            x, loose = np.where(near, place, x), loose & ~near
+        return x, loose
 
     def implied_bounds(self) -> tuple[Vector, Vector]:
         """With a budget, an entry holds what the others' bounds leave."""

@@ -65,6 +65,15 @@ class Limit(ABC):
     def describe(self, builder: LimitBuilder[Built]) -> Built: ...
 
     @property
+    @abstractmethod
+    def no_dual(self) -> Vector:
+        """The dual vector of a limit with room to spare."""
+
+    @property
+    def as_linear(self) -> "Linear | None":
+        return None
+
+    @property
     def kink(self) -> Vector | None:
         """Weights that the limit makes an optimum rest on."""
         return None
@@ -90,6 +99,14 @@ class Linear(Limit):
     @property
     def unit(self) -> float:
         return float(np.abs(self.row).max()) or 1.0
+
+    @property
+    def no_dual(self) -> Vector:
+        return np.zeros(1)
+
+    @property
+    def as_linear(self) -> "Linear":
+        return self
 
     def value(self, x: Vector) -> float:
         return float(self.row @ x)
@@ -140,6 +157,10 @@ class Distance(Limit):
         return 1.0
 
     @property
+    def no_dual(self) -> Vector:
+        return np.zeros(len(self.centre))
+
+    @property
     def kink(self) -> Vector:
         return self.centre
 
@@ -177,6 +198,10 @@ class Tracking(Limit):
     @property
     def unit(self) -> float:
         return self.bound
+
+    @property
+    def no_dual(self) -> Vector:
+        return np.zeros(len(self.centre))
 
     def residual(self, x: Vector) -> Vector:
         return self.root @ x - self.centre

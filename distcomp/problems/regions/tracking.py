@@ -9,7 +9,7 @@ from distcomp.core.batch import Batch
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
 from distcomp.core.tasks import MeanTask, Reducer
-from distcomp.problems.risk.mandate.terms import Mandate
+from distcomp.problems.regions.mandate import Mandate
 
 # Blocks of this size are centred and multiplied while they are in cache.
 BLOCK_BYTES = 4 << 20

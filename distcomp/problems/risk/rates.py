@@ -2,6 +2,8 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from itertools import permutations
 from typing import Any
@@ -9,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from distcomp.core.arrays import EPSILON, Array, Matrix, Vector, namespace
+from distcomp.core.arrays import EPSILON, Array, Matrix, Vector, namespace, to_host
 from distcomp.core.batch import Batch
 from distcomp.core.errors import InputError
 from distcomp.core.snapshot import NO_INPUT, Linearization
 from distcomp.core.source import Source
-from distcomp.core.tasks import MeanTask, Reader
+from distcomp.core.tasks import Means, MeanTask, Reader
 from distcomp.losses.gram import RowTerms
 from distcomp.losses.linear import LinearLoss
 from distcomp.losses.targets import Counts, groups_of, two_classes
@@ -28,14 +30,35 @@ RATE_ROUNDING = 256 * EPSILON
 MOST_CELLS = 1000
 
 
+@dataclass(frozen=True)
+class Members:
+    """The rows of the positive class, which have this share of all rows' weight."""
+
+    linear: LinearLoss
+    share: float
+
+    def multiples(self, batch: Batch) -> Array:
+        """What turns a mean over all rows into one over these."""
+        return (self.linear.targets(batch) > 0) / self.share
+
+    def reweighted(self, batch: Batch) -> Batch:
+        other = copy(batch)
+        other.weights = other.host_weights = other.shares = batch.shares * self.multiples(batch)
+        return other
+
+    def rows(self, batch: Batch) -> Batch:
+        kept = np.flatnonzero(to_host(self.multiples(batch)))
+        return batch.taken(kept)
+
+
 class Rates(Level):
     """The objective and the constraints, as `mix @ means - bounds` of some means over all rows."""
 
     linear: LinearLoss
     mix: Matrix
     bounds: Vector
-    # Whether they are the mean losses of the positives and the negatives, and so convex.
-    are_class_losses = False
+    # Whether they are mean losses, and whether the objective is the largest of them all.
+    is_convex = is_minimax = False
 
     @abstractmethod
     def means(
@@ -47,7 +70,7 @@ class Rates(Level):
     def curvatures(self, factors: Vector, batch: Batch, terms: RowTerms) -> tuple[Array, Array]:
         """Each row's second derivative of `factors @ means`, and a bound on its size."""
 
-    def report(self, reader: Reader, source: Source, x: Vector) -> dict[str, Any]:
+    def report(self, reader: Reader, source: Source, at: Linearization) -> dict[str, Any]:
         return {}
 
     def mixed(self, x: Vector, means: Vector, gradients: Matrix) -> Linearization:
@@ -61,6 +84,11 @@ class Rates(Level):
 
     def jacobian(self, x: Vector, u: Vector, batch: Batch) -> Matrix:
         return np.asarray(self.linearize(x, u, batch).jacobian)
+
+    @property
+    def in_objective(self) -> Members | None:
+        """The rows whose mean loss is the objective, unless they are all."""
+        return None
 
     def settings(self) -> tuple[Any, ...]:
         return *self.linear.loss.settings(), float(self.bounds[-1])
@@ -88,7 +116,7 @@ def probability(loss: Array, target: Array) -> tuple[Array, Array]:
 
 class ClassLosses(Rates):
     name = "losses of the classes"
-    are_class_losses = True
+    is_convex = True
 
     def __init__(self, bound: float, linear: LinearLoss, counts: Counts) -> None:
         classes = two_classes(counts[0])
@@ -97,6 +125,10 @@ class ClassLosses(Rates):
         self.mix = np.diag(
             [sum(counts[0].values()) / counts[0][each] for each in (positive, negative)]
         )
+
+    @property
+    def in_objective(self) -> Members:
+        return Members(self.linear, 1 / self.mix[0, 0])
 
     def means(
         self, x: Vector, batch: Batch, fused: bool, sizes: bool
@@ -170,6 +202,7 @@ class GroupLosses(OfGroups):
     """Its outputs are the groups' mean losses, with no constraint."""
 
     name = "losses of the groups"
+    is_convex = is_minimax = True
 
     def __init__(self, linear: LinearLoss, counts: Counts) -> None:
         super().__init__(linear, counts)
@@ -186,15 +219,59 @@ class GroupLosses(OfGroups):
         factor = self.by_row(factors, batch)
         return factor * terms.curvatures, factor * terms.curvature_bounds
 
+    def report(self, reader: Reader, source: Source, at: Linearization) -> dict[str, Any]:
+        return {"group_losses": dict(zip(self.names(source), at.value.tolist(), strict=True))}
+
 
 class GroupProbabilities(OfGroups):
+    """With `by_label`, groups are compared among the rows of each true label: equalized odds."""
+
     name = "loss and disparities"
 
-    def __init__(self, bound: float, linear: LinearLoss, counts: Counts) -> None:
-        super().__init__(linear.for_classes(*two_classes(counts[0])), counts[1:])
-        apart = [one - other for rows in self.means_of for one, other in permutations(rows, 2)]
+    def __init__(
+        self,
+        bound: float,
+        by_label: bool,
+        linear: LinearLoss,
+        counts: Counts,
+        over_rows: Callable[[MeanTask], Means | None],
+    ) -> None:
+        classes = two_classes(counts[0])
+        super().__init__(linear.for_classes(*classes), counts[1:])
+        # The true labels in the order of a group's cells, where those tell them apart.
+        self.labels = (classes[::-1] if self.linear.is_reversed else classes) * by_label
+        self.compared: list[tuple[Any, list[Matrix]]] = [(None, self.means_of)]
+        if by_label:
+            self._split_cells(over_rows)
+        apart = [
+            one - other
+            for _, columns in self.compared
+            for rows in columns
+            for one, other in permutations(rows[rows.any(axis=1)], 2)
+        ]
+        if not apart:
+            raise InputError("no two groups share a true label, so there is nothing to compare")
         self.mix = linalg.block_diag(1.0, np.stack(apart))
         self.bounds = np.append(0.0, np.full(len(self.mix) - 1, bound))
+
+    def _split_cells(self, over_rows: Callable[[MeanTask], Means | None]) -> None:
+        self.cells *= 2
+        self.means_of = [np.repeat(each, 2, axis=1) for each in self.means_of]
+        found = over_rows(CellShares(self))
+        shares, self.compared = np.ones(self.cells) if found is None else found.arrays[0], []
+        for label, within in zip(self.labels, np.eye(2), strict=True):
+            members = [np.kron(each, within) for each in self.members]
+            # A group that has no row of this label has no mean, and a row of zeros.
+            totals = [np.where(each @ shares > 0, each @ shares, np.inf) for each in members]
+            rows = [each / total[:, None] for each, total in zip(members, totals, strict=True)]
+            self.compared.append((label, rows))
+
+    def codes(self, batch: Batch) -> Array:
+        codes = super().codes(batch)
+        return 2 * codes + (self.linear.targets(batch) > 0) if self.labels else codes
+
+    def settings(self) -> tuple[Any, ...]:
+        return *super().settings(), *["by label"] * bool(self.labels)
 
     def means(
         self, x: Vector, batch: Batch, fused: bool, sizes: bool
@@ -210,20 +287,33 @@ class GroupProbabilities(OfGroups):
             own + abs(factor)
         ) * terms.curvature_bounds
 
-    def report(self, reader: Reader, source: Source, x: Vector) -> dict[str, Any]:
-        means = reader.reduce(source, GroupRates(self, x)).arrays
-        columns = list(zip(self.members, self.shares, strict=True))
-        probabilities, rates = ([k @ each / shares for k, shares in columns] for each in means)
+    def report(self, reader: Reader, source: Source, at: Linearization) -> dict[str, Any]:
+        means = reader.reduce(source, GroupRates(self, at.x)).arrays
 
-        def named(by_column: list[Vector]) -> dict[str, float]:
-            return dict(zip(self.names(source), np.concatenate(by_column).tolist(), strict=True))
+        def by_group(columns: list[Matrix]) -> dict[str, Any]:
+            rows = zip(self.names(source), np.vstack(columns), strict=True)
+            named = {name: row for name, row in rows if row.any()}
+            return {
+                key: {name: float(row @ each) for name, row in named.items()}
+                for key, each in zip(("mean_probabilities", "positive_rates"), means, strict=True)
+            }
 
-        return {
-            "mean_probabilities": named(probabilities),
-            "positive_rates": named(rates),
-            "disparity": float(max(map(np.ptp, probabilities))),
-            "rate_disparity": float(max(map(np.ptp, rates))),
-        }
+        report = by_group(self.means_of)
+        compared = [rows[rows.any(axis=1)] for _, columns in self.compared for rows in columns]
+        for key, each in zip(("disparity", "rate_disparity"), means, strict=True):
+            report[key] = float(max(np.ptp(rows @ each) for rows in compared))
+        if self.labels:
+            report["by_label"] = {str(label): by_group(rows) for label, rows in self.compared}
+        return report
+
+
+@dataclass(frozen=True)
+class CellShares(MeanTask):
+    level: OfGroups
+
+    def means(self, batch: Batch) -> tuple[Vector]:
+        codes = self.level.codes(batch)
+        return (np.array([batch.mean(1.0 * (codes == k)) for k in range(self.level.cells)]),)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,9 @@ from distcomp.solver.conic.program import ConeProgram, ConeSolution
 # Finds a limit's dual vector among all duals, in the program's objective's units.
 Finder: TypeAlias = Callable[[Vector], Vector]
 
+# An interior-point method loses digits to large numbers, so no limit is more steps away than this.
+FAR = 1e6
+
 
 class RegionProgram(ConeProgram):
     """The `LimitBuilder` of cone programs. The weights are `origin + steps * y`.
@@ -27,22 +30,20 @@ class RegionProgram(ConeProgram):
         self.origin, self.steps, self.y = origin, steps, self.variables(len(origin))
         self.miss = self.variables(int(elastic))
         self._size = float(steps.max())
-        fixed = region.lower == region.upper
-        self.zero(((origin - region.lower) / steps)[fixed], (self.y[fixed], 1.0))
-        for sign, bounds in ((1.0, region.lower), (-1.0, region.upper)):
+        sets = region.sets
+        fixed = sets.lower == sets.upper
+        self.zero(((origin - sets.lower) / steps)[fixed], (self.y[fixed], 1.0))
+        for sign, bounds in ((1.0, sets.lower), (-1.0, sets.upper)):
             held = np.isfinite(bounds) & ~fixed
-            self.non_negative((sign * (origin - bounds) / steps)[held], (self.y[held], sign))
-        self._budget = slice(0)
-        if region.budget is not None:
+            room = np.minimum(sign * (origin - bounds) / steps, FAR)
+            self.non_negative(room[held], (self.y[held], sign))
+        if sets.budget is not None:
             row = self.y, -steps[None] / self._size
-            self._budget = self.zero((region.budget - origin.sum()) / self._size, row)
+            self.zero((sets.budget - origin.sum()) / self._size, row)
         self.finders = [each.describe(self) for each in region.limits]
 
     def weights(self, found: ConeSolution) -> Vector:
         return self.origin + self.steps * found.y[self.y]
-
-    def budget_dual(self, duals: Vector) -> float:
-        return float(duals[self._budget].sum()) / self._size
 
     def add_distance(self, centre: Vector, weights: Vector) -> Finder:
         """Add `weights . |x - centre|` to the objective."""
@@ -58,7 +59,7 @@ class RegionProgram(ConeProgram):
         if limit.is_equation:
             place = self.zero(room, row)
         else:
-            place = self.non_negative(room, row, (self.miss, 1.0))
+            place = self.non_negative(min(room, FAR), row, (self.miss, 1.0))
         return lambda duals: duals[place] / size
 
     def distance(self, limit: Distance) -> Finder:

@@ -8,18 +8,16 @@ import numpy as np
 
 from distcomp.core.arrays import ROUNDING, Vector
 from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
-from distcomp.problems.problem import Problem
 from distcomp.solver.curvature.costs import SKETCH_ROUNDS, Choice, Costs
 from distcomp.solver.curvature.differences import PROBES, differenced_hessian, probed_diagonal
 from distcomp.solver.curvature.preconditioning import DIAGONAL_RIDGE, Ingredients, preconditioner
 from distcomp.solver.linalg.metric import DenseMetric, LimitedMetric, Metric, SecondOrderMetric
 from distcomp.solver.linalg.preconditioners import LowRank, Preconditioner
-from distcomp.solver.merits.merit import Merit
+from distcomp.solver.merits.merit import DENSE_LIMIT, Merit
 from distcomp.solver.run import Run
 
-# The most variables for a float64 Hessian, and for a diagonal by differences, which takes a call
-# of the levels for each.
-DENSE_LIMIT, DIFFERENCES_LIMIT = 2000, 10_000
+# The most variables for a diagonal by differences, which takes a call of the levels for each.
+DIFFERENCES_LIMIT = 10_000
 # A Hessian by differences is used from the start where it costs at most so many passes: about what
 # L-BFGS needs for an easy problem. Its diagonal gets the second number, but at least so many rows.
 DIFFERENCES_PASSES, DIAGONAL_PASSES, LEAST_DIAGONAL_ROWS = 40, 4, 16
@@ -82,11 +80,11 @@ def measured_metric(
     run: Run, at: Snapshot, merit: Merit, effort: Effort, old: Metric | None
 ) -> tuple[Metric, Effort]:
     ridge, rest = merit.split_ridge(run.problem)
-    view, needs_matrix = merit.view(at), merit.needs_matrix(rest)
+    view, needs_matrix = merit.view(at), merit.needs_matrix(run.problem)
     if (floor := merit.least_damping(run.problem, at)) is not None:
         return _second_order_metric(run, at, merit, floor, effort, old)
-    gram = run.problem.gram(view, HessianRequest(merit.hessian_multipliers(view), full=False))
-    if gram is not None and not needs_matrix and is_wide(costs := Costs.of(run, at)):
+    if run.problem.has_gram and not needs_matrix and is_wide(costs := Costs.of(run, at)):
+        gram = run.problem.gram(view, HessianRequest(merit.hessian_multipliers(view), full=False))
         parts = Ingredients(gram, ridge, partial(_scaling, at, merit), view.gradient, effort.tight)
         return _wide_metric(run, costs, parts, effort, old)
     hessian, sample = _sampled_hessian(
@@ -123,8 +121,10 @@ def _second_order_metric(
     """A few products give the diagonal, and secant pairs the rest."""
     sample = min(largest_source(run), max(effort.rows, ROWS_PER_VARIABLE))
     request = HessianRequest(merit.hessian_multipliers(merit.view(at)), sample, full=False)
-    found = run.problem.hessian(run, at, request)
-    measured = probed_diagonal(run, at, request) if found is None else np.abs(found.matrix)
+    if run.problem.has_hessian:
+        measured = np.abs(run.problem.hessian(run, at, request).matrix)
+    else:
+        measured = probed_diagonal(run, at, request)
     measured = np.nan_to_num(measured, nan=0.0, posinf=0.0) + merit.split_ridge(run.problem)[0]
     units = _scaling(at, merit, measured)
     base = LowRank.of_diagonal(measured + floor * units)
@@ -179,12 +179,8 @@ def differencing_passes(run: Run, sample: int) -> float:
     return (run.problem.dimension + 1) * min(1.0, sample / largest_source(run))
 
 
-def by_differences(problem: Problem) -> bool:
-    return type(problem).hessian is Problem.hessian
-
-
 def _is_dense(run: Run, effort: Effort, old: Metric | None) -> bool:
-    if run.problem.dimension > DENSE_LIMIT or not by_differences(run.problem):
+    if run.problem.dimension > DENSE_LIMIT or run.problem.has_hessian:
         return run.problem.dimension <= DENSE_LIMIT
     bought = isinstance(old, DenseMetric) or effort.seconds == math.inf
     return bought or differencing_passes(run, effort.rows) <= DIFFERENCES_PASSES
@@ -194,7 +190,7 @@ def _sampled_hessian(
     run: Run, view: Snapshot, merit: Merit, sample: int, full: bool
 ) -> tuple[Hessian | None, int]:
     problem, multipliers = run.problem, merit.hessian_multipliers(view)
-    differences, readings = by_differences(problem), 1
+    differences, readings = not problem.has_hessian, 1
     directions = problem.dimension if full or view.all_dense else PROBES
     if differences:
         # Each level reads a sample of its own, and evaluates it once for each variable.
@@ -206,7 +202,7 @@ def _sampled_hessian(
 
     def measure(size: int) -> Hessian | None:
         request = HessianRequest(multipliers, size, full)
-        found = problem.hessian(run, view, request)
+        found = None if differences else problem.hessian(run, view, request)
         if found is None and (full or directions <= DIFFERENCES_LIMIT):
             found = differenced_hessian(run, view, request)
         usable = found is not None and np.isfinite(found.matrix.sum() + found.diagonal.sum())

@@ -1,6 +1,5 @@
-"""The tests that every method is held to: for stationarity, infeasibility and unboundedness.
+"""The one judge that every method is held to. `judge.py` gives every status.
 
-A quadratic model is built around the exact gradient. Its predicted reduction estimates the gap to
-the optimum, whatever the scales of the variables and of the objective. `challenge/` tests that
-estimate where it is in doubt, and `bound.py` proves a bound on the gap where one can be had.
+A method's model estimates the gap to the optimum. `bound.py` proves a bound on it where one can be
+had, and `challenge/` tests the estimate where none can.
 """

@@ -8,10 +8,12 @@ from distcomp.core.arrays import LONG_ROUNDING, ROUNDING, Vector
 from distcomp.core.snapshot import HessianRequest, Snapshot
 from distcomp.problems.minorant import Minorant
 from distcomp.problems.penalties.polyhedral import Polyhedral
-from distcomp.solver.curvature.measuring import DENSE_LIMIT
+from distcomp.problems.problem import Problem
+from distcomp.problems.risk.snapshot import RiskSnapshot
 from distcomp.solver.judge.fenchel import Separable
 from distcomp.solver.linalg.metric import DenseMetric, Metric
-from distcomp.solver.model import Model
+from distcomp.solver.merits.merit import DENSE_LIMIT
+from distcomp.solver.model import Model, Relaxation
 from distcomp.solver.run import Run
 from distcomp.solver.steps.proximal import proximal_step
 
@@ -38,17 +40,20 @@ class LowerBound:
         gap = at.objective - self.value + ROUNDING * abs(at.objective)
         return max(gap, 0.0) if np.isfinite(gap) else None
 
-    def improve(self, at: Snapshot, model: Model | None, own: Minorant | None) -> None:
-        """`own` is a method's own plane."""
-        if not self.exists:
-            return
+    def accept(self, value: float) -> None:
+        self.value = max(self.value, value)
+
+    def improve(self, at: Snapshot, model: Model | Relaxation | None) -> None:
         problem = self._run.problem
+        # A ratio's planes lie below another function.
+        if not self.exists or (isinstance(at, RiskSnapshot) and at.is_ratio):
+            return
         penalty = Separable.of(problem.regularizer, problem.dimension)
         if (least := problem.least_value(at)) > -np.inf:
             self.value, self._anchor = max(self.value, least), Minorant.level(at.x, least)
-        for plane in self._planes(at, model) if own is None else [own]:
+        for plane in self._planes(at, model):
             lacking = penalty.infeasibility(plane)
-            if lacking > 0 and self._anchor is None and model is not None and model.at is at:
+            if lacking > 0 and self._anchor is None and isinstance(model, Model) and model.at is at:
                 self._anchor = self._flatter(model, plane, penalty)
             if lacking > 0 and self._anchor is not None:
                 room = -penalty.infeasibility(self._anchor)
@@ -58,11 +63,12 @@ class LowerBound:
             # A plane holds only if its own point is not optimal.
             self.value = max(self.value, min(penalty.least(plane), at.objective))
 
-    def _planes(self, at: Snapshot, model: Model | None) -> Iterator[Minorant]:
-        multipliers = None if model is None else model.merit.dual_point(at)
-        if multipliers is not None:
-            yield self._run.problem.minorant(at, multipliers)
-        yield self._run.problem.minorant(at, None)
+    def _planes(self, at: Snapshot, model: Model | Relaxation | None) -> Iterator[Minorant]:
+        problem = self._run.problem
+        if isinstance(model, Relaxation) or (model and model.merit.dual_point(at) is not None):
+            yield plane_of(problem, at, model)
+        if not isinstance(model, Relaxation):
+            yield problem.minorant(at, None)
 
     def _flatter(self, model: Model, plane: Minorant, penalty: Separable) -> Minorant | None:
         """The tangent at the optimum for a smaller l1 weight, which takes a pass."""
@@ -77,12 +83,11 @@ class LowerBound:
 
         def by_snapshot() -> Minorant | None:
             at = run.snapshot(optimum(model.metric))
-            return problem.minorant(at, model.merit.dual_point(at)) if at.finite else None
+            return plane_of(problem, at, model) if at.finite else None
 
         def by_hessian() -> Minorant:
             """That of all rows gives a quadratic's tangent anywhere."""
             hessian = problem.hessian(run, model.at, HessianRequest())
-            assert hessian is not None
             metric = DenseMetric(hessian.matrix, model.metric.scaling).convexified()
             move, lengths = optimum(metric) - plane.x, np.sqrt(hessian.diagonal)
             error = plane.error + LONG_ROUNDING * lengths * (lengths @ np.abs(move))
@@ -92,6 +97,14 @@ class LowerBound:
 
         exactly = problem.is_quadratic and problem.dimension <= DENSE_LIMIT
         ways = [by_snapshot] * (model.stationarity < NEAR or not exactly) + [by_hessian] * exactly
-        with run.uncounted():
-            found = (way() for way in ways)
-            return next((each for each in found if each and penalty.infeasibility(each) < 0), None)
+        found = (way() for way in ways)
+        return next((each for each in found if each and penalty.infeasibility(each) < 0), None)
+
+
+def plane_of(problem: Problem, at: Snapshot, model: Model | Relaxation) -> Minorant:
+    """Below the objective, from the model's dual point."""
+    if isinstance(model, Relaxation):
+        return model.plane
+    plane = problem.minorant(model.merit.view(at), model.merit.dual_point(at))
+    duals = model.step.duals
+    return plane if duals is None else problem.region.added_to(plane, duals, at.cost_weight)

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas
 
-from distcomp.core.arrays import EPSILON, Array, Matrix, Vector, is_sparse
+from distcomp.core.arrays import Array, Matrix, Vector, is_sparse
 from distcomp.core.jacobians import CHUNK_ENTRIES
+from distcomp.solver.linalg.cholesky import dense_solver, with_ridge
 
 Map: TypeAlias = Callable[[Vector], Vector]
 
@@ -22,8 +23,6 @@ CROWDED, LEAST_CROWDED = 20, 200
 # Conjugate gradients end at this relative residual, or after so many iterations: where a factor
 # has the whole matrix, a part of it, or only its diagonal.
 RESIDUAL, WHOLE, PART, DIAGONAL = 1e-12, 3, 100, 2000
-# A factorisation that rounding breaks is tried again with this many times the ridge.
-RIDGE_GROWTH = 100.0
 
 
 class Compact(NamedTuple):
@@ -120,13 +119,8 @@ class _Gram:
             blas.dsyrk(1.0, rows.T, 1.0, gram, overwrite_c=True)
         if len(rest.terms):
             gram += rest.terms.T @ (rest.core @ rest.terms)
-
-        def factor(diagonal: Vector) -> Any:
-            np.fill_diagonal(gram, diagonal)
-            return linalg.cho_factor(gram, check_finite=False)
-
-        found = _with_ridge(factor, np.abs(gram.diagonal() + rest.diagonal))
-        return lambda vector: linalg.cho_solve(found, vector, check_finite=False)
+        np.fill_diagonal(gram, np.abs(gram.diagonal() + rest.diagonal))
+        return dense_solver(gram)
 
     @cached_property
     def _band(self) -> tuple[Array, Array, int] | None:
@@ -165,7 +159,7 @@ class _Gram:
 
         # Crowded lines count in the diagonal only where nothing else holds a variable.
         own, whole = column_squares(kept, weights), column_squares(self.matrix, weights)[order]
-        found = _with_ridge(factor, np.where(own > 0, own, whole) + rest[order])
+        found = with_ridge(factor, np.where(own > 0, own, whole) + rest[order])
 
         def solve(vector: Vector) -> Vector:
             solution = np.empty(vector.shape)
@@ -185,17 +179,6 @@ def _with_terms(solve: Map, rest: Compact) -> Map:
     inner = np.eye(len(rest.terms)) + rest.core @ (rest.terms @ images)
     core = np.linalg.solve(inner, rest.core)
     return lambda vector: solve(vector) - images @ (core @ (vector @ images))
-
-
-def _with_ridge(factor: Callable[[Vector], Any], diagonal: Vector) -> Any:
-    ridge = EPSILON
-    while True:
-        try:
-            return factor((1 + ridge) * diagonal)
-        except linalg.LinAlgError:
-            if ridge > 1:
-                raise
-            ridge *= RIDGE_GROWTH
 
 
 def conjugate_gradients(times: Map, precondition: Map, target: Vector, most: int) -> Vector:

@@ -28,9 +28,11 @@ SMOOTH_RIDGE = 1e-15
 class Composite(Merit):
     """The objective. Only the outer function's input is modelled."""
 
-    smooth = False
-
     multipliers: Vector
+
+    @property
+    def smooth(self) -> bool:
+        return False
 
     def view(self, at: Snapshot) -> Snapshot:
         return replace(at, gradient=self.multipliers @ at.inner_matrix()[1])
@@ -50,7 +52,7 @@ class Composite(Merit):
     def split_ridge(self, problem: Problem) -> tuple[Vector, Regularizer]:
         return np.zeros(problem.dimension), problem.regularizer
 
-    def needs_matrix(self, rest: Regularizer) -> bool:
+    def needs_matrix(self, problem: Problem) -> bool:
         return True
 
     def ridge(self, hessian: Hessian, rest: Regularizer) -> float:

@@ -1,23 +1,34 @@
-"""The merit for a problem with constraints, whose steps are those of SQP with an l1 penalty."""
+"""The merit under constraints or limits, whose steps are those of SQP with an l1 penalty."""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distcomp.core.arrays import LONG_ROUNDING, TINY, Matrix, Vector, is_sparse
+from distcomp.core.arrays import LONG_ROUNDING, Matrix, Vector, is_sparse
 from distcomp.core.jacobians import dense, first_row, row_lengths
 from distcomp.core.snapshot import Snapshot
-from distcomp.problems.levels.constraints import outer_before_constraints
+from distcomp.problems.levels.constraints import outer_before_constraints, sides_of_equations
 from distcomp.problems.penalties.regularizer import Regularizer
 from distcomp.problems.problem import Problem
-from distcomp.solver.curvature.measuring import DENSE_LIMIT, by_differences
 from distcomp.solver.linalg.metric import RIDGE, DenseMetric, SecondOrderMetric
 from distcomp.solver.merits.composite import Composite, least_scale
-from distcomp.solver.merits.merit import Merit, StepTerms, relative_gap
-from distcomp.solver.merits.steering import linearized_constraints, penalty_factor
+from distcomp.solver.merits.merit import (
+    DENSE_LIMIT,
+    Merit,
+    StepTerms,
+    has_only_linear_limits,
+    relative_gap,
+)
+from distcomp.solver.merits.steering import (
+    SATURATED,
+    linearized_constraints,
+    penalty_factor,
+    relative_violation,
+)
 from distcomp.solver.steps.constrained.composite import ConstrainedComposite
 from distcomp.solver.steps.constrained.large import large_constrained_step
+from distcomp.solver.steps.constrained.limited import LimitedModel
 from distcomp.solver.steps.constrained.step import constrained_step
 from distcomp.solver.steps.proximal import Step
 
@@ -36,9 +47,6 @@ BROKEN = 1e-3
 class Penalised(Merit):
     """The objective plus `weights` times the constraints' violations: an exact penalty."""
 
-    smooth = False
-    learns_multipliers = True
-
     multipliers: Vector
     weights: Vector
     # The step problem's penalty parameters, and the violations from which the merit charges those
@@ -48,32 +56,54 @@ class Penalised(Merit):
     limits: Vector
     growth: float = 1.0
 
+    @property
+    def smooth(self) -> bool:
+        return False
+
+    @property
+    def learns_multipliers(self) -> bool:
+        return bool(len(self.multipliers))
+
+    def is_saturated(self) -> bool:
+        return bool((self.multipliers >= SATURATED * self.penalties).any())
+
+    def judged(self, at: Snapshot) -> float:
+        return self.view(at).objective
+
     def view(self, at: Snapshot) -> Snapshot:
-        values, jacobian = at.inner_matrix()
+        values, jacobian = at.outputs()
         objective = at.objective + float(self.weights @ np.maximum(values[1:], 0.0))
         objective += float(self.penalties @ np.maximum(values[1:] - self.limits, 0.0))
         gradient = first_row(jacobian) + self.multipliers @ jacobian[1:]
         return replace(at, objective=objective, gradient=gradient)
 
-    def hessian_multipliers(self, at: Snapshot) -> Vector:
-        broken = at.levels[-1].u[1:] > BROKEN * self.limits
+    def hessian_multipliers(self, at: Snapshot) -> Vector | None:
+        if not self.learns_multipliers:
+            return None
+        broken = at.constraints > BROKEN * self.limits
         return np.append(1.0, np.maximum(self.multipliers, BROKEN * self.penalties * broken))
 
     def dual_point(self, at: Snapshot) -> Vector:
         return np.append(1.0, self.multipliers)
 
-    def needs_matrix(self, rest: Regularizer) -> bool:
-        return not rest.is_ridge()
+    def needs_matrix(self, problem: Problem) -> bool:
+        if problem.region.is_plain and problem.regularizer.is_ridge():
+            return False
+        return problem.dimension <= DENSE_LIMIT or not has_only_linear_limits(problem)
 
     def least_damping(self, problem: Problem, at: Snapshot) -> float | None:
         """Where the constraints are sparse, or a matrix is needed and would be too large."""
-        if not by_differences(problem) or problem.regularizer.polyhedron() is None:
+        if (
+            problem.has_hessian
+            or not problem.region.is_plain
+            or not problem.regularizer.polyhedron()
+        ):
             return None
         too_wide = problem.dimension > DENSE_LIMIT and not problem.regularizer.is_ridge()
-        return RIDGE if too_wide or is_sparse(at.inner_matrix()[1]) else None
+        return RIDGE if too_wide or is_sparse(at.outputs()[1]) else None
 
     def kinks(self, at: Snapshot) -> Matrix:
-        normals: Matrix = at.inner_matrix()[1][1:][self.multipliers != 0]
+        normals: Matrix = at.outputs()[1][1:][self.multipliers != 0]
         return normals
 
     def step(self, problem: Problem, at: Snapshot, terms: StepTerms) -> tuple[Step, Merit]:
@@ -81,11 +111,15 @@ class Penalised(Merit):
         if not penalties.any():
             penalties, limits = _first_penalties(at, terms)
         step, merit = self._penalised_step(at, terms, penalties)
-        wanted = WEIGHT_MARGIN * step.multipliers
+        # An equation is two constraints. It has one multiplier, and one weight for both sides.
+        sides, multipliers = sides_of_equations(terms.levels, at), step.multipliers.copy()
+        multipliers[sides] -= multipliers[sides].min(axis=0)
+        step, wanted = replace(step, multipliers=multipliers), WEIGHT_MARGIN * multipliers
+        wanted[sides] = wanted[sides].max(axis=0)
         weights = np.minimum(penalties, np.maximum(wanted, (wanted + self.weights) / 2))
         slack_now, slack_then = (
             float(weights @ np.maximum(each, 0.0) - step.multipliers @ each)
-            for each in (at.levels[-1].u[1:], linearized_constraints(at, step.x))
+            for each in (at.constraints, linearized_constraints(at, step.x))
         )
         # By duality no step gains more than this, however roughly this one was found.
         most = max(step.decrease + slack_now, 0.0)
@@ -96,12 +130,10 @@ class Penalised(Merit):
         )
 
     def stationarity(self, at: Snapshot, gap: float, scale: float) -> float:
-        values, jacobian = at.inner_matrix()
-        sizes = abs(jacobian[1:]) @ np.abs(at.x)
-        rounding = LONG_ROUNDING * sizes
-        excess = np.maximum(values[1:] - rounding, 0.0) / np.clip(sizes, TINY, 1.0)
+        jacobian = at.outputs()[1]
+        rounding = LONG_ROUNDING * (abs(jacobian[1:]) @ np.abs(at.x))
         gap = max(gap - float(self.weights @ rounding), 0.0)
-        return max(relative_gap(gap, scale), min(float(excess.max()), 1.0))
+        return max(relative_gap(gap, scale), relative_violation(at))
 
     def tightened(self, at: Snapshot, step: Step, terms: StepTerms) -> Merit | None:
         def scaled_step(factor: float) -> Step:
@@ -117,11 +149,17 @@ class Penalised(Merit):
         self, at: Snapshot, terms: StepTerms, penalties: Vector
     ) -> tuple[Step, "Penalised"]:
         """The step, with the Lagrangian's decrease, and this merit with what else it found."""
-        values, jacobian = at.inner_matrix()
+        values, jacobian = at.outputs()
         gradient = first_row(jacobian) + terms.ridge_gradient
         rest = penalties, terms.metric, terms.regularizer, at.x
         if isinstance(terms.metric, SecondOrderMetric):
             return large_constrained_step(gradient, values[1:], jacobian[1:], *rest), self
+        is_direct = terms.regularizer.is_ridge() or isinstance(terms.metric, DenseMetric)
+        if not (terms.region.is_plain and is_direct):
+            rows = np.vstack([gradient, dense(jacobian[1:])])
+            model = LimitedModel(values, rows, *rest[:-1], terms.region, at.cost_weight, at.x)
+            step = model.step(np.append(1.0, self.multipliers))
+            return replace(step, multipliers=step.multipliers[1:]), self
         return constrained_step(gradient, values[1:], dense(jacobian[1:]), *rest), self
 
 
@@ -145,7 +183,7 @@ class PenalisedComposite(Penalised):
     def split_ridge(self, problem: Problem) -> tuple[Vector, Regularizer]:
         return self.composite.split_ridge(problem)
 
-    def needs_matrix(self, rest: Regularizer) -> bool:
+    def needs_matrix(self, problem: Problem) -> bool:
         return True
 
     def least_damping(self, problem: Problem, at: Snapshot) -> None:
@@ -181,7 +219,7 @@ class PenalisedComposite(Penalised):
 
 
 def first_merit(problem: Problem, at: Snapshot) -> Penalised:
-    zeros = np.zeros(at.levels[-1].u.size - 1)
+    zeros = np.zeros(len(at.constraints))
     if (found := outer_before_constraints(problem.levels)) is None:
         return Penalised(zeros, zeros, zeros, zeros)
     position, outer = found
@@ -191,7 +229,7 @@ def first_merit(problem: Problem, at: Snapshot) -> Penalised:
 
 def _first_penalties(at: Snapshot, terms: StepTerms) -> tuple[Vector, Vector]:
     """The penalty parameters and the limits, from lengths in the metric's diagonal scaling."""
-    values, jacobian = at.inner_matrix()
+    values, jacobian = at.outputs()
     lengths = np.sqrt(terms.metric.scaling)
     slopes = row_lengths(jacobian[1:], lengths)
     descent = np.linalg.norm((first_row(jacobian) + terms.ridge_gradient) / lengths)

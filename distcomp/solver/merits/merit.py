@@ -1,7 +1,7 @@
 """The function that a Newton step must lower. For a smooth problem it is the objective."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,12 @@ from distcomp.core.snapshot import Hessian, Snapshot
 from distcomp.problems.levels.level import Level
 from distcomp.problems.penalties.regularizer import Regularizer
 from distcomp.problems.problem import Problem
+from distcomp.problems.regions.region import Region
 from distcomp.solver.linalg.metric import RIDGE, Metric
 from distcomp.solver.steps.proximal import Step, proximal_step
+
+# The most variables for a float64 Hessian, where a step can do without one.
+DENSE_LIMIT = 2000
 
 
 class StepTerms(NamedTuple):
@@ -21,14 +25,28 @@ class StepTerms(NamedTuple):
     ridge_gradient: Vector
     regularizer: Regularizer
     levels: list[Level]
+    region: Region
 
 
 @dataclass(frozen=True)
 class Merit:
-    # Whether its slopes at the two ends of a step say anything about what lies between.
-    smooth: ClassVar[bool] = True
-    # Whether its multipliers, and so its Hessian, are known only after a first step.
-    learns_multipliers: ClassVar[bool] = False
+    @property
+    def smooth(self) -> bool:
+        """Whether its slopes at the two ends of a step say anything about what lies between."""
+        return True
+
+    @property
+    def learns_multipliers(self) -> bool:
+        """Whether its multipliers, and so its Hessian, are known only after a first step."""
+        return False
+
+    def is_saturated(self) -> bool:
+        """Whether its last step would rather break a constraint than pay for it."""
+        return False
+
+    def judged(self, at: Snapshot) -> float:
+        """What a challenge compares: the objective, with any charge for breaking constraints."""
+        return at.objective
 
     def view(self, at: Snapshot) -> Snapshot:
         """The snapshot with this merit as its objective, and the Lagrangian's gradient."""
@@ -54,7 +72,7 @@ class Merit:
         """The l2 weights that go into the metric, and the rest of the regulariser."""
         return problem.regularizer.split_ridge(problem.dimension)
 
-    def needs_matrix(self, rest: Regularizer) -> bool:
+    def needs_matrix(self, problem: Problem) -> bool:
         """Whether its step cannot be found in a limited-memory metric."""
         return False
 
@@ -81,6 +99,13 @@ class Merit:
     def tightened(self, at: Snapshot, step: Step, terms: StepTerms) -> "Merit | None":
         """A merit nearer to the problem, once this one has little more to give."""
         return None
+
+
+def has_only_linear_limits(problem: Problem) -> bool:
+    """Whether a step can be found by its dual, with no matrix of the variables' size."""
+    region = problem.region
+    is_linear = region.costs is None and all(each.as_linear for each in region.limits)
+    return is_linear and problem.regularizer.polyhedron() is not None
 
 
 def relative_gap(gap: float, scale: float) -> float:

@@ -1,6 +1,7 @@
 """The merit for the largest of a few means, whose steps need no matrix of the variables' size."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -8,9 +9,10 @@ from distcomp.core.arrays import LONG_ROUNDING, Matrix, Vector
 from distcomp.core.snapshot import Snapshot
 from distcomp.problems.problem import Problem
 from distcomp.solver.linalg.metric import DenseMetric
-from distcomp.solver.merits.merit import Merit, StepTerms
+from distcomp.solver.merits.merit import DENSE_LIMIT, Merit, StepTerms
 from distcomp.solver.steps.composite.step import composite_step
-from distcomp.solver.steps.minimax import minimax_step
+from distcomp.solver.steps.constrained.dual import DualModel
+from distcomp.solver.steps.constrained.limited import LimitedModel
 from distcomp.solver.steps.proximal import Step
 
 # In the Hessian, each output counts at least this share of an even split. One without a multiplier
@@ -22,10 +24,15 @@ LEAST_SHARE = 1e-3
 class Minimax(Merit):
     """The objective. The outputs are modelled as linear, in the metric of their weighted mean."""
 
-    smooth = False
-
     # The outputs' multipliers, which sum to 1.
     shares: Vector
+
+    @property
+    def smooth(self) -> bool:
+        return False
+
+    def needs_matrix(self, problem: Problem) -> bool:
+        return not problem.region.is_plain and problem.dimension <= DENSE_LIMIT
 
     @classmethod
     def starting_at(cls, at: Snapshot) -> "Minimax":
@@ -50,9 +57,24 @@ class Minimax(Merit):
         (values, jacobian), metric, rest = at.inner(), terms.metric, terms.regularizer
         # The multipliers sum to 1, so each output can carry the ridge's gradient.
         jacobian = jacobian + terms.ridge_gradient
-        step = minimax_step(values, jacobian, metric, rest, at.x, self.shares)
+        if not terms.region.is_plain:
+            model = LimitedModel(
+                values, jacobian, values[:0], metric, rest, terms.region, 1.0, at.x
+            )
+            step, reached = model.step(self.shares), partial(_slack, values, jacobian, at.x)
+            decrease = (
+                step.decrease + reached(step.multipliers, at.x) - reached(step.multipliers, step.x)
+            )
+            return replace(step, decrease=max(decrease, 0.0)), Minimax(step.multipliers)
+        step = DualModel(values, jacobian, len(values), metric, rest, at.x).step(self.shares)
         rounding = LONG_ROUNDING * np.abs(values).max()
         if isinstance(metric, DenseMetric) and not step.error <= step.decrease + rounding:
             # In a nearly singular metric, the multipliers' rounding error carries the step far off.
             step = composite_step(problem.outer, values, jacobian, metric.full, rest, at.x)
         return step, Minimax(problem.outer.nearest_multipliers(step.multipliers))
+
+
+def _slack(values: Vector, jacobian: Matrix, x: Vector, shares: Vector, point: Vector) -> float:
+    """By how much the largest linearised output exceeds their weighted mean."""
+    reached = values - values.max() + jacobian @ (point - x)
+    return float(reached.max() - shares @ reached)

@@ -1,4 +1,4 @@
-"""When to raise an exact penalty on constraints, and when to call them infeasible.
+"""When to raise an exact penalty on constraints, and when no step can mend them.
 
 The rule is that of Byrd, Nocedal and Waltz, "Steering Exact Penalty Methods for Nonlinear
 Programming": a step must do a share of what it could do for feasibility.
@@ -8,9 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from distcomp.core.arrays import Vector
-from distcomp.core.errors import Stop
+from distcomp.core.arrays import LONG_ROUNDING, TINY, Vector
+from distcomp.core.findings import Blocked
 from distcomp.core.snapshot import Snapshot
+from distcomp.problems.problem import Problem
 from distcomp.solver.steps.proximal import Step
 
 # A multiplier this close to its penalty parameter is being held back by it.
@@ -36,7 +37,9 @@ def penalty_factor(
 
     `scaled_step(c)` is the step with both the penalties and the metric multiplied by `c`.
     """
-    if not (step.multipliers[-len(penalties) :] >= SATURATED * penalties).any():
+    if not (
+        step.multipliers[len(step.multipliers) - len(penalties) :] >= SATURATED * penalties
+    ).any():
         return 1.0
     rounding = _rounding(at)
 
@@ -51,24 +54,31 @@ def penalty_factor(
     if growth < OVERWHELMING:
         return RAISE if stuck or now - then < REQUIRED * best else 1.0
     if stuck and now > 0:
-        raise Stop(
-            "infeasible",
-            f"The constraints cannot all hold: no step lowers their violation, which is "
-            f"{at.violation:.3g} for constraint {np.argmax(at.levels[-1].u[1:]) + 1}. Loosen the "
-            "bounds, or if they are not convex, try another x0.",
-        )
+        raise Blocked
     return 1.0
 
 
 def linearized_constraints(at: Snapshot, x: Vector) -> Vector:
-    values, jacobian = at.inner_matrix()
+    values, jacobian = at.outputs()
     return np.asarray(values[1:] + jacobian[1:] @ (x - at.x))
 
 
+def relative_violation(at: Snapshot) -> float:
+    """The largest beyond rounding, over its terms' size where that is below 1. It is at most 1."""
+    sizes = abs(at.outputs()[1][1:]) @ np.abs(at.x)
+    excess = (at.constraints - LONG_ROUNDING * sizes) / np.clip(sizes, TINY, 1.0)
+    return min(float(excess.max(initial=0.0)), 1.0)
+
+
+def is_feasible(problem: Problem, at: Snapshot, tol: float) -> bool:
+    holds = not problem.constrained or relative_violation(at) <= max(tol, VIOLATION_ROUNDING)
+    return holds and problem.region.holds(at.x)
+
+
 def meets_constraints(at: Snapshot) -> bool:
-    return bool((at.levels[-1].u[1:] <= _rounding(at)).all())
+    return bool((at.constraints <= _rounding(at)).all())
 
 
 def _rounding(at: Snapshot) -> Vector:
-    rounding: Vector = VIOLATION_ROUNDING * abs(at.inner_matrix()[1][1:]) @ np.abs(at.x)
+    rounding: Vector = VIOLATION_ROUNDING * abs(at.outputs()[1][1:]) @ np.abs(at.x)
     return rounding

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distcomp.core.arrays import EPSILON, Matrix, Vector
-from distcomp.core.errors import Stop
+from distcomp.core.findings import Stuck
 from distcomp.geometry import Kernel
 from distcomp.problems.penalties.regularizer import Regularizer
 from distcomp.solver.linalg.metric import DenseMetric
@@ -79,4 +79,4 @@ def bregman_step(
         y, value, last = trial, lower, step.decrease
     if np.linalg.norm(y) > np.linalg.norm(x) / EPSILON:
         return np.full(x.size, np.nan)
-    raise Stop("stalled", f"A Bregman step was not solved in {MAX_STEPS} Newton steps; shorten it.")
+    raise Stuck(f"A Bregman step was not solved in {MAX_STEPS} Newton steps; shorten it.")

@@ -9,6 +9,7 @@ from scipy.linalg import LinAlgError
 
 from distcomp.core.arrays import ROUNDING, Vector
 from distcomp.problems.penalties.regularizer import Polyhedron, Regularizer
+from distcomp.problems.regions.region import RegionDuals
 from distcomp.solver.linalg.metric import DenseMetric, Metric
 from distcomp.solver.steps.quadratic import free_entries, quadratic_step
 
@@ -37,6 +38,8 @@ class Step:
     decrease: float
     error: float = 0.0
     multipliers: Vector = field(default_factory=lambda: np.zeros(0))
+    # Where the step has kept to a region's limits, or paid its costs.
+    duals: RegionDuals | None = None
 
 
 def proximal_step(gradient: Vector, metric: Metric, regularizer: Regularizer, x: Vector) -> Step:

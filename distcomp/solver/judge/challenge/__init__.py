@@ -1,33 +1,44 @@
-"""A claim of convergence rests on a quadratic model. Where its curvature is suspect, real passes
-test the claim, along the directions in doubt.
+"""A claim of convergence rests on a model. Where that is suspect, real passes test the claim, along
+the directions in doubt.
 """
 
-from distcomp.core.errors import Stop
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from distcomp.core.findings import Spent, Stuck
 from distcomp.core.snapshot import Snapshot
 from distcomp.solver.judge.challenge.few_rows import past_few_rows
 from distcomp.solver.judge.challenge.flat import along_flat_directions, blurred_columns
 from distcomp.solver.judge.challenge.probe import Prober
 from distcomp.solver.judge.challenge.saddle import off_a_saddle
-from distcomp.solver.model import Model
+from distcomp.solver.judge.challenge.tails import from_other_starts
+from distcomp.solver.judge.claim import Claim, Solve
+from distcomp.solver.model import Relaxation
 from distcomp.solver.run import Run
 
 
-def refuting_point(run: Run, model: Model, tol: float, least_size: float) -> Snapshot | None:
-    """A point that is lower than the model's by more than `tol`, if one is found.
+def refuting_point(run: Run, claim: Claim, solve: Solve, least_size: float) -> Snapshot | None:
+    """A point that is lower than the claimed one by more than the tolerance, if one is found.
 
-    Raises `Stop` where the claim can be neither refuted nor believed.
+    Raises a `Finding` where the claim can be neither refuted nor believed.
     """
-    probe = Prober(run, model, tol, least_size)
-    for test in (off_a_saddle, along_flat_directions, past_few_rows):
+    assert claim.model is not None
+    run.stand_at(claim.at)
+    probe = Prober(run, claim.at, claim.model, run.tol, least_size)
+    tests: Sequence[Callable[[Prober], Snapshot | None]]
+    if isinstance(claim.model, Relaxation):
+        tests = [partial(from_other_starts, claim.model, solve)]
+    else:
+        tests = off_a_saddle, along_flat_directions, past_few_rows
+    for test in tests:
         found = test(probe)
         if found is not None and probe.refutes(found):
             return found
     if reason := blurred_columns(probe):
-        raise Stop("stalled", reason)
+        raise Stuck(reason)
     if probe.ran_out:
-        raise Stop(
-            "max_passes",
+        raise Spent(
             f"The limit of {run.max_passes:g} passes was reached before a doubtful claim of "
-            "convergence could be tested. Raise max_passes.",
+            "convergence could be tested. Raise max_passes."
         )
     return None

@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from distcomp.core.arrays import Array, Vector, is_sparse
-from distcomp.core.errors import Stop
+from distcomp.core.findings import Stuck
 from distcomp.core.snapshot import Snapshot
-from distcomp.solver.curvature.measuring import Effort, by_differences, largest_source
+from distcomp.solver.curvature.measuring import Effort, largest_source
 from distcomp.solver.judge.challenge.kinks import KINKED, jumps_between
-from distcomp.solver.judge.challenge.probe import Prober
+from distcomp.solver.judge.challenge.probe import Prober, is_opaque
 from distcomp.solver.model import first_model
 
 # A cell is an outlier at this many times the lowest decile of its column's sizes. A smaller one
@@ -36,13 +36,13 @@ def past_few_rows(probe: Prober) -> Snapshot | None:
     """Newton's steps on all rows, stretched, until the curvature holds still."""
     model, at = probe.model, probe.model.at
     low = _below_the_model(probe)
-    outlying = _outlying_columns(probe)
+    outlying = outlying_columns(probe)
     if low is None and not outlying.any():
         return None
     if low is not None and probe.refutes(low):
         return low
     if low is not None and jumps_between(probe, at, low):
-        raise Stop("stalled", KINKED)
+        raise Stuck(KINKED)
     rows = largest_source(probe.run)
     effort = Effort(rows, model.effort.seconds, least_rows=rows, tight=True)
     before = None
@@ -58,16 +58,15 @@ def past_few_rows(probe: Prober) -> Snapshot | None:
         if probe.refutes(at) or probe.ran_out:
             return at
     if outlying.any() and fresh.step.decrease > UNEXPLAINED * probe.threshold:
-        raise Stop(
-            "stalled",
+        raise Stuck(
             f"A few huge cells in the columns {probe.named(outlying)} keep the steps from the "
             "optimum. If they are codes for missing values, drop or fill them.",
         )
     return at
 
 
-def _outlying_columns(probe: Prober) -> Array:
-    sizes = probe.run.problem.column_sizes(probe.model.at)
+def outlying_columns(probe: Prober) -> Array:
+    sizes = probe.origin.column_sizes
     if sizes is None:
         return np.zeros(0, dtype=bool)
     return sizes > OUTLIER * _lowest_deciles(probe.typical_features)
@@ -93,9 +92,7 @@ def _below_the_model(probe: Prober) -> Snapshot | None:
     model = probe.model
     decrease = model.step.decrease
     problem = probe.run.problem
-    if not (
-        by_differences(problem) and problem.smooth and decrease > 0 and probe.run.rows_left >= 0
-    ):
+    if not (is_opaque(problem) and problem.smooth and decrease > 0 and probe.run.rows_left >= 0):
         return None
     length = 1 + math.sqrt(1 + TEST_RISE * probe.threshold / decrease)
     stretched = model.at.x + length * (model.step.x - model.at.x)

@@ -15,7 +15,7 @@ from distcomp.core.arrays import EPSILON, ROUNDING, Array, Matrix, Vector, is_sp
 from distcomp.core.snapshot import Snapshot
 from distcomp.core.tasks import TYPICAL_ROWS
 from distcomp.problems.levels.constraints import outer_before_constraints
-from distcomp.problems.problem import Problem
+from distcomp.problems.problem import Feature, Problem
 from distcomp.solver.judge.challenge.probe import Prober
 from distcomp.solver.linalg.metric import FLAT, DenseMetric
 from distcomp.solver.model import LEAST_SCALE, Model, step_in
@@ -111,8 +111,7 @@ def blurred_columns(probe: Prober, share: float = BLURRED) -> str | None:
     """What to tell the user, where entries of `x` cancel so nearly that rounding errors exceed the
     tolerance and this share of the objective.
     """
-    model, problem = probe.model, probe.run.problem
-    x, objective = model.at.x, abs(model.at.objective)
+    problem, x, objective = probe.run.problem, probe.origin.x, abs(probe.origin.objective)
     terms = np.sqrt(probe.scaling) * np.abs(x)
     length = float(np.linalg.norm(terms))
     rounding = EPSILON * length * math.sqrt(objective)
@@ -123,8 +122,10 @@ def blurred_columns(probe: Prober, share: float = BLURRED) -> str | None:
     if (features := probe.typical_features) is not None:
         features, weights = problem.centring.of_features(features), x[: features.shape[1]]
         left = np.abs(features @ weights).sum() / (abs(features) @ np.abs(weights)).sum()
+    elif Feature.TAIL in problem.features:
+        return None
     else:
-        left = math.sqrt(abs(x @ model.metric.times(x))) / length
+        left = math.sqrt(abs(x @ probe.model.metric.times(x))) / length
     # A perfect fit's objective is all rounding error, which is no fault.
     size = objective + LEAST_SCALE * (left * length) ** 2
     if not (left < CANCELLED and rounding > max(share, probe.tol) * size):

@@ -8,10 +8,12 @@ import numpy as np
 from distcomp.core.arrays import Array, Vector
 from distcomp.core.snapshot import Snapshot
 from distcomp.core.tasks import TYPICAL_ROWS
+from distcomp.problems.problem import Problem
 from distcomp.solver.curvature.measuring import rounding_error
 from distcomp.solver.linalg.metric import DenseMetric
-from distcomp.solver.model import Model
+from distcomp.solver.model import Model, Relaxation
 from distcomp.solver.run import Run
+from distcomp.solver.steps.projection import nearest_point
 
 # Each trial is this many times as far as the one before, or as near, for at most so many trials.
 STRIDE, TRIALS = 10.0, 16
@@ -21,48 +23,60 @@ MOST_NAMED = 10
 
 
 class Prober:
-    def __init__(self, run: Run, model: Model, tol: float, least_size: float = 0.0) -> None:
+    def __init__(
+        self, run: Run, at: Snapshot, model: Model | Relaxation, tol: float, least_size: float = 0.0
+    ) -> None:
         """The tolerance is relative to the objective, or to `least_size` if that is more."""
-        self.run, self.model, self.tol = run, model, tol
+        self.run, self.origin, self.tol, self._model = run, at, tol, model
         self.ran_out = False
-        # What rounding errors are judged by. One huge cell can inflate the model's own measures.
-        metric, is_linear = model.metric, run.problem.column_sizes(model.at) is not None
+        self.tolerance = tol * max(abs(at.objective), least_size)
+        # What rounding errors are judged by. One huge cell can inflate a model's own measures.
+        if isinstance(model, Relaxation):
+            self.scaling = model.scaling
+            return
+        metric = model.metric
         self.scaling = metric.scaling
-        if isinstance(metric, DenseMetric) and is_linear:
+        if isinstance(metric, DenseMetric) and at.column_sizes is not None:
             self.scaling = np.minimum(metric.scaling, np.abs(metric.matrix.diagonal()))
-        self.tolerance = tol * max(abs(model.at.objective), least_size)
+
+    @property
+    def model(self) -> Model:
+        """For the tests of a quadratic one."""
+        assert isinstance(self._model, Model)
+        return self._model
 
     @property
     def threshold(self) -> float:
         """A gain that refutes the claim."""
-        return self.tolerance + self.rounding(self.model.at)
+        return self.tolerance + self.rounding(self.origin)
 
     @cached_property
     def typical_features(self) -> Array | None:
         """Some rows, where `x` multiplies the rows of one table."""
-        problem = self.run.problem
-        if problem.column_sizes(self.model.at) is None:
+        if self.origin.column_sizes is None:
             return None
-        with self.run.uncounted():
-            return self.run.typical_rows(problem.sources[0], TYPICAL_ROWS)[0]
+        return self.run.typical_rows(self.run.problem.sources[0], TYPICAL_ROWS)[0]
 
     def at(self, x: Vector) -> Snapshot:
         """Past the budget, every point is infinitely high."""
         if self.run.rows_left < 0:
             self.ran_out = True
-            return replace(self.model.at, x=x, objective=np.inf)
-        return self.run.snapshot(self.run.problem.regularizer.project(x))
+            return replace(self.origin, x=x, objective=np.inf)
+        nearest = nearest_point(self.run.problem.region, x)
+        return self.origin if nearest is None else self.run.snapshot(nearest)
 
     def merit(self, at: Snapshot) -> float:
         if not at.finite:
             return np.inf
-        return (self.model.merit.view(at) if self.run.problem.constrained else at).objective
+        if isinstance(self._model, Model):
+            return self._model.merit.judged(at)
+        return at.objective + float(self._model.penalties @ np.maximum(at.constraints, 0.0))
 
     def rounding(self, at: Snapshot) -> float:
         return ROUNDING_SHARE * rounding_error(at, self.scaling)
 
     def refutes(self, at: Snapshot) -> bool:
-        gain = self.merit(self.model.at) - self.merit(at)
+        gain = self.merit(self.origin) - self.merit(at)
         return at.finite and gain > self.threshold + self.rounding(at)
 
     def named(self, chosen: Array) -> str:
@@ -103,3 +117,8 @@ class Prober:
             if best is not start or slope * length < self.threshold:
                 break
         return best
+
+
+def is_opaque(problem: Problem) -> bool:
+    """Whether it may have kinks, plateaus and saddles that only evaluations can show."""
+    return problem.runs_user_code or not problem.has_hessian

@@ -10,8 +10,7 @@ from distcomp.core.arrays import TINY, Array, Matrix, Vector, is_sparse
 from distcomp.core.jacobians import dense, joined, row_lengths
 from distcomp.core.snapshot import HessianRequest, Snapshot
 from distcomp.solver.curvature.differences import RELATIVE_STEP, hessian_products
-from distcomp.solver.curvature.measuring import by_differences
-from distcomp.solver.judge.challenge.probe import STRIDE, Prober
+from distcomp.solver.judge.challenge.probe import STRIDE, Prober, is_opaque
 from distcomp.solver.linalg.metric import DenseMetric, SecondOrderMetric
 from distcomp.solver.linalg.normal_equations import Compact, SaddleSystem
 from distcomp.solver.model import is_plainly_smooth, moved
@@ -29,7 +28,7 @@ def off_a_saddle(probe: Prober) -> Snapshot | None:
     model, problem = probe.model, probe.run.problem
     metric, x = model.metric, model.at.x
     measured = isinstance(metric, DenseMetric) and metric.indefinite is not None
-    if problem.why_no_bound() is None or not (measured or by_differences(problem)):
+    if problem.why_no_bound() is None or not (measured or is_opaque(problem)):
         return None
     lengths, tangent = np.sqrt(metric.scaling), _tangent(probe)
     if isinstance(metric, DenseMetric):
@@ -88,9 +87,9 @@ def _tangent(probe: Prober) -> Callable[[Matrix], Matrix]:
     model, problem = probe.model, probe.run.problem
     at, lengths = model.at, np.sqrt(model.metric.scaling)
     free = np.ones(at.x.size, dtype=bool)
-    normals: list[Array] = [np.zeros((0, at.x.size))]
+    normals: list[Array] = [problem.region.normals(at.x)]
     if problem.outer is not None and not problem.outer.smooth:
-        normals = [model.merit.kinks(at)]
+        normals.append(model.merit.kinks(at))
     if (sets := problem.regularizer.polyhedron()) is not None:
         free = free_entries(sets, at.x)
         gradient = model.merit.view(at).gradient
@@ -100,6 +99,8 @@ def _tangent(probe: Prober) -> Callable[[Matrix], Matrix]:
             gradient = gradient - normal * gradient[moving].sum() / max(1, moving.sum())
         # An entry on a bound with no slope against it is free to leave.
         free |= (sets.l1 == 0) & (gradient**2 <= probe.threshold * model.metric.scaling)
+        for kink in problem.region.kinks:
+            free &= at.x != kink
     elif at.gradient @ (at.gradient / model.metric.scaling) > probe.threshold:
         # Any other regulariser holds the point against the gradient.
         normals.append(at.gradient[None])

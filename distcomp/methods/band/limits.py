@@ -1,22 +1,21 @@
-"""A mandate's limits and costs as further hinges of a band's program."""
+"""Limits, costs and constraints as further hinges of a band's program."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from distcomp.core.arrays import LONG_ROUNDING, TINY, Indices, Matrix, Vector
 from distcomp.methods.band.hinge_sums import Sums
 from distcomp.methods.band.hinges import Entries, Linearised, Program
-from distcomp.methods.band.model import BandModel
+from distcomp.methods.band.model import ELASTIC, BandModel, Multipliers
 from distcomp.problems.regions.limits import Distance, Linear, Tracking
-from distcomp.problems.risk.mandate.goal import Goal, Multipliers
+from distcomp.problems.regions.region import RegionDuals
 
 # A limit's dual weight at the start, and its weight in the barrier, where a row's is 1.
 LIMIT_DUAL, LIMIT_BARRIER = 0.3, 5.0
-# The least dual weight of the cap on risk at the start, where the rows' own is about 1.
-LEAST_FIRST = 0.1
 # A lighter hinge is given this weight, so that nothing overflows.
 LEAST_WEIGHT = 1e-100
 
@@ -36,7 +35,6 @@ class Extension:
     """The `LimitBuilder` of the band. Each method returns what finds the limit's dual."""
 
     model: BandModel
-    goal: Goal
     # Of the plain program.
     plain: Program
     rows: list[Vector] = field(default_factory=list)
@@ -48,13 +46,16 @@ class Extension:
     curvatures: dict[int, Matrix] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self._finders = [each.describe(self) for each in self.goal.region.limits]
-        self._costs = len(self.kinks)
-        if self.goal.costs.any():
-            self.kinks.append(Kinks(self.goal.previous, self.goal.costs / self.model.scale))
+        model, costs = self.model, self.model.region.costs
+        self._finders = [each.describe(self) for each in model.region.limits]
+        self._costs, self._limits = len(self.kinks), len(self.rows)
+        if costs is not None:
+            self.kinks.append(
+                Kinks(costs.previous, model.at.cost_weight * costs.rates / model.scale)
+            )
 
     def linear(self, limit: Linear) -> Any:
-        row, x = self._row(limit.row), self.model.at.x
+        row, x = self.model.row(limit.row), self.model.at.x
         size = float(np.abs(row).max())
         if not size:
             return lambda state: np.zeros(1)
@@ -78,7 +79,10 @@ class Extension:
     def tracking(self, limit: Tracking) -> Any:
         """As `(norm^2 - bound^2) / (2 bound)`, which has the same multiplier."""
         residual, size = limit.residual(self.model.at.x), limit.bound
-        root = np.array([self._row(each) for each in limit.root]).reshape(len(residual), -1) / size
+        root = (
+            np.array([self.model.row(each) for each in limit.root]).reshape(len(residual), -1)
+            / size
+        )
         self.curvatures[len(self.sums)] = root.T @ root
         self.sums.append(len(self.rows))
         place = self._add(residual @ root / size, (float(residual @ residual) / size**2 - 1) / 2)
@@ -89,25 +93,30 @@ class Extension:
 
         return dual
 
-    def program(self, risk_linear: Vector, risk_constant: float) -> tuple[Program, float]:
-        """With its constant. The plain program has the risk term with a weight of 1, and its
-        objective has neither that nor the mean return.
+    def program(self, linear: Matrix, constants: Vector) -> tuple[Program, float]:
+        """With its constant. The arguments have each output's affine part, in the program's
+        variables. The plain program has each tail's hinges, and the penalties.
         """
-        model, goal, plain, count = self.model, self.goal, self.plain, self.plain.count
-        share, x = goal.of_risk / model.risk.aversion, model.at.x
-        linear = plain.linear + share * risk_linear
-        linear -= goal.of_return * self._row(goal.mean) / model.scale
-        constant = goal.constant - goal.of_return * float(goal.mean @ x) + share * risk_constant
+        model, plain, count = self.model, self.plain, self.plain.count
+        at, x, scales = model.at, model.at.x, model.foreseen / model.scale
+        objective, constant = plain.linear + linear[0] / model.scale, float(constants[0])
         for kinks in self.kinks[self._costs :]:
             row, level = self._linear_part(kinks)
-            linear, constant = linear + row, constant + model.scale * level
-        weights, first = np.full(len(self.rows), LIMIT_DUAL), [LIMIT_DUAL / 2] * len(self.sums)
-        if goal.cap is not None:
-            self.sums.append(len(self.rows))
-            self._add(risk_linear, (risk_constant - model.risk.aversion * goal.cap) / model.scale)
-            weights = np.append(weights, model.most_multiplier / model.risk.aversion)
-            first.append(min(max(1 - share, LEAST_FIRST), weights[-1] / 2))
-        hard = np.arange(len(weights)) < len(weights) - (goal.cap is not None)
+            objective, constant = objective + row, constant + model.scale * level
+        if model.region.is_plain and not len(scales):
+            return replace(plain, linear=objective), constant
+        # Each output's multiple of each tail's hinges. A constraint's multiplier is foreseen as 1.
+        of_tails = np.zeros((len(linear), len(model.tails)))
+        of_tails[at.rows] = at.weights[:, model.columns] / [each.weight for each in model.tails]
+        of_tails[1:] *= model.foreseen[:, None]
+        limit_sums, with_tails = len(self.sums), np.flatnonzero(of_tails[1:].any(axis=1))
+        self.sums += (self._limits + with_tails).tolist()
+        self.rows += list(scales[:, None] * linear[1:])
+        self.offsets += list(scales * constants[1:])
+        hard = np.arange(len(self.rows)) < self._limits
+        weights = np.where(hard, LIMIT_DUAL, ELASTIC)
+        first = np.where(np.arange(len(self.sums)) < limit_sums, LIMIT_DUAL / 2, 1.0)
+
         # The new hinges go between the band's rows and the plain entries, whose last are bounds.
         variables, added = np.arange(len(model.free)), len(self.rows)
         offsets: list[Any] = [
@@ -123,19 +132,21 @@ class Extension:
 
         multiples = np.zeros((len(self.sums), len(plain.weights) + len(weights)))
         in_objective = np.ones(multiples.shape[1])
-        in_objective[:count] = share
-        if goal.cap is not None:
-            multiples[-1, :count] = 1.0
+        for span, column in zip(model.spans, of_tails.T, strict=True):
+            in_objective[span], multiples[limit_sums:, span] = (
+                column[0],
+                column[1 + with_tails, None],
+            )
         for number, kinks in enumerate(self.kinks):
             if kinks.number is not None:
                 multiples[kinks.number, self._places(number)] = 1.0
                 in_objective[self._places(number)] = 0.0
         places = count + np.array(self.sums, np.int64)
-        sums = Sums(places, np.array(first), multiples, in_objective, self.curvatures)
+        sums = Sums(places, first, multiples, in_objective, self.curvatures)
         equations, targets = self._independent_equations()
         return replace(
             plain,
-            linear=linear,
+            linear=objective,
             equations=equations,
             targets=targets,
             entries=Entries(
@@ -146,15 +157,15 @@ class Extension:
             weights=inserted(plain.weights, weights),
             hard=inserted(plain.hard, np.append(hard, np.zeros(kinked, bool))),
             barriers=inserted(plain.barriers, np.full(len(weights), LIMIT_BARRIER)),
-            limits=np.reshape(self.rows, (added, len(linear))),
+            limits=np.reshape(self.rows, (added, len(objective))),
             sums=sums if self.sums else None,
         ), constant
 
     def multipliers(self, state: Linearised, slopes: Vector | None = None) -> Multipliers:
         """A variable that stayed out on a kink gets the subgradient that best cancels its slope."""
-        model, goal = self.model, self.goal
+        model = self.model
         self._resting = np.zeros(len(model.at.x))
-        if slopes is not None:
+        if slopes is not None and self.kinks:
             most = self._resting + TINY
             for each in self.kinks:
                 resting = model.at.x == each.centre
@@ -162,13 +173,20 @@ class Extension:
             slopes = slopes + model.sets.l1 * np.sign(model.at.x)
             self._resting = np.clip(-slopes, -most, most) / most
         has_budget = model.sets.budget is not None and len(model.free)
+        costs = self._subgradient(state, self._costs) if model.region.costs else 0 * model.at.x
         return Multipliers(
-            [find(state) for find in self._finders],
-            self._subgradient(state, self._costs) if goal.costs.any() else goal.costs,
+            model.foreseen * state.duals[self.plain.count + self._limits : self._last_row + 1],
+            ELASTIC * model.foreseen,
+            RegionDuals([find(state) for find in self._finders], costs),
             state.point.multipliers[0] * model.scale / model.steps.max() if has_budget else 0.0,
-            0.0 if goal.cap is None else model.risk.aversion * state.duals[self._last_row],
-            model.most_multiplier,
         )
+
+    def held_tails(self, state: Linearised) -> NDArray[np.bool_]:
+        """Whether each tail is in the objective, or in a cap with less slack than dual weight."""
+        at, rows = self.model.at, slice(self.plain.count + self._limits, self._last_row + 1)
+        binds = np.append(True, state.point.below[rows] < state.duals[rows])[at.rows]
+        held: NDArray[np.bool_] = at.weights[binds][:, self.model.columns].any(axis=0)
+        return held
 
     @property
     def _last_row(self) -> int:
@@ -179,14 +197,10 @@ class Extension:
         self.offsets.append(offset)
         return self._last_row
 
-    def _row(self, gradient: Vector) -> Vector:
-        model = self.model
-        return np.append(gradient[model.free] * model.steps, np.zeros(model.extra))
-
     def _linear_part(self, kinks: Kinks) -> tuple[Vector, float]:
         terms = kinks.weights * (self.model.at.x - kinks.centre)
         level = np.abs(terms).sum() - (np.abs(terms) + terms)[self.model.free].sum()
-        return -self._row(kinks.weights), float(level)
+        return -self.model.row(kinks.weights), float(level)
 
     def _places(self, number: int) -> Indices:
         count = len(self.model.free)

@@ -9,6 +9,8 @@ from distcomp.core.batch import Batch
 from distcomp.core.source import Source
 from distcomp.core.tasks import Partial, Reducer, Task
 from distcomp.losses.rows import RowLosses
+from distcomp.problems.risk.passes import reduced
+from distcomp.problems.risk.rates import Members
 from distcomp.risks.distribution import Distribution
 
 # A guess comes from this many rows, spread over the source.
@@ -35,12 +37,17 @@ class Losses(Distribution):
     source: Source
     row_losses: RowLosses
     x: Vector
+    members: Members | None = None
 
     def reduce(self, task: Task[Partial]) -> Partial:
-        return self.reader.reduce(self.source, OfLosses(self.row_losses, self.x, task))
+        of_losses = OfLosses(self.row_losses, self.x, task)
+        found: Partial = reduced(self.reader, self.source, [of_losses], self.members)[0]
+        return found
 
     def sample(self) -> Vector:
         rows = Batch(self.reader.typical_rows(self.source, SAMPLE_ROWS))
+        if self.members is not None and (own := self.members.rows(rows)).size:
+            rows = own
         losses: Vector = self.row_losses.linearized(rows, self.x)[0]
         return np.nan_to_num(losses, posinf=0.0, neginf=0.0)
 

@@ -1,1 +1,0 @@
-"""Portfolios with limits, trading costs and targets."""
