@@ -10,20 +10,22 @@ import numpy as np
 from distcomp import models
 from distcomp.cli import explaining, showing
 from distcomp.cli.portfolio_options import add_risk_options
-from distcomp.cli.reading import add_reading_options, read_labelled_from
+from distcomp.cli.reading import add_reading_options, read_labelled_from, roles_from, spelling_from
 from distcomp.cli.solving import add_solver_options, cluster_from, solve_from
-from distcomp.cli.sources import is_sharded, source_from
-from distcomp.core.arrays import Array
+from distcomp.cli.sources import told, with_stored
+from distcomp.cli.telling import warn
+from distcomp.core.arrays import Indices
 from distcomp.core.errors import InputError
 from distcomp.core.names import label_among
 from distcomp.core.source import Source
-from distcomp.data.shards import TableSource
 from distcomp.data.source import ArraySource
+from distcomp.data.stored import Stored
 from distcomp.data.weights import split
-from distcomp.io import Encoder, terminal_safe
+from distcomp.io import Labelled, terminal_safe
 from distcomp.losses import LOSSES, loss_named
 from distcomp.losses.targets import CountValues, classes_of
 from distcomp.models.classifiers import CRITERIA
+from distcomp.models.in_place import labelled_in_place, labelled_ranks, plain_labels, source_of
 from distcomp.models.labels import has_text
 from distcomp.problems.problem import Problem
 from distcomp.result import Result
@@ -103,14 +105,15 @@ def run(args: argparse.Namespace) -> int:
     build = _model_from(args)
     loss = loss_named(args.loss, huber_delta=args.huber_delta)
     classifies = loss.is_classification or args.max_negative_loss is not None
-    source, encoder = _rows_from(args)
+    source, data = _rows_from(args)
+    encoder = data.encoder
     if not classifies and has_text(source):
         raise InputError(f"--loss {args.loss} predicts numbers, but {encoder.target!r} holds text")
     held_out = None
     if args.holdout is not None:
         if not min(args.holdout, 1 - args.holdout) * source.n_rows >= LEAST_SPLIT:
             raise InputError(f"--holdout leaves too few of the {source.n_rows} rows on one side")
-        source, held_out = split(source, args.holdout, args.seed)
+        source, held_out = split(source, args.holdout, args.seed, _ranks(data))
     problem = build(source, None, l2=args.l2, intercept=args.intercept, positive=args.positive)
     with cluster_from(args) as cluster:
         result = solve_from(args, problem, cluster)
@@ -167,36 +170,35 @@ def _refuse(flags: list[str], constraint: str) -> None:
         raise InputError(f"{flags[0]} does not apply to a model with {constraint}")
 
 
-def _rows_from(args: argparse.Namespace) -> tuple[Source, Encoder]:
-    if args.target is None and is_sharded(args):
-        raise InputError("say which column to predict with --target: a name or a position")
-    groups = list(dict.fromkeys(args.groups or ()))
-    shards = source_from(args, args.target, groups[0] if len(groups) == 1 else groups or None)
-    if shards is not None:
-        return shards, _encoder_of(shards)
-    data = read_labelled_from(args, groups)
+def _rows_from(args: argparse.Namespace) -> tuple[Source, Labelled]:
+    """Of rows that stay in their files, the second has only the first."""
+    args = with_stored(args)
+    options = roles_from(args, args.groups or ()), spelling_from(args)
+    can_stay = isinstance(args.file, Stored) and args.table is None
+    if can_stay and (placed := labelled_in_place(args.file, *options)) and placed.data:
+        source, data = told(placed), placed.data
+        if isinstance(source, ArraySource):
+            source.arrays = source.arrays[0], *map(plain_labels, source.arrays[1:])
+    else:
+        data = read_labelled_from(args, args.groups or ())
+        source = source_of(data)
     if args.target is not None and data.encoder.libsvm_indices is not None:
         raise InputError("--target does not apply to a LIBSVM file, whose labels come first")
-    if any(np.array_equal(each, np.asarray(data.y)) for each in data.group_columns.values()):
+    groups = data.group_columns if len(data.rows) == source.n_rows else {}
+    if data.encoder.target in data.group_columns or any(
+        np.array_equal(each, np.asarray(data.y)) for each in groups.values()
+    ):
         raise InputError("--groups and --target are the same column, or hold the same values")
-    arrays = map(_plain, (data.y, *data.group_columns.values()))
-    source = ArraySource(data.X, *arrays, columns=data.encoder.feature_names)
-    source.group_columns = tuple(data.group_columns)
-    return source.weighted(data.weights), data.encoder
+    return source, data
 
 
-def _plain(column: Array) -> Array:
-    """Text that each pass can compare quickly, and whole numbers that are shown as such."""
-    if column.dtype.hasobject:
-        return column.astype(str)
-    whole = np.abs(column).max() < 2**53 and not (column % 1).any()
-    return column.astype(np.int64) if whole else column
-
-
-def _encoder_of(shards: TableSource) -> Encoder:
-    features, has_header = shards.layout.names, shards.columns is not None
-    in_file = features if has_header else list(map(str, range(shards.layout.in_file)))
-    return Encoder(dict.fromkeys(features), str(shards.layout.labels[0]), in_file, has_header)
+def _ranks(data: Labelled) -> Indices | None:
+    """Any order gives a fair split, so one that is not defined is no reason to refuse."""
+    try:
+        return labelled_ranks(data, "holding out the same rows as from one file")
+    except InputError as error:
+        warn(f"{str(error).rpartition(';')[0]}; so they are held out as they are stored")
+        return None
 
 
 def _classes(engine: Engine, source: Source, positive: str | None) -> list[Label]:

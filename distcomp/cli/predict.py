@@ -8,7 +8,6 @@ from distcomp.cli.predict_shards import predict_shards
 from distcomp.cli.predicting import numeric_targets, predictions
 from distcomp.cli.reading import add_reading_options, read_new_rows_from
 from distcomp.cli.solving import add_engine_options
-from distcomp.cli.sources import is_sharded
 from distcomp.cli.telling import tell, warn
 from distcomp.core.errors import InputError
 from distcomp.data.files import is_pattern
@@ -41,7 +40,7 @@ def add_parser(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    sharded = is_pattern(args.file) and is_sharded(args)
+    sharded = is_pattern(args.file)
     if not sharded:
         showing.check_outputs(args)
     model = SavedModel.load(args.model)

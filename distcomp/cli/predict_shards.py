@@ -19,14 +19,16 @@ from distcomp.core.arrays import Rows
 from distcomp.core.batch import Batch
 from distcomp.core.errors import InputError
 from distcomp.core.tasks import Means, Task
-from distcomp.data import doubts
-from distcomp.data.columns import layout_of, named_columns
-from distcomp.data.files import described_files
+from distcomp.data.checks import Checks
+from distcomp.data.columns import layout_of
+from distcomp.data.files import stored_files
 from distcomp.data.listing import URI, refusing, without_secrets
-from distcomp.data.partitions import with_keys
 from distcomp.data.source import ArraySource
-from distcomp.data.tables import Column, Layout, Schema, Table
+from distcomp.data.stored import Stored
+from distcomp.data.tables import Column, Layout, Table, entry_names, length_of
 from distcomp.io import Encoder
+from distcomp.io.table import ColumnFinder
+from distcomp.io.wording import named
 from distcomp.runtime.engines.cluster import open_engine
 from distcomp.workflows.saved_model import SavedModel
 from distcomp.workflows.scoring import MeanErrors, errors
@@ -53,12 +55,12 @@ class Predict(Task[Outcome]):
 
     model: SavedModel
     tables: Sequence[Table]
-    # Its labels are the categories, and then a target that is a key or has no name.
+    # Its labels are the categories.
     layout: Layout
     # The model's name for each number of the layout's features, and for each label.
     names: Sequence[str]
     # A target that is read apart, so that whatever it holds can cost only the scores.
-    target: str | None
+    target: Column | None
     kept: list[Column]
     checks_sentinels: bool
     filesystem: Any
@@ -76,11 +78,15 @@ class Predict(Task[Outcome]):
         from pyarrow import parquet
 
         table, path, parts, outcomes, start = self.tables[number], self.paths[number], [], [], 0
-        targets = None if self.target is None else np.asarray(table.column(self.target).to_pandas())
+        targets = (
+            None
+            if self.target is None
+            else np.asarray(table.excerpt([self.target], table.n_rows).column(0).to_pandas())
+        )
         for rows in table.pieces(self.layout, range(table.n_rows)):
             own = () if targets is None else (targets[start : start + len(rows[0])],)
             try:
-                columns, outcome = self._predicted((*rows, *own), start)
+                columns, outcome = self._predicted((*rows, *own), start, table.name)
             except InputError as error:
                 raise InputError(f"{table.name}: {error}") from error
             parts.append(pa.table(columns))
@@ -88,13 +94,13 @@ class Predict(Task[Outcome]):
             start += len(rows[0])
         found = pa.concat_tables(parts)
         for name in self.kept:
-            found = found.append_column(str(name), table.column(name))
+            found = found.append_column(str(name), table.excerpt([name], table.n_rows).column(0))
         with refusing(path, "write"):
             self.filesystem.create_dir(os.path.dirname(path))
             parquet.write_table(found, path, filesystem=self.filesystem)
         return reduce(Outcome.merged, outcomes)
 
-    def _predicted(self, rows: Rows, start: int) -> tuple[dict[str, Any], Outcome]:
+    def _predicted(self, rows: Rows, start: int, path: str) -> tuple[dict[str, Any], Outcome]:
         model, width = self.model, rows[0].shape[1]
         labels = dict(zip(self.names[width:], rows[1:], strict=True))
         frame = pd.DataFrame(rows[0], columns=list(self.names[:width]), copy=False).assign(**labels)
@@ -103,8 +109,12 @@ class Predict(Task[Outcome]):
                 raise InputError(f"row {start + row}, counting from 0, has no value for {name!r}")
         features, warnings = model.encoder.encode(frame)
         columns = predictions(model, features, np.arange(start, start + len(frame)))
-        if self.checks_sentinels and (codes := doubts.sentinel_columns(rows[0])):
-            warnings.append(doubts.of_sentinels(codes, self.names))
+        warnings += Checks(self.checks_sentinels).warnings(
+            rows[:1],
+            self.names,
+            lambda row: f"row {start + row} (from 0) of {path}",
+            lambda: np.ones(len(frame)),
+        )
         if model.encoder.target not in labels:
             return columns, Outcome(None, tuple(warnings))
         if isinstance(targets := numeric_targets(model, labels[model.encoder.target]), str):
@@ -123,9 +133,13 @@ def predict_shards(
         raise InputError("--weights applies to the scores of one file, not to those of shards")
     if args.output.lower().endswith((".csv", ".json")):
         raise InputError(f"predictions for shards are a folder of Parquet files, not {args.output}")
-    described = described_files(args.file)
-    tables, layout, names, target = _matched(described, model.encoder)
-    kept = named_columns(described, "--keep", args.keep)
+    if args.missing != "error" or args.missing_values is not None:
+        raise InputError("--missing and --missing-values apply to the predictions for one file")
+    stored = stored_files(args.file, [*model.encoder.columns, model.encoder.target, args.keep])
+    layout, names, target = _matched(stored, model.encoder)
+    # Keys stay in the paths.
+    kept = [each for each in stored.find_all("--keep", args.keep) if each not in stored.keys]
+    tables = stored.tables_with(stored.schema)
     own = (f"probability:{label}" for label in model.classes or ())
     for name in {"row", "prediction", "probability", *own}.intersection(kept):
         raise InputError(f"--keep {name} would clash with the predictions' own column")
@@ -142,35 +156,28 @@ def predict_shards(
     return {"rows": rows, "files": len(tables), "output": output}, scores
 
 
-def _matched(
-    described: list[tuple[Table, Schema]], encoder: Encoder
-) -> tuple[list[Table], Layout, list[str], str | None]:
+def _matched(stored: Stored, encoder: Encoder) -> tuple[Layout, list[str], Column | None]:
     """By name, or for .npy files by position, with or without the target."""
     if encoder.libsvm_indices is not None:
         raise InputError("the model was fitted on a LIBSVM file, so it needs rows in that form")
-    schema, target = described[0][1], encoder.target or ""
-    places: dict[str, Column] = {name: name for name in (*encoder.columns, target)}
-    if 0 in schema:
-        places = dict(zip(encoder.positions(len(schema)), range(len(schema)), strict=True))
-    numbers = [places[name] for name, categories in encoder.columns.items() if categories is None]
-    # A list's entries are named like `embedding[0]`.
-    columns = [each if each in schema else re.sub(r"\[\d+]$", "", str(each)) for each in numbers]
-    labels = {name: places[name] for name, categories in encoder.columns.items() if categories}
-    tables, keys = with_keys([each[0] for each in described], schema, [*places.values()])
-    apart = [target] if all(target in each for _, each in described) else []
-    if target in keys or (0 in schema and target in places):
-        labels[target] = places[target]
-    if absent := [
-        str(each) for each in (*columns, *labels.values()) if each not in {*schema, *keys}
-    ]:
-        raise InputError(f"the model needs {doubts.listed(absent)}, which {tables[0].name} lacks")
-    schemas = [(table.name, each) for table, each in described]
-    layout = layout_of(schemas, {f"the column {k!r}": v for k, v in labels.items()}, keys, columns)
-    known = {str(place): name for name, place in places.items()}
-    if [name for name in layout.names if name not in known] or len(layout.names) != len(numbers):
-        raise InputError(f"the lists of {tables[0].name} are not as long as the model's")
-    names = [*(known[name] for name in layout.names), *labels, *apart]
-    return tables, layout, names, target if apart else None
+    entries = {
+        name: k for k, kind in stored.schema.items() for name in entry_names(k, length_of(kind))
+    }
+    finder, target, first = ColumnFinder(entries), encoder.target or "", stored.tables[0].name
+    places = {name: finder.named(name) for name in (*encoder.columns, target)}
+    if not stored.has_names:
+        places = dict(zip(encoder.positions(len(entries)), entries, strict=True))
+    if absent := [name for name in encoder.columns if places.get(name) is None]:
+        raise InputError(f"the model needs {named(absent, 5)}, which {first} lacks")
+    known = {str(places[name]): name for name in encoder.columns}
+    texts = [k for k, name in known.items() if encoder.columns[name]]
+    numbers = list(dict.fromkeys(entries[k] for k in known if k not in texts))
+    layout = layout_of(stored.schemas, numbers, [entries[k] for k in texts])
+    if not known.keys() >= set(layout.names):
+        raise InputError(f"the lists of {first} are not as long as the model's")
+    scored = entries.get(places.get(target) or "")
+    names = [known[k] for k in (*layout.names, *texts)]
+    return layout, names + [target] * (scored is not None), scored
 
 
 @contextmanager

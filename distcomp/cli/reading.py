@@ -2,17 +2,16 @@
 
 import argparse
 import sys
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import pandas as pd
 
 from distcomp.core.arrays import Vector
-from distcomp.io import Encoder, Labelled, read_labelled, read_new_rows
+from distcomp.io import Encoder, Labelled, labelled, read_new_rows, returns
 from distcomp.io.check.missing import MISSING_RULES
 from distcomp.io.new_rows import NEW_ROW_RULES
-from distcomp.io.options import PERCENT_RULES, Spelling
-from distcomp.io.returns import Choices, read_weighted_returns
+from distcomp.io.options import PERCENT_RULES, Spelling, checked_spelling
 from distcomp.io.table import Columns
 
 
@@ -58,28 +57,35 @@ def add_reading_options(
         add("--month-first", dest="day_first", help="01/02/2024 is in January", **off)
 
 
+def choices_from(args: argparse.Namespace) -> returns.Choices:
+    use = None if getattr(args, "half_life", None) is None else "--half-life"
+    return returns.Choices(**_given(args, returns.Choices), ordered_for=use)
+
+
+def roles_from(args: argparse.Namespace, group: Columns) -> labelled.Roles:
+    """To predict `args.target`, an option that the command adds itself."""
+    return replace(labelled.Roles(**_given(args, labelled.Roles)), groups=group)
+
+
+def _given(args: argparse.Namespace, options: Any) -> dict[str, Any]:
+    return {each.name: getattr(args, each.name) for each in fields(options) if each.name in args}
+
+
 def read_returns_from(args: argparse.Namespace) -> tuple[pd.DataFrame, Vector | None]:
-    """Read `args.file` and the rows' weights, and say on stderr what was read."""
-    choices = Choices(**{each.name: getattr(args, each.name) for each in fields(Choices)})
-    returns, weights = read_weighted_returns(args.file, args.table, choices, _spelling(args))
-    print(returns.attrs["summary"], file=sys.stderr)
-    return returns, weights
+    """Read `args.file` and the rows' weights, and say on stderr what was read.
+
+    For a half-life the oldest row is first.
+    """
+    found = returns.read_whole(args.file, args.table, choices_from(args), spelling_from(args))
+    print(found.frame.attrs["summary"], file=sys.stderr)
+    if found.ranks is None:
+        return found.frame, found.weights
+    order = found.ranks.argsort()
+    return found.frame.iloc[order], None if found.weights is None else found.weights[order]
 
 
 def read_labelled_from(args: argparse.Namespace, group: Columns = ()) -> Labelled:
-    """Read `args.file` to predict `args.target`, an option that the command adds itself."""
-    data = read_labelled(
-        args.file,
-        args.target,
-        args.table,
-        args.missing,
-        columns=args.columns,
-        exclude=args.exclude,
-        categorical=args.categorical,
-        group=group,
-        weights=args.weights,
-        **_spelling(args),
-    )
+    data = labelled.read_whole(args.file, args.table, roles_from(args, group), spelling_from(args))
     print(data.summary, file=sys.stderr)
     return data
 
@@ -87,11 +93,13 @@ def read_labelled_from(args: argparse.Namespace, group: Columns = ()) -> Labelle
 def read_new_rows_from(args: argparse.Namespace, encoder: Encoder) -> Labelled:
     """Read `args.file` for a fitted model, with the options added by `new_rows=True`."""
     data = read_new_rows(
-        args.file, encoder, args.table, args.missing, args.weights, **_spelling(args)
+        args.file, encoder, args.table, args.missing, args.weights, **spelling_from(args)
     )
     print(data.summary, file=sys.stderr)
     return data
 
 
-def _spelling(args: argparse.Namespace) -> Any:
-    return {keyword: getattr(args, keyword) for keyword in Spelling.__annotations__}
+def spelling_from(args: argparse.Namespace) -> Spelling:
+    return checked_spelling(
+        {keyword: getattr(args, keyword) for keyword in Spelling.__annotations__}
+    )

@@ -13,7 +13,9 @@ from distcomp.cli.flags import flag_of, stated
 from distcomp.cli.mandate_file import apply_mandate_file
 from distcomp.cli.returns import Returns, benchmark_file
 from distcomp.cli.units import IN_RETURN_UNITS, Percentage, Units
+from distcomp.core import checks
 from distcomp.core.errors import InputError
+from distcomp.data.weights import decayed
 from distcomp.models import bounds, mandate
 from distcomp.models.aims import PLAIN_OBJECTIVES
 from distcomp.models.assets import Assets
@@ -96,7 +98,10 @@ def request_from(args: argparse.Namespace, returns: Returns) -> Request:
     if args.constraints is not None:
         names = [*(terms["groups"] or ()), *assets.names]
         terms["constraints"] = [_in_units(each, names, units) for each in args.constraints]
-    arguments = {name: getattr(args, name) for name in ("risk", "l1", "l2", "half_life")}
+    arguments = {name: getattr(args, name) for name in ("risk", "l1", "l2")}
+    if args.half_life is not None:
+        half_life = checks.positive("--half-life", args.half_life)
+        returns = replace(returns, source=decayed(returns.source, half_life, returns.ranks))
     arguments |= {"confidence": args.confidence, "budget": budget, "bounds": sides}
     arguments["objective"] = getattr(args, "objective", "utility")
     return Request(returns, arguments | {k: v for k, v in terms.items() if v is not None})

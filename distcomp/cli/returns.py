@@ -2,25 +2,27 @@
 
 import argparse
 import os
-import sys
 from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
-from distcomp.cli.reading import read_returns_from
-from distcomp.cli.sources import source_from
+from distcomp.cli.reading import choices_from, read_returns_from, spelling_from
+from distcomp.cli.sources import told, with_stored
+from distcomp.cli.telling import tell
 from distcomp.cli.units import Units
 from distcomp.core import checks
-from distcomp.core.arrays import Vector
+from distcomp.core.arrays import Indices, Vector
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
+from distcomp.data.stored import Stored
 from distcomp.io import read_returns
 from distcomp.io.table import ColumnFinder
 from distcomp.io.wording import named
 from distcomp.models import inputs
 from distcomp.models.assets import unknown
+from distcomp.models.in_place import returns_in_place
 from distcomp.models.portfolio import as_source
 
 
@@ -30,6 +32,8 @@ class Returns:
     units: Units = field(default_factory=Units)
     # None also where the benchmark is the source's second array.
     benchmark: Vector | None = None
+    # Each row's place in time, where that is needed and is not its place in the source.
+    ranks: Indices | None = None
 
 
 def returns_from(args: argparse.Namespace) -> Returns:
@@ -37,16 +41,14 @@ def returns_from(args: argparse.Namespace) -> Returns:
         checks.positive("--half-life", args.half_life)
     in_file = benchmark_file(args)
     column = None if in_file else args.benchmark_returns
-    source: Source | None = source_from(args, column)
-    if source is not None:
-        if in_file:
-            raise InputError(
-                f"with rows left in their files, --benchmark-returns names a column of {args.file}"
-            )
-        return Returns(source)
+    args = copy(with_stored(args, "groups"))
     if column is not None and args.columns is not None:
-        args = copy(args)
         args.columns = [*args.columns, column]
+    options = choices_from(args), spelling_from(args)
+    # A benchmark's own file is matched with the rows by their dates.
+    can_stay = isinstance(args.file, Stored) and not in_file and args.table is None
+    if can_stay and (placed := returns_in_place(args.file, *options, column)) is not None:
+        return Returns(told(placed), Units.of(args, placed.dates), None, placed.ranks)
     returns, weights = read_returns_from(args)
     benchmark = None
     if in_file:
@@ -56,11 +58,6 @@ def returns_from(args: argparse.Namespace) -> Returns:
         if name is None:
             raise unknown("column or file", column, returns.columns, "--benchmark-returns")
         benchmark = returns.pop(name).to_numpy()
-    if args.half_life is not None and not returns.index.is_monotonic_increasing:
-        # Ages are counted from the last row, and some files have the newest first.
-        order = returns.index.argsort(kind="stable")
-        returns = returns.iloc[order]
-        weights, benchmark = (None if v is None else v[order] for v in (weights, benchmark))
     source = inputs.weighted(as_source(returns), weights, ["returns"])
     return Returns(source, Units.of(args, returns.index), benchmark)
 
@@ -84,7 +81,7 @@ def _aligned(args: argparse.Namespace, path: str, rows: "pd.Index[Any]") -> Vect
         percent=args.percent,
         missing_values=args.missing_values,
     )
-    print(table.attrs["summary"], file=sys.stderr)
+    tell(table.attrs["summary"])
     if table.shape[1] != 1:
         raise InputError(f"{path}: a benchmark is one column, not {named(table.columns, 5)}")
     series = table.iloc[:, 0]

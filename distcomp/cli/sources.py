@@ -1,67 +1,56 @@
-"""When a command leaves its rows in their files, for the workers to read."""
+"""Whether a command's FILE is one file, or a table whose rows can stay where they are stored."""
 
 import argparse
 import os
-from typing import Any
+from contextlib import suppress
+from copy import copy
 
-from distcomp.cli.reading import add_reading_options
 from distcomp.cli.telling import tell
 from distcomp.core.errors import InputError
-from distcomp.data.files import from_files, is_pattern
-from distcomp.data.shards import TableSource
+from distcomp.core.source import Source
+from distcomp.data.columns import several
+from distcomp.data.files import is_pattern, stored_files
+from distcomp.data.stored import Stored
+from distcomp.models.in_place import Described
 
 # One .npy or Parquet file of this size is not read into the driver's memory.
 LARGE_FILE_BYTES = 1 << 30
-FOR_SHARDS_TOO = ("--weights", "--columns", "--exclude", "--no-sentinels", "--assume-returns")
+# The options that name columns.
+OF_COLUMNS = (
+    *("target", "groups", "weights", "columns", "exclude", "categorical"),
+    *("dates", "asset_column", "value_column"),
+)
 
 
-def is_sharded(args: argparse.Namespace) -> bool:
-    """Whether the rows are a glob, a folder, a URI or a very large file."""
-    pattern, given = is_pattern(args.file), _reading_options_given(args)
-    if pattern and given:
-        raise InputError(
-            f"{given[0]} applies to one file; the files of {args.file} are used as they are"
-        )
-    binary = args.file.lower().endswith((".npy", ".parquet")) and os.path.isfile(args.file)
-    return pattern or (binary and not given and os.path.getsize(args.file) >= LARGE_FILE_BYTES)
+def with_stored(args: argparse.Namespace, *unlike: str) -> argparse.Namespace:
+    """`file` becomes `Stored` if it is a glob, a folder, a URI or a very large file.
+
+    `unlike` are options of `OF_COLUMNS` that name no column in this command.
+    """
+    path = os.path.expanduser(args.file)
+    is_binary = path.lower().endswith((".npy", ".parquet")) and os.path.isfile(path)
+    if not (is_pattern(args.file) or (is_binary and os.path.getsize(path) >= LARGE_FILE_BYTES)):
+        return args
+    given = {k: getattr(args, k, None) for k in OF_COLUMNS if k not in unlike}
+    given = {k: each for k, each in given.items() if isinstance(each, str | list)}
+    args = copy(args)
+    args.file = stored = stored_files(args.file, [*given.values()])
+    for name, value in given.items():
+        found = [_named(stored, each) for each in several(value, stored.schema)]
+        if found != several(value, stored.schema):
+            setattr(args, name, found if isinstance(value, list) else found[0])
+    return args
 
 
-def source_from(
-    args: argparse.Namespace, target: str | int | None = None, groups: Any = None
-) -> TableSource | None:
-    """None for an ordinary file."""
-    if not is_sharded(args):
-        return None
-    source = from_files(
-        args.file,
-        target,
-        groups=groups,
-        weights=args.weights,
-        columns=args.columns,
-        exclude=args.exclude,
-        sentinels=args.sentinels is not False,
-    )
-    assert isinstance(source, TableSource)
-    if getattr(args, "assume_returns", False):
-        source.holds_returns = False
-    shape = f"{source.n_rows:,} rows, {source.shapes[0][0]} columns"
-    shape += f" and the target {source.layout.labels[0]!r}" if source.layout.labels else ""
-    shape += "" if args.weights is None else f", weighted by {args.weights!r}"
-    tell(f"{args.file}: {shape}, left in their files and used as they are")
-    return source
+def _named(stored: Stored, given: str) -> str:
+    """A position counts the files' own columns: no key, and a list as one."""
+    if len(stored.positions(stored.schema)) > len(stored.schema) - len(stored.keys):
+        with suppress(InputError):
+            return str(stored.find("columns", given))
+    return given
 
 
-def _reading_options_given(args: argparse.Namespace) -> list[str]:
-    given = []
-    for returns in (True, False):
-        parser = argparse.ArgumentParser(add_help=False)
-        add_reading_options(parser, returns=returns)
-        for action in parser._actions:
-            value = getattr(args, action.dest, action.default)
-            # Some options share a destination: a switch is told by the value that it stores.
-            its_own = action.const is value if isinstance(value, bool) else action.const is None
-            if isinstance(action, argparse.BooleanOptionalAction) and value is not None:
-                given.append(action.option_strings[not value])
-            elif value != action.default and its_own:
-                given.append(action.option_strings[0])
-    return [flag for flag in given if flag not in FOR_SHARDS_TOO]
+def told(placed: Described) -> Source:
+    tell(placed.summary)
+    placed.source.columns = tuple(placed.names)
+    return placed.source

@@ -55,7 +55,7 @@ class Units:
     period: str | None = None
 
     @classmethod
-    def of(cls, args: argparse.Namespace, dates: "pd.Index[Any]") -> "Units":
+    def of(cls, args: argparse.Namespace, dates: "pd.Index[Any] | None") -> "Units":
         period = None
         if isinstance(dates, pd.DatetimeIndex) and len(dates) > 1:
             days = dates.sort_values().to_series().diff().median() / pd.Timedelta(days=1)

@@ -21,6 +21,11 @@ def numbered(names: Sequence[str]) -> list[str]:
     return distinct
 
 
+def label_text(value: object) -> str | None:
+    """A label or category without the spaces around it. A blank one is missing."""
+    return None if value is None else str(value).strip() or None
+
+
 def label_among(wanted: object, labels: Sequence[Any]) -> Any:
     """The positive class. A command gives it as text, whatever the labels are."""
 

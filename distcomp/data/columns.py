@@ -8,82 +8,44 @@ from typing import Any
 import numpy as np
 
 from distcomp.core.errors import InputError, unknown_name
-from distcomp.data.partitions import keys_of
-from distcomp.data.tables import Column, Layout, Schema
+from distcomp.data.tables import Categories, Column, Layout, Schema
+
+# Each file's path with its own columns.
+Schemas = Sequence[tuple[str, Schema]]
 
 
 def layout_of(
-    schemas: Sequence[tuple[str, Schema]],
-    labels: dict[str, Any],
-    keys: Mapping[Column, np.dtype[Any]],
-    columns: Any = None,
-    exclude: Any = None,
+    schemas: Schemas,
+    features: Sequence[Column],
+    labels: Sequence[Column] = (),
+    categories: Mapping[Column, Categories | None] | None = None,
 ) -> Layout:
-    """`schemas` has each file's path, and `labels` the name or position given for each keyword.
-
-    `keys` are labels that the folders give.
-    """
-    first_path, in_file = schemas[0][0], schemas[0][1]
-    roles: dict[Column, str] = {}
-    for keyword, given in labels.items():
-        is_key = isinstance(given, str) and given in keys
-        if is_key and keyword == "weights":
-            raise InputError(f"weights cannot be {given!r}, which is a folder's key")
-        column = given if is_key else _usable(in_file, keyword, given)
-        if roles.setdefault(column, keyword) != keyword:
-            raise InputError(f"{roles[column]} and {keyword} are the same column, {column!r}")
-    # A column that is left out need not be in every file.
-    anywhere = {column: None for _, schema in schemas for column in schema}
-    # Folders' keys are never features, so leaving one out changes nothing.
-    in_folders = [key for key in keys_of(first_path) if key not in anywhere]
-    excluded = [each for each in _several(exclude, anywhere) if each not in in_folders]
-    dropped = {*roles, *(_find(list(anywhere), "exclude", each) for each in excluded)}
-    if columns is None:
-        listed = list(_without_row_labels(in_file))
-    else:
-        chosen_features = _several(columns, anywhere)
-        for key in filter(in_folders.__contains__, chosen_features):
-            raise InputError(f"{key!r} is a folder's key, which can be a target or a group only")
-        listed = [_usable(in_file, "columns", each) for each in chosen_features]
-        dropped |= anywhere.keys() - set(listed)
-    features = tuple(dict.fromkeys(column for column in listed if column not in dropped))
-    unused = dropped - roles.keys() if 0 not in in_file else set()
-    schemas = [(path, _without_row_labels(schema, unused)) for path, schema in schemas]
-    for path, schema in schemas[1:]:
-        _check_agreement(first_path, schemas[0][1], path, schema)
-    chosen = tuple(column for column, role in roles.items() if role != "weights")
-    weights = [column for column in roles if column not in chosen]
-    _dtypes(schemas, weights, text=False)
-    # The narrowest floats that hold every feature exactly, up to float64.
-    found = _dtypes(schemas, features, text=False, lists=True)
+    """With the narrowest floats that hold every feature exactly, up to float64."""
+    categories = categories or {}
+    numbers = [column for column in features if column not in categories]
+    found = _dtypes(schemas, numbers, text=False, lists=True)
     dtypes = [np.result_type(np.float32, *(each.base for each in found))]
-    dtypes += [keys[each] if each in keys else _label_dtype(schemas, each) for each in chosen]
+    dtypes += [_label_dtype(schemas, each) for each in labels]
+    for column in categories:
+        _label_dtype(schemas, column)
     narrowed = tuple(np.dtype(np.float64) if each.itemsize > 8 else each for each in dtypes)
-    kinds = {column: np.dtype(in_file[column]) for column in features}
-    return Layout(
-        features,
-        chosen,
-        narrowed,
-        weights[0] if weights else None,
-        {column: _length(schemas, column) for column, kind in kinds.items() if kind.shape},
-        frozenset(column for column, kind in kinds.items() if kind.kind in "iu"),
-        len(in_file),
-    )
+    kinds = {column: np.dtype(schemas[0][1].get(column)) for column in numbers}
+    lengths = {column: int(kind.shape[0]) for column, kind in kinds.items() if kind.shape}
+    return Layout(tuple(features), tuple(labels), narrowed, lengths, categories)
 
 
-def named_columns(
-    described: Sequence[tuple[Any, Schema]], keyword: str, given: Any
-) -> list[Column]:
-    """Columns of any kind, which every table has."""
-    first = described[0][1]
-    columns = list(dict.fromkeys(_find(list(first), keyword, k) for k in _several(given, first)))
-    for table, schema in described:
-        for column in set(columns) - schema.keys():
-            raise InputError(f"{table.name} lacks the column {column!r}")
-    return columns
+def check_agreement(schemas: Schemas, unused: Collection[Column] = ()) -> None:
+    """Dates, an index and a column that is not used need not be in every file."""
+
+    def used(schema: Schema) -> Schema:
+        return {k: dtype for k, dtype in schema.items() if dtype is not None and k not in unused}
+
+    first = used(schemas[0][1])
+    for path, schema in schemas[1:]:
+        _check_agreement(schemas[0][0], first, path, used(schema))
 
 
-def _several(given: Any, known: Collection[Column]) -> list[Any]:
+def several(given: Any, known: Collection[Column]) -> list[Any]:
     """A name, a position or a list. Text that names no column may list several, with commas."""
     one = isinstance(given, str) or not isinstance(given, Iterable)
     return [
@@ -97,19 +59,11 @@ def _several(given: Any, known: Collection[Column]) -> list[Any]:
     ]
 
 
-def _usable(schema: Schema, keyword: str, given: Any) -> Column:
-    column = _find(list(schema), keyword, given)
-    if schema[column] is None:
-        raise InputError(f"{keyword} cannot be {column!r}, which holds dates or an index")
-    return column
-
-
-def _length(schemas: Sequence[tuple[str, Schema]], column: Column) -> int:
-    return int(np.dtype(schemas[0][1][column]).shape[0])
-
-
-def _without_row_labels(schema: Schema, unused: Collection[Column] = ()) -> Schema:
-    return {k: dtype for k, dtype in schema.items() if dtype is not None and k not in unused}
+def not_numbers(column: Column, path: str, held: str) -> InputError:
+    return InputError(
+        f"column {column!r} of {path} holds {held}, not numbers; encode it, or leave it out with "
+        "exclude= (--exclude)"
+    )
 
 
 def _check_agreement(first_path: str, first: Schema, path: str, schema: Schema) -> None:
@@ -124,18 +78,22 @@ def _check_agreement(first_path: str, first: Schema, path: str, schema: Schema) 
     faults = [f"{verb} {names[:10]}" for verb, names in (("lacks", lacks), ("adds", adds)) if names]
     raise InputError(
         f"the columns of {path} differ from those of {first_path}: it {' and '.join(faults)}"
+        "; leave those out with --exclude (exclude=...), or see --missing"
     )
 
 
-def _find(columns: list[Column], keyword: str, given: Any) -> Column:
+def find_column(
+    columns: list[Column], keys: Collection[Column], keyword: str, given: Any
+) -> Column:
+    """By name, or by position among `columns`. The folders' `keys` have no position."""
     if isinstance(given, str):
-        if given in columns:
+        if given in columns or given in keys:
             return given
         with suppress(ValueError):
             given = int(given)
     if isinstance(given, str) and 0 not in columns:
         kind = "column" if keyword in ("columns", "exclude") else f"{keyword} column"
-        raise unknown_name(kind, given, columns)
+        raise unknown_name(kind, given, [*columns, *keys])
     if isinstance(given, bool) or not isinstance(given, Integral):
         allowed = (
             "a position, as .npy columns have no names" if 0 in columns else "a name or position"
@@ -146,7 +104,7 @@ def _find(columns: list[Column], keyword: str, given: Any) -> Column:
     return columns[int(given)]
 
 
-def _label_dtype(schemas: Sequence[tuple[str, Schema]], column: Column) -> np.dtype[Any]:
+def _label_dtype(schemas: Schemas, column: Column) -> np.dtype[Any]:
     found = _dtypes(schemas, [column], text=True)
     by_kind = {dtype.hasobject: path for dtype, path in found.items()}
     if len(by_kind) > 1:
@@ -157,34 +115,29 @@ def _label_dtype(schemas: Sequence[tuple[str, Schema]], column: Column) -> np.dt
 
 
 def _dtypes(
-    schemas: Sequence[tuple[str, Schema]],
-    columns: Sequence[Column],
-    text: bool,
-    lists: bool = False,
+    schemas: Schemas, columns: Sequence[Column], text: bool, lists: bool = False
 ) -> dict[np.dtype[Any], str]:
     """The dtypes that these columns have, each with the first file in which it occurs."""
     found: dict[np.dtype[Any], str] = {}
+    first, before = schemas[0][1], None
     for path, schema in schemas:
-        for column in columns:
-            dtype = schema[column]
-            assert dtype is not None
-            if (
-                isinstance(dtype, str)
-                or (dtype.hasobject and not text)
-                or (dtype.shape and not lists)
-            ):
-                held = dtype if isinstance(dtype, str) else "lists" if dtype.shape else "text"
-                raise InputError(
-                    f"column {column!r} of {path} holds {held}, not numbers; encode it, or leave "
-                    "it out with exclude= (--exclude)"
-                )
-            first = np.dtype(schemas[0][1][column])
-            if dtype.shape != first.shape:
+        # Most files are like the one before.
+        for column in columns if schema != before else ():
+            # Where a file lacks a column it is null, which is no text and no list.
+            dtype = schema.get(column, None if text else np.dtype(np.float32))
+            if dtype is None and column not in schema:
+                continue
+            if dtype is None or isinstance(dtype, str):
+                raise not_numbers(column, path, dtype or "dates or an index")
+            if (dtype.hasobject and not text) or (dtype.shape and not lists):
+                raise not_numbers(column, path, "lists" if dtype.shape else "text")
+            if dtype.shape != (usual := np.dtype(first.get(column))).shape:
                 raise InputError(
                     f"column {column!r} of {path} holds {_rows_of(dtype)}, but that of "
-                    f"{schemas[0][0]} holds {_rows_of(first)}"
+                    f"{schemas[0][0]} holds {_rows_of(usual)}"
                 )
             found.setdefault(dtype, path)
+        before = schema
     return found
 
 

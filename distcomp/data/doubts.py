@@ -1,7 +1,7 @@
 """Numbers that are probably not what their owner takes them for."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -17,22 +17,6 @@ LEAST_IDENTIFIERS = 20
 # Row numbers in any order fill at least this share of their range.
 DENSE = 0.5
 IDENTIFIER = re.compile(r"(?:^|[\W_])(?i:id|uid|key|index|idx)(?:$|[\W_])|[a-z]I[dD]$")
-
-
-def sentinel_columns(values: Array) -> dict[int, float]:
-    # NaN fails the comparison.
-    if not values.size or values.min() > max(SENTINELS):
-        return {}
-    rows, columns = np.nonzero(np.isin(values, SENTINELS))
-    return dict(zip(columns.tolist(), values[rows, columns].tolist(), strict=True))
-
-
-def of_sentinels(codes: dict[int, float], names: Sequence[str]) -> str:
-    return (
-        f"a code for a missing value is used as a number: {min(codes.values()):.4g} in "
-        f"{listed([names[k] for k in sorted(codes)])}. Drop or fill those rows, or if it is a "
-        "value, pass sentinels=False (--no-sentinels)"
-    )
 
 
 def is_identifier(name: str, head: Array, rows: int) -> bool:
@@ -52,6 +36,10 @@ def price_columns(columns: Iterable[Array]) -> list[int]:
     alike, certain, varying = [], [], 0
     for position, column in enumerate(columns):
         head = column[:HEAD_ROWS]
+        # Most returns show what they are at once.
+        if len(head) and max(SENTINELS) < head.min() < min(0, head.max()):
+            varying += 1
+            continue
         head = head[np.isfinite(head) & ~np.isin(head, SENTINELS)]
         if len(head) < 2 or head.min() == head.max():
             continue
@@ -79,14 +67,3 @@ def is_covariance(values: Array) -> bool:
     upper, lower = values[off], values.T[off]
     is_half = (np.isnan(upper) != np.isnan(lower)).all()
     return bool(is_half or (upper.any() and np.allclose(upper, lower, rtol=1e-3, atol=0)))
-
-
-def of_prices(head: Array, names: Sequence[str]) -> list[str]:
-    suspects = [names[position] for position in price_columns(head.T)]
-    advice = "take returns from them first"
-    return [f"the returns look like prices: {listed(suspects)}; {advice}"] if suspects else []
-
-
-def listed(names: Sequence[str], most: int = 5) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + more

@@ -1,31 +1,34 @@
 """Rows spread over .npy or Parquet files, of which each worker reads its own part."""
 
 import os
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from distcomp.core import checks
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
+from distcomp.data.columns import several
 from distcomp.data.lakes import live_files
 from distcomp.data.listing import (
     LISTING_THREADS,
-    SUFFIXES,
     URI,
     WILDCARD,
     File,
+    are_numbered,
     etag_of,
-    list_files,
+    in_natural_order,
+    listings,
 )
 from distcomp.data.npy import describe_npy
-from distcomp.data.shards import source_of
+from distcomp.data.partitions import keys_of, typed_keys
+from distcomp.data.request import Reading, requested
+from distcomp.data.stored import Stored
 from distcomp.data.tables import Schema, Table
 
 
-@checks.keywords
 def from_files(
     pattern: Any,
     target: str | int | None = None,
@@ -35,8 +38,11 @@ def from_files(
     columns: Any = None,
     exclude: Any = None,
     sentinels: bool = True,
+    **reading: Unpack[Reading],
 ) -> Source:
     """The rows of .npy or Parquet files, or of a Delta table. Only their metadata is read here.
+
+    A model reads them as the commands read one file. A level gets their numbers as they are.
 
     Args:
         pattern: a path, a glob, a folder, a pyarrow filesystem URI, or a list of these. Every
@@ -47,35 +53,56 @@ def from_files(
         columns: the features, in this order. By default they are all other columns, except dates
             and a pandas index. A column of lists gives a feature for each entry.
         exclude: columns that are no features.
-        sentinels: whether to warn of -99.99 and -999, which often stand for missing values.
+        sentinels: whether -99.99 and -999 stand for missing values.
+        **reading: `missing`, `missing_values` and `categorical`; and for a portfolio `prices`,
+            `assume_returns`, `dates`, `day_first`, `asset_column` and `value_column`, as for
+            `read_returns`.
     """
-    labels = {"target": target, "groups": groups, "weights": weights}
-    source = source_of(described_files(pattern), labels, columns, exclude)
-    source.checks_sentinels = checks.boolean("sentinels", sentinels)
-    return source
+    stored = stored_files(pattern, [target, groups, weights, columns, exclude])
+    return requested(stored, target, groups, weights, columns, exclude, sentinels, reading)
 
 
-def described_files(pattern: Any) -> list[tuple[Table, Schema]]:
-    """Those that have rows."""
-    listed = list_files(pattern)
-    # A file that is named outright is read, whatever table it is part of.
-    patterns = map(os.fspath, pattern if isinstance(pattern, list | tuple) else [pattern])
-    files = listed if all(map(_names_one_file, patterns)) else live_files(listed)
+def stored_files(pattern: Any, named: Collection[Any] = ()) -> Stored:
+    """The files that have rows, each pattern's in natural order.
+
+    A key that the pattern itself spells out, and that all files share, is a column only if `named`.
+    """
+    found, files, disorder = listings(pattern), [], None
+    logged: dict[str, dict[str, Any]] = {}
+    for listing in found:
+        live, values = live_files(listing)
+        if not live:
+            raise InputError(f"no .npy or Parquet file matches {listing.shown!r}")
+        files += (live := in_natural_order(live))
+        logged |= values
+        disorder = disorder or why_unordered([file.path for file in live], bool(values))
     with ThreadPoolExecutor(LISTING_THREADS) as pool:
         described = pool.map(_describe, [file for file in files if file.size])
         filled = [(table, schema) for table, schema in described if table.n_rows]
     if not filled:
-        others = f" and the {len(listed) - 1} other file(s) hold" if len(listed) > 1 else " holds"
-        raise InputError(f"{listed[0].path}{others} no rows")
-    return filled
+        others = f" and the {len(files) - 1} other file(s) hold" if len(files) > 1 else " holds"
+        raise InputError(f"{files[0].path}{others} no rows")
+    paths = [table.name for table, _ in filled]
+    above = set.intersection(*(set(keys_of(f"{each.base}/").items()) for each in found))
+    idle = {key for key, _ in above} - {str(k) for each in named for k in several(each, ())}
+    keys = [
+        {key: value for key, value in (own | logged.get(path, {})).items() if key not in idle}
+        for path, own in zip(paths, typed_keys(paths), strict=True)
+    ]
+    more = f" and {len(found) - 1:,} more" if len(found) > 1 else ""
+    stored = Stored(found[0].shown + more, filled, keys, disorder=disorder)
+    stored.columns_may_differ = bool(logged)
+    return stored
 
 
-def _names_one_file(text: str) -> bool:
-    return os.path.isfile(os.path.expanduser(text)) or (
-        URI.match(text) is not None
-        and (path := text.partition("?")[0]).lower().endswith(SUFFIXES)
-        and not WILDCARD.search(path)
-    )
+def why_unordered(paths: list[str], is_delta: bool = False) -> str | None:
+    if len(paths) < 2:
+        return None
+    if is_delta:
+        return "a Delta table keeps its files in no order"
+    if any(keys_of(path) != keys_of(paths[0]) for path in paths):
+        return "partitions keep them in no order"
+    return None if are_numbered(paths) else "the files are not numbered in sequence"
 
 
 def is_pattern(text: str) -> bool:

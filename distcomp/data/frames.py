@@ -6,26 +6,68 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from distcomp.core.arrays import Rows
 from distcomp.core.errors import InputError
+from distcomp.core.names import numbered as distinct_names
 from distcomp.data import ray_blocks
-from distcomp.data.arrow import HEAD_ROWS, ArrowTable, in_batches, numbered, schema_of
+from distcomp.data.arrow import HEAD_ROWS, ArrowTable, HeldTable, in_batches, numbered, schema_of
+from distcomp.data.files import why_unordered
 from distcomp.data.listing import LISTING_THREADS, File, file_at, refusing
-from distcomp.data.tables import Column, Schema, Table, Wanted
+from distcomp.data.stored import Stored
+from distcomp.data.tables import Column, Layout, Schema, Table, Wanted
 
 
 @dataclass(frozen=True)
-class HeldTable(ArrowTable):
-    """In this process's memory, or in Ray's object store."""
+class BlockTable(HeldTable):
+    """In Ray's object store."""
 
-    held: Any
+    # Each task that runs beside another needs a process.
+    takes_threads = False
 
     def batches(
         self, columns: list[Column], size: int, wanted: Wanted
     ) -> Iterator[tuple[int, Any]]:
-        table = ray_blocks.fetched(self.held) if ray_blocks.is_reference(self.held) else self.held
-        return in_batches(_as_arrow(table), columns, size)
+        return in_batches(_as_arrow(ray_blocks.fetched(self.held)), columns, size)
+
+    def excerpt(self, columns: list[Column], rows: int) -> Any:
+        """It is cut out where the block lies."""
+        return pa.Table.from_batches(ray_blocks.applied(_excerpt, self.held, columns, rows))
+
+
+def _excerpt(block: Any, columns: list[Column], rows: int) -> Any:
+    # A slice alone would be pickled with all the rows behind it.
+    cut = _as_arrow(block).select(columns).slice(0, rows)
+    stream = pa.BufferOutputStream()
+    with pa.ipc.new_stream(stream, cut.schema) as writer:
+        writer.write_table(cut)
+    return list(pa.ipc.open_stream(stream.getvalue()))
+
+
+@dataclass(frozen=True)
+class FrameTable(Table):
+    """A pandas frame whose features are read whole, and share its memory where they can."""
+
+    frame: Any
+    positions: dict[Column, int]
+    lends_rows = True
+
+    def batches(
+        self, columns: list[Column], size: int, wanted: Wanted
+    ) -> Iterator[tuple[int, Any]]:
+        return in_batches(_as_arrow(self._chosen(columns).set_axis(columns, axis=1)), columns, size)
+
+    def pieces(self, layout: Layout, wanted: Wanted) -> Iterator[Rows]:
+        frame = self._chosen(list(layout.features))
+        is_plain = all(isinstance(each, np.dtype) for each in set(frame.dtypes))
+        gaps = {} if is_plain else {"na_value": np.nan}
+        yield (frame.to_numpy(layout.dtypes[0], **gaps)[wanted[0] : wanted[-1] + 1],)
+
+    def _chosen(self, columns: list[Column]) -> Any:
+        is_all = columns == list(self.positions)
+        return self.frame if is_all else self.frame.iloc[:, [self.positions[k] for k in columns]]
 
 
 @dataclass(frozen=True)
@@ -45,19 +87,42 @@ class FragmentTable(ArrowTable):
             yield from numbered(batches)
 
 
-def described(data: Any) -> tuple[list[tuple[Table, Schema]], bool]:
-    """Its parts, and whether they are in this process's memory."""
-    if ray_blocks.is_ray_dataset(data):
-        return list(_blocks(data)), False
+def stored_table(data: Any, name: str) -> Stored:
+    parts: list[tuple[Table, Schema]] | None = None
+    disorder: str | None = None
     dataset: Any = getattr(sys.modules.get("pyarrow.dataset"), "Dataset", ())
-    if isinstance(data, dataset):
-        if (fragments := _fragments(data)) is not None:
-            return fragments, False
-        with refusing("the dataset"):
-            data = data.to_table()
-    table = _as_arrow(data.collect() if hasattr(type(data), "collect") else data)
-    rows, head = _outline(table)
-    return [(HeldTable("the table", rows, table), _schema("the table", head))], True
+    if ray_blocks.is_ray_dataset(data):
+        parts, disorder = list(_blocks(data)), "Ray Data keeps its blocks in no order"
+    elif isinstance(data, dataset):
+        paths = getattr(data, "files", [])
+        parts, disorder = _fragments(data), why_unordered(paths)
+        # A dataset lists part-10 before part-2.
+        if paths != sorted(paths, key=lambda path: (len(path), path)):
+            disorder = disorder or "the dataset's files are out of sequence"
+        if parts is None:
+            with refusing("the dataset"):
+                data = data.to_table()
+    if is_here := parts is None:
+        table = _as_arrow(data.collect() if hasattr(type(data), "collect") else data)
+        rows, head = _outline(table)
+        parts = [(HeldTable("the table", rows, table), _schema("the table", head))]
+    if not (filled := [(part, schema) for part, schema in parts or () if part.n_rows]):
+        raise InputError(f"{name} has no rows")
+    return Stored(name, filled, is_here=is_here, disorder=disorder)
+
+
+def stored_frame(frame: Any, name: str) -> Stored | None:
+    """None unless this pandas frame holds only numbers and dates."""
+    dtypes = list(frame.dtypes)
+    if frame.empty or any(each.kind not in "biufM" for each in set(dtypes)):
+        return None
+    names = distinct_names(list(map(str, frame.columns)))
+    kinds = {k: None if k.kind == "M" else getattr(k, "numpy_dtype", k) for k in set(dtypes)}
+    table = FrameTable("the table", len(frame), frame, {k: n for n, k in enumerate(names)})
+    schema: Schema = {column: kinds[dtype] for column, dtype in zip(names, dtypes, strict=True)}
+    stored = Stored(name, [(table, schema)], is_here=True)
+    stored.frame = frame
+    return stored
 
 
 def _as_arrow(data: Any) -> Any:
@@ -86,7 +151,7 @@ def _block_outline(block: Any) -> tuple[int, Schema]:
 
 def _blocks(dataset: Any) -> Iterator[tuple[Table, Schema]]:
     for number, (reference, found) in enumerate(ray_blocks.each_block(dataset, _block_outline)):
-        yield HeldTable(f"block {number} of the dataset", found[0], reference), found[1]
+        yield BlockTable(f"block {number} of the dataset", found[0], reference), found[1]
 
 
 def _fragments(dataset: Any) -> list[tuple[Table, Schema]] | None:

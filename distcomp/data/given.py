@@ -1,18 +1,18 @@
 """Arrays and tables, in the forms that other libraries give them."""
 
 import sys
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from distcomp.core import checks
 from distcomp.core.arrays import Array, is_sparse, to_host
 from distcomp.core.errors import InputError, warn_of_data
 from distcomp.core.source import Source
 from distcomp.data.ray_blocks import is_ray_dataset
-from distcomp.data.shards import source_of
+from distcomp.data.request import Reading, Request, requested
+from distcomp.data.shards import TableSource
 from distcomp.data.source import ArraySource
-from distcomp.data.tables import Schema, Table
+from distcomp.data.stored import Stored
 from distcomp.data.weights import GivenWeights
 
 
@@ -36,7 +36,6 @@ def has_named_columns(data: Any) -> bool:
     return is_table(data) or (hasattr(type(data), "iloc") and data.ndim == 2)
 
 
-@checks.keywords
 def from_table(
     table: Any,
     target: str | int | None = None,
@@ -46,6 +45,7 @@ def from_table(
     columns: Any = None,
     exclude: Any = None,
     sentinels: bool = True,
+    **reading: Unpack[Reading],
 ) -> Source:
     """The rows of a Polars, pyarrow or pandas table, a pyarrow dataset or a Ray Dataset.
 
@@ -54,51 +54,77 @@ def from_table(
     """
     if not has_named_columns(table):
         raise InputError(f"table must be a data frame or a dataset, not {type(table).__name__}")
-    parts, is_here = _parts(table, "the table")
-    labels = {"target": target, "groups": groups, "weights": weights}
-    source = source_of(parts, labels, columns, exclude)
-    source.checks_sentinels = checks.boolean("sentinels", sentinels)
-    if not is_here:
-        return source
+    stored = _stored(table, "the table")
+    return requested(stored, target, groups, weights, columns, exclude, sentinels, reading)
+
+
+def stored_in(table: Any, name: str) -> Stored:
+    """For a table of which only the features are wanted as a source."""
+    from distcomp.data.frames import stored_frame
+
+    return (stored_frame(table, name) if hasattr(type(table), "iloc") else None) or _stored(
+        table, name
+    )
+
+
+def request_in(given: Any, name: str) -> Request | None:
+    """None for an array, or a source that needs no description."""
+    if isinstance(given, Source) or not has_named_columns(given):
+        return given.request if isinstance(given, TableSource) else None
+    stored = stored_in(given, name)
+    if stored.frame is not None:
+        return Request(stored)
+    return request_in(requested(stored, None, None, None, None, None, True, {}), name)
+
+
+def loaded(source: TableSource) -> ArraySource:
     held = source.in_memory()
     for warning in held.warnings:
         warn_of_data(warning)
-    held.warnings, held.group_columns = (), source.group_columns
+    held.warnings = ()
     return held if source.weights is None else held.weighted(GivenWeights(source.weights.values()))
 
 
+def as_it_is(source: Source) -> Source:
+    """For a use that takes a table's numbers without describing it."""
+    if not isinstance(source, TableSource) or source.request is None:
+        return source
+    for keyword in source.request.reading:
+        raise InputError(f"{keyword}= applies to portfolios and linear models, not to these rows")
+    if source.request.stored.is_here and source.held is None:
+        # Levels that are given one source must go on sharing it.
+        source.held = loaded(source)
+    return source.held or source
+
+
 def in_memory(source: Source, name: str) -> ArraySource:
-    if not isinstance(source, ArraySource):
-        raise _no_array(name)
+    if not isinstance(source := as_it_is(source), ArraySource):
+        raise no_array(name)
     return source
 
 
-def _no_array(name: str) -> InputError:
+def no_array(name: str) -> InputError:
     return InputError(
         f"{name} is a dataset, whose rows stay where they are, so it cannot serve as an array; "
         "name its columns, as in dc.data.from_table(dataset, target=...), or read it into a table"
     )
 
 
-def _parts(table: Any, name: str) -> tuple[list[tuple[Table, Schema]], bool]:
-    from distcomp.data.frames import described
+def _stored(table: Any, name: str) -> Stored:
+    from distcomp.data.frames import stored_table
 
-    parts, is_here = described(table)
-    if not (filled := [(part, schema) for part, schema in parts if part.n_rows]):
-        raise InputError(f"{name} has no rows")
-    return filled, is_here
+    return stored_table(table, name)
 
 
 def _as_stored(table: Any, name: str) -> Array:
     """Without its dates. Integers and text stay so, for they may be labels or indices."""
-    parts, is_here = _parts(table, name)
-    if not is_here:
-        raise _no_array(name)
-    part, schema = parts[0]
-    kinds = {column: kind for column, kind in schema.items() if kind is not None}
+    stored = _stored(table, name)
+    if not stored.is_here:
+        raise no_array(name)
+    kinds = {column: kind for column, kind in stored.schema.items() if kind is not None}
     if kinds and all(isinstance(kind, np.dtype) and not kind.shape for kind in kinds.values()):
-        return np.column_stack([np.asarray(part.column(column)) for column in kinds])
-    return source_of(parts, {}, None, None).in_memory().arrays[0]
+        return np.column_stack([np.asarray(each) for each in stored.only(kinds).read().columns])
+    return in_memory(from_table(table, sentinels=False), name).arrays[0]
 
 
 def on_host(data: Any) -> Any:

@@ -1,6 +1,5 @@
 """Returns and prices that no market gives."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,19 +29,20 @@ class Cells(NamedTuple):
     column: int
     number: int
 
-    @property
-    def others(self) -> str:
-        return f" (one of {self.number:,} such cells)" if self.number > 1 else ""
-
-    def described(self, values: Array, names: Sequence[str], first_row: int = 0) -> str:
+    def described(self, cell: str, values: Array) -> str:
+        """As impossible returns. `cell` says where the first is."""
+        code = f"{values[self.row, self.column]:.15g}"
+        others = f" (one of {self.number:,} such cells)" if self.number > 1 else ""
         return (
-            f"an impossible return is used: row {first_row + self.row}, counting from 0, of "
-            f"{names[self.column]!r} holds {values[self.row, self.column]:.6g}{self.others}. If it "
-            "marks a gap, drop or fill it"
+            f"{cell} holds {code}, which is no possible return beside the others{others}. If it "
+            f"marks a gap, pass --missing-values={code} (missing_values=[{code}]) with --missing "
+            "drop-rows"
         )
 
 
 def impossible_returns(values: Array) -> Cells | None:
+    if values.min() >= -1 and values.max() <= 1:
+        return None
     sample = values[:: max(1, len(values) // HEAD_ROWS)]
     sample = sample[np.isfinite(sample) & (sample != 0)]
     if sample.size < LEAST_RETURNS:

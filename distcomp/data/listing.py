@@ -6,7 +6,7 @@ import re
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from itertools import filterfalse
 from typing import Any
@@ -16,6 +16,8 @@ from distcomp.core.errors import InputError
 SUFFIXES = (".npy", ".parquet", ".parq", ".pq")
 URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 WILDCARD = re.compile(r"[*?[]")
+NUMBER, YEAR = re.compile(r"([0-9]+)"), re.compile(r"(19|20)\d\d")
+DELTA_LOG = "_delta_log"
 # An object store lists times to the millisecond, but gives one object's in whole seconds.
 STORE_TICK_NS = 10**9
 # Metadata on an object store costs a round trip for each file.
@@ -94,25 +96,63 @@ def refusing(path: str, verb: str = "read") -> Iterator[None]:
         raise InputError(f"cannot {verb} {path}: {without_secrets(reason)}") from error
 
 
-def list_files(pattern: Any) -> list[File]:
-    """Each pattern's files in natural order, and the patterns of a list in the order given."""
+@dataclass(frozen=True)
+class Listing:
+    """What one pattern finds. Paths are written with "/" on every system."""
+
+    shown: str
+    filesystem: Any
+    # The path before the first part that has a wildcard, and the parts from there on.
+    base: str
+    parts: list[str]
+    files: list[File]
+    # The folders that were seen to hold the log of a Delta table.
+    logged: set[str]
+
+    @property
+    def is_one_file(self) -> bool:
+        return [file.path for file in self.files] == [self.base]
+
+    def covers(self, path: str) -> bool:
+        """Whether the pattern names this file or a folder above it, hidden or not."""
+        prefix, names = self.base.rstrip("/") + "/", path[len(self.base) :].strip("/").split("/")
+        return path.startswith(prefix) and _matches(names, self.parts, only_data=False)
+
+
+def listings(pattern: Any) -> list[Listing]:
+    """One for each pattern of a list."""
     patterns = pattern if isinstance(pattern, list | tuple) else [pattern]
     if not patterns or not all(isinstance(each, str | os.PathLike) for each in patterns):
         raise InputError(
             f"pattern must be a path, glob, folder, URI or a list of them, not {pattern!r:.60}"
         )
-    files: list[File] = []
+    found = []
     for text in map(os.fspath, patterns):
-        shown = without_secrets(text)
-        with refusing(shown):
-            found = _list_uri(text) if URI.match(text) else _list_local(text)
-        if not found:
-            raise InputError(f"no .npy or Parquet file matches {shown!r}")
-        distinct: dict[str, File] = {}
-        for file in sorted(found, key=_natural):
-            distinct.setdefault(_real_path(file), file)
-        files += distinct.values()
-    return files
+        with refusing(without_secrets(text)):
+            found.append(_list_uri(text) if URI.match(text) else _list_local(text))
+    return found
+
+
+def list_files(pattern: Any) -> list[File]:
+    """With those that a table's log has superseded."""
+    return [file for listing in listings(pattern) for file in listing.files]
+
+
+def in_natural_order(files: list[File]) -> list[File]:
+    distinct: dict[str, File] = {}
+    for file in sorted(files, key=_natural):
+        distinct.setdefault(_real_path(file), file)
+    return list(distinct.values())
+
+
+def are_numbered(paths: list[str]) -> bool:
+    """Whether the names differ only in numbers that count them, as part-2 and part-10 do."""
+    pieces = [NUMBER.split(path) for path in paths]
+    if len({tuple(each[::2]) for each in pieces}) > 1:
+        return False
+    varying = [each for each in zip(*pieces, strict=True) if len(set(each)) > 1]
+    # 01-2024 would come before 12-2023.
+    return not any(all(map(YEAR.fullmatch, numbers)) for numbers in varying[1:])
 
 
 def _real_path(file: File) -> str:
@@ -125,61 +165,66 @@ def without_secrets(text: str) -> str:
     return re.sub(r"(?<=://)[^/\s]*@|\?\S*", "", text) if URI.search(text) else text
 
 
-def _list_local(text: str) -> list[File]:
+def _list_local(text: str) -> Listing:
     path = os.path.expanduser(text)
-    matches = [path] if os.path.exists(path) else _visible_matches(path)
-    paths, walked = [], set()
-    for match in matches:
-        if os.path.isdir(match):
-            for folder, below, names in os.walk(match, onerror=_throw, followlinks=True):
-                real = os.path.realpath(folder)
-                below[:] = [] if real in walked else sorted(filterfalse(_is_hidden, below))
-                walked.add(real)
-                inside = (os.path.join(folder, name) for name in names)
-                paths += [each for each in inside if _is_data(os.path.relpath(each, match))]
-        else:
-            paths.append(match)
-    return [_local(os.path.abspath(each)) for each in paths]
+    wildcard = None if os.path.exists(path) else WILDCARD.search(path)
+    base = os.path.dirname(path[: wildcard.start()]) if wildcard else path
+    parts = _slashed(path[len(base) :]).lstrip("/").split("/") if wildcard else []
+    paths, walked, logged = [], set(), set()
+    for match in glob.glob(path, recursive=True) if wildcard else filter(os.path.exists, [path]):
+        if any(_is_skipped(name, parts) for name in _slashed(match[len(base) :]).split("/")):
+            continue
+        paths += [] if os.path.isdir(match) else [match]
+        walk = os.walk(match, onerror=_throw, followlinks=True) if os.path.isdir(match) else ()
+        for folder, below, names in walk:
+            logged |= {_absolute(folder)} if DELTA_LOG in below else set()
+            real = os.path.realpath(folder)
+            below[:] = [] if real in walked else sorted(filterfalse(_is_hidden, below))
+            walked.add(real)
+            paths += [os.path.join(folder, name) for name in names if _is_data([name])]
+    files = [_local(_absolute(each)) for each in paths]
+    return Listing(text, None, _absolute(base), parts, files, logged)
 
 
-def _visible_matches(pattern: str) -> list[str]:
-    wildcard = WILDCARD.search(pattern)
-    base = os.path.dirname(pattern[: wildcard.start() if wildcard else 0])
-    parts = pattern[len(base) :].split(os.sep)
-    return [
-        match
-        for match in glob.glob(pattern, recursive=True)
-        if not any(_is_skipped(name, parts) for name in match[len(base) :].split(os.sep))
-    ]
+def _slashed(path: str) -> str:
+    return path.replace(os.sep, "/")
 
 
-def _list_uri(text: str) -> list[File]:
+def _absolute(path: str) -> str:
+    return _slashed(os.path.abspath(path))
+
+
+def _list_uri(text: str) -> Listing:
     from pyarrow import fs
 
     address, mark, options = text.partition("?")
     wildcard = WILDCARD.search(address, address.find("/", address.index("//") + 2))
     cut = address.rfind("/", 0, wildcard.start()) if wildcard else len(address)
     filesystem, base = fs.FileSystem.from_uri(address[:cut] + mark + options)
-    parts = address[cut + 1 :].split("/") if wildcard else []
+    base, parts = base.rstrip("/") or base, address[cut + 1 :].split("/") if wildcard else []
+    found = Listing(without_secrets(text), filesystem, base, parts, [], set())
     if not parts and (info := filesystem.get_file_info(base)).is_file:
-        return [_remote(filesystem, info)]
-    infos = filesystem.get_file_info(fs.FileSelector(base, allow_not_found=True, recursive=True))
-    return [
-        _remote(filesystem, info)
-        for info in infos
-        if info.is_file and _matches(info.path[len(base) :].strip("/").split("/"), parts)
-    ]
+        return replace(found, base=info.path, files=[_remote(filesystem, info)])
+    selector = fs.FileSelector(base, allow_not_found=True, recursive=True)
+    for info in filter(lambda each: each.is_file, filesystem.get_file_info(selector)):
+        names = info.path[len(base) :].strip("/").split("/")
+        if _matches(names, parts):
+            found.files.append(_remote(filesystem, info))
+        elif names[-2:-1] == [DELTA_LOG] and _matches([*names[:-2], "any.parquet"], parts):
+            found.logged.add(info.path.rsplit("/", 2)[0])
+    return found
 
 
-def _matches(names: list[str], parts: list[str]) -> bool:
+def _matches(names: list[str], parts: list[str], only_data: bool = True) -> bool:
     """Whether a glob's `parts` name this file, or a folder in which it counts as data."""
     if not names or not any(parts):
-        return _is_data("/".join(names)) if names else not parts
-    if _is_skipped(names[0], parts):
+        return (not only_data or _is_data(names)) if names else not parts
+    if only_data and _is_skipped(names[0], parts):
         return False
     if parts[0] == "**":
-        return _matches(names, parts[1:]) or (len(names) > 1 and _matches(names[1:], parts))
-    return fnmatchcase(names[0], parts[0]) and _matches(names[1:], parts[1:])
+        deeper = len(names) > 1 and _matches(names[1:], parts, only_data)
+        return deeper or _matches(names, parts[1:], only_data)
+    return fnmatchcase(names[0], parts[0]) and _matches(names[1:], parts[1:], only_data)
 
 
 def _is_hidden(name: str) -> bool:
@@ -193,14 +238,13 @@ def _is_skipped(name: str, parts: list[str]) -> bool:
     return _is_hidden(name) and not asked
 
 
-def _is_data(relative: str) -> bool:
-    hidden = any(map(_is_hidden, re.split(r"[/\\]", relative)))
-    return relative.lower().endswith(SUFFIXES) and not hidden
+def _is_data(names: list[str]) -> bool:
+    return names[-1].lower().endswith(SUFFIXES) and not any(map(_is_hidden, names))
 
 
 def _natural(file: File) -> tuple[list[int | str], str]:
     """part-2 comes before part-10."""
-    pieces = re.split(r"([0-9]+)", file.path)
+    pieces = NUMBER.split(file.path)
     return [int(piece) if k % 2 else piece for k, piece in enumerate(pieces)], file.path
 
 

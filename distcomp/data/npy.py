@@ -13,7 +13,7 @@ from distcomp.core.arrays import Array, Rows
 from distcomp.core.errors import InputError
 from distcomp.data.listing import File
 from distcomp.data.source import BLOCK_BYTES
-from distcomp.data.tables import Layout, Schema, Table, Wanted, within
+from distcomp.data.tables import Column, Layout, Schema, Table, Wanted, within
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,19 @@ class NpyTable(Table):
     @property
     def mappable(self) -> bool:
         return self.file.filesystem is None and not self.matrix.by_column
+
+    def batches(
+        self, columns: list[Column], size: int, wanted: Wanted
+    ) -> Iterator[tuple[int, Any]]:
+        import pyarrow as pa
+
+        start, native = int(wanted[0]), self.matrix.dtype.newbyteorder("=")
+        kind = np.dtype(np.float64) if native.itemsize > 8 else native
+        with self.file.open() as stream:
+            for piece in self.matrix.pieces(stream, range(start, int(wanted[-1]) + 1)):
+                by_column = np.array(_columns(piece, list(map(int, columns))).T, kind, order="C")
+                yield start, pa.record_batch(list(by_column), names=list(map(str, columns)))
+                start += len(piece)
 
     def pieces(self, layout: Layout, wanted: Wanted) -> Iterator[Rows]:
         labels = [int(column) for column in layout.labels]

@@ -21,7 +21,7 @@ def each_block(dataset: Any, describe: Any) -> list[tuple[Any, Any]]:
     """A reference to each block, and what `describe` says of it where it lies."""
     import ray
 
-    # Otherwise blocks come as they finish, and half_life and checkpoints need the rows' order.
+    # Otherwise blocks come as they finish, and checkpoints need the rows' order.
     with patch.object(dataset.context.execution_options, "preserve_order", True):
         bundles = list(dataset.materialize().iter_internal_ref_bundles())
     # Not to_arrow_refs, whose tasks for pandas blocks would wait for a free CPU.
@@ -32,6 +32,12 @@ def each_block(dataset: Any, describe: Any) -> list[tuple[Any, Any]]:
     for start in range(0, len(references), at_once):
         answers += ray.get([remote.remote(each) for each in references[start : start + at_once]])
     return list(zip(references, answers, strict=True))
+
+
+def applied(function: Any, reference: Any, *arguments: Any) -> Any:
+    import ray
+
+    return ray.get(ray.remote(function).options(num_cpus=0).remote(reference, *arguments))
 
 
 def fetched(reference: Any) -> Any:

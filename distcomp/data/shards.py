@@ -4,50 +4,48 @@ import shutil
 import socket
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-from itertools import pairwise
+from functools import cache
+from itertools import chain, pairwise
 from typing import Any, Self
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Rows
-from distcomp.core.errors import InputError
+from distcomp.core.arrays import Rows, Vector
 from distcomp.core.source import Source
-from distcomp.data import doubts, piecewise
-from distcomp.data.columns import layout_of
-from distcomp.data.implausible import impossible_returns
-from distcomp.data.partitions import with_keys
+from distcomp.data import piecewise
+from distcomp.data.checks import Checks
 from distcomp.data.piecewise import PiecewiseSource, SpilledSource
 from distcomp.data.source import ArraySource
-from distcomp.data.tables import Layout, Schema, Table, Wanted, shares
+from distcomp.data.stored import LOADING_THREADS, Stored
+from distcomp.data.tables import Column, Layout, Table, Wanted, place_of, shares
 from distcomp.data.weights import ColumnWeights
 
 # A larger shard is left to the page cache, which the system can take back.
 IN_MEMORY_BYTES = 128 << 20
 # A scratch file is written only to a disk with this many times its size free.
 SCRATCH_ROOM = 1.5
-# Some wait for storage while others decode.
-LOADING_THREADS = 4
 
 # Takes some rows, after the number of the first.
 Write = Callable[[int, Rows], None]
 
 
 class TableSource(PiecewiseSource):
-    # Whether loading warns of codes for missing values, and of prices. A model settles None.
-    checks_sentinels = True
-    holds_returns: bool | None = None
+    checks = Checks()
+    # The `Request` that it was made for, until a model has described its table.
+    request: Any = None
+    # Its copy as arrays, if a level has made one.
+    held: ArraySource | None = None
 
     def __init__(self, tables: Sequence[Table], layout: Layout) -> None:
         self.tables, self.layout, self.dtypes = tuple(tables), layout, layout.dtypes
         self.edges = np.cumsum([0, *(table.n_rows for table in tables)])
-        self.n_rows = self.all_rows = int(self.edges[-1])
+        self.n_rows = int(self.edges[-1])
         names = layout.names
         self.shapes = ((len(names),), *[()] * len(layout.labels))
         sizes = [dtype.itemsize for dtype in layout.dtypes]
         self.row_bytes = float(len(names) * sizes[0] + sum(sizes[1:]))
         self.group_columns = tuple(map(str, layout.labels[1:]))
-        if isinstance(layout.features[0], str):
+        if any(isinstance(each, str) for each in layout.features):
             self.columns = tuple(names)
 
     def __repr__(self) -> str:
@@ -66,6 +64,7 @@ class TableSource(PiecewiseSource):
         ends = part.first_row, part.first_row + max(part.n_rows - 1, 0)
         first, last = np.searchsorted(self.edges, ends, side="right") - 1
         part.tables, part.edges = self.tables[first : last + 1], self.edges[first : last + 2]
+        part.request = part.held = None
         return part
 
     def load(self) -> Source:
@@ -99,12 +98,15 @@ class TableSource(PiecewiseSource):
         arrays = [np.empty((self.n_rows, *shape), dtype) for shape, dtype in kinds]
 
         def write(start: int, rows: Rows) -> None:
+            if self.tables[0].lends_rows:
+                arrays[:] = rows
+                return
             for array, values in zip(arrays, rows, strict=True):
                 array[start : start + len(values)] = values
 
         warnings = self._pour(write)
         loaded = ArraySource(*arrays, columns=self.columns)
-        loaded.warnings = warnings
+        loaded.warnings, loaded.group_columns = warnings, self.group_columns
         return loaded
 
     def _pour(self, write: Write) -> tuple[str, ...]:
@@ -117,77 +119,36 @@ class TableSource(PiecewiseSource):
         }
         edges = [first, *sorted(int(cut) for cut in cuts if first < cut < stop), stop]
         names = [*self.layout.names, *map(str, self.layout.labels)]
-        # The first rows, which small files give a few at a time.
-        head: dict[int, Array] = {}
-        impossible: dict[int, str] = {}
 
-        def pour(bounds: tuple[int, int]) -> dict[int, float]:
-            start, sentinels = bounds[0], dict[int, float]()
+        @cache
+        def weights() -> Vector:
+            return np.ones(self.n_rows) if self.weights is None else self.weights.values()
+
+        def inspect(start: int, rows: Rows) -> list[str]:
+            return self.checks.warnings(
+                rows,
+                names,
+                lambda row: place_of(start + row, self.tables, self.edges),
+                lambda: weights()[start - first :][: len(rows[0])],
+            )
+
+        def pour(bounds: tuple[int, int]) -> list[str]:
+            start, found = bounds[0], []
             for rows in self.pieces(range(*bounds)):
                 write(start - first, rows)
-                if first == 0 and start < doubts.HEAD_ROWS:
-                    head[start] = rows[0][: doubts.HEAD_ROWS - start].copy()
-                if self.checks_sentinels:
-                    sentinels |= doubts.sentinel_columns(rows[0])
-                    if rows[1:] and rows[1].dtype.kind in "fi":
-                        found = doubts.sentinel_columns(rows[1][:, None]).values()
-                        sentinels |= dict(zip(self.shapes[0], found, strict=False))
-                    if self.holds_returns and (odd := impossible_returns(rows[0])):
-                        impossible[start] = odd.described(rows[0], names, start)
+                found += inspect(start, rows)
                 start += len(rows[0])
-            return sentinels
+            return found
 
         with ThreadPoolExecutor(LOADING_THREADS) as pool:
-            codes = {
-                k: code for each in pool.map(pour, pairwise(edges)) for k, code in each.items()
-            }
-        warnings = self._doubts(np.vstack([head[k] for k in sorted(head)])) if head else []
-        if codes:
-            warnings.append(doubts.of_sentinels(codes, names))
-        elif impossible and not warnings:
-            warnings.append(impossible[min(impossible)])
-        return tuple(warnings)
-
-    def _doubts(self, head: Array) -> list[str]:
-        names, integers = self.layout.names, set(map(str, self.layout.integers))
-        suspects = [
-            name
-            for name, column in zip(names, head.T, strict=True)
-            if name in integers and doubts.is_identifier(name, column, self.all_rows)
-        ]
-        # A row's number is as smooth as a price, but needs other advice.
-        others = [k for k, name in enumerate(names) if name not in suspects]
-        found = []
-        if self.holds_returns:
-            found += doubts.of_prices(head[:, others], [names[k] for k in others])
-        if suspects:
-            found.append(
-                f"an identifier is used as a feature: {doubts.listed(suspects)}. Leave it out with "
-                "exclude= (--exclude), or choose the features with columns= (--columns)"
-            )
-        return found
+            warnings = [*chain.from_iterable(pool.map(pour, pairwise(edges)))]
+        return tuple({each.split(":")[0]: each for each in reversed(warnings)}.values())
 
 
-def source_of(
-    described: Sequence[tuple[Table, Schema]], labels: dict[str, Any], columns: Any, exclude: Any
-) -> TableSource:
-    """`labels` has what was given for "target", "groups" and "weights". No table is empty."""
-    if labels.get("groups") is not None and labels["target"] is None:
-        raise InputError("groups needs a target too")
-    labels = {keyword: given for keyword, given in labels.items() if given is not None}
-    if isinstance(several := labels.get("groups"), list | tuple):
-        del labels["groups"]
-        labels |= {f"groups[{place}]": each for place, each in enumerate(several)}
-    tables, keys = with_keys([each[0] for each in described], described[0][1], [*labels.values()])
-    schemas = [(table.name, schema) for table, schema in described]
-    layout = layout_of(schemas, labels, keys, columns, exclude)
-    if not layout.features:
-        raise InputError(f"{tables[0].name} has no columns to use as features")
-    if columns is not None:
-        # Features that were chosen by name are meant.
-        layout = replace(layout, integers=frozenset())
-    source = TableSource(tables, layout)
-    if layout.weights is None:
-        return source
-    column = TableSource(tables, Layout((layout.weights,), (), (np.dtype(np.float64),)))
-    return source.weighted(ColumnWeights(column, f"the weights' column {layout.weights!r}"))
+def source_in(stored: Stored, layout: Layout, weights: Column | None = None) -> TableSource:
+    source = TableSource(stored.tables_with({*layout.features, *layout.labels}), layout)
+    if weights is not None:
+        alone = Layout((weights,), (), (np.dtype(np.float64),))
+        column = TableSource(stored.tables_with([weights]), alone)
+        source.weights = ColumnWeights(column, f"the weights' column {weights!r}")
+    return source

@@ -3,17 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from distcomp.core.arrays import Indices, Rows
-from distcomp.core.errors import InputError
 
 # Neighbouring rows, or sorted indices that may repeat.
 Wanted: TypeAlias = range | Indices
 # Columns have names in Parquet, and positions in .npy.
 Column: TypeAlias = str | int
+
+
+class Categories(NamedTuple):
+    """The features that a column of text becomes, and the one that each stored value sets."""
+
+    names: Sequence[str]
+    places: Mapping[Any, int]
 
 
 @dataclass(frozen=True)
@@ -23,23 +29,25 @@ class Layout:
     features: tuple[Column, ...]
     labels: tuple[Column, ...]
     dtypes: tuple[np.dtype[Any], ...]
-    # The column of the rows' weights, which is none of the arrays.
-    weights: Column | None = None
     # The length of each feature that is a list.
     lengths: Mapping[Column, int] = field(default_factory=dict)
-    # The features that are stored as integers.
-    integers: frozenset[Column] = frozenset()
-    # The number of columns, used or not.
-    in_file: int = 0
+    # The features that hold categories. None until a model has looked at the table.
+    categories: Mapping[Column, Categories | None] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
         """One for each number in a row of features."""
-        return [
-            f"{column}[{place}]" if column in self.lengths else str(column)
-            for column in self.features
-            for place in range(self.lengths.get(column, 1))
-        ]
+        names: list[str] = []
+        for column in self.features:
+            if known := self.categories.get(column):
+                names += (f"{column}={each}" for each in known.names)
+            else:
+                names += entry_names(column, self.lengths.get(column))
+        return names
+
+
+def entry_names(column: Column, length: int | None) -> list[str]:
+    return [str(column)] if length is None else [f"{column}[{place}]" for place in range(length)]
 
 
 @dataclass(frozen=True)
@@ -49,6 +57,10 @@ class Table(ABC):
     # In messages.
     name: str
     n_rows: int
+    # Whether several may be read at once.
+    takes_threads = True
+    # Whether its one piece is the user's own array, which needs no copy.
+    lends_rows = False
 
     @property
     def cuts(self) -> Sequence[int]:
@@ -60,9 +72,22 @@ class Table(ABC):
         """Whether a pass can use the file's own bytes."""
         return False
 
-    def column(self, name: Column) -> Any:
-        """All of it as it is stored, in a form that Arrow takes."""
-        raise InputError(f"{self.name} has no named columns to keep")
+    def excerpt(self, columns: list[Column], rows: int) -> Any:
+        """An Arrow table of these columns as they are stored, in so many first rows."""
+        import pyarrow as pa
+
+        found = []
+        for start, batch in self.batches(columns, rows, range(rows)):
+            found.append(batch.slice(0, rows - start))
+            if start + len(batch) >= rows:
+                break
+        return pa.Table.from_batches(found).select(list(map(str, columns)))
+
+    @abstractmethod
+    def batches(
+        self, columns: list[Column], size: int, wanted: Wanted
+    ) -> Iterator[tuple[int, Any]]:
+        """Record batches that cover the wanted rows, each with the number of its first row."""
 
     @abstractmethod
     def pieces(self, layout: Layout, wanted: Wanted) -> Iterator[Rows]:
@@ -73,6 +98,16 @@ class Table(ABC):
 # cannot be used.
 # Dates and an index have None: they only count towards positions.
 Schema: TypeAlias = Mapping[Column, np.dtype[Any] | str | None]
+
+
+def length_of(kind: np.dtype[Any] | str | None) -> int | None:
+    """None unless the column holds lists."""
+    return kind.shape[0] if isinstance(kind, np.dtype) and kind.shape else None
+
+
+def place_of(row: int, tables: Sequence[Table], edges: Indices) -> str:
+    number = int(np.searchsorted(edges, row, side="right")) - 1
+    return f"row {row - edges[number]} (from 0) of {tables[number].name}"
 
 
 def within(wanted: Wanted, start: int, stop: int) -> Wanted:

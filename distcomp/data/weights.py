@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Vector
+from distcomp.core.arrays import Array, Indices, Vector
 from distcomp.core.errors import InputError
 from distcomp.core.source import RowWeights, Source
 
@@ -50,7 +50,7 @@ class ColumnWeights(RowWeights):
 class DecayingWeights(RowWeights):
     """Each row's weight halves for every `half_life` of its age, which is counted in rows."""
 
-    ages: range
+    ages: range | Indices
     half_life: float
     base: RowWeights | None
 
@@ -59,7 +59,7 @@ class DecayingWeights(RowWeights):
         return DecayingWeights(self.ages[start:stop], self.half_life, base)
 
     def values(self) -> Vector:
-        values = np.exp2(np.arange(self.ages.start, self.ages.stop, -1) / -self.half_life)
+        values = np.exp2(_listed(self.ages) / -self.half_life)
         if self.base is not None:
             values *= self.base.values()
         # Subnormal numbers would only slow each pass.
@@ -70,7 +70,7 @@ class DecayingWeights(RowWeights):
 class SplitWeights(RowWeights):
     """Zero for the rows on one side of a split that holds `share` of them out, evenly spread."""
 
-    places: range
+    places: range | Indices
     share: float
     held_out: bool
     base: RowWeights | None
@@ -80,14 +80,25 @@ class SplitWeights(RowWeights):
         return SplitWeights(self.places[start:stop], self.share, self.held_out, base)
 
     def values(self) -> Vector:
-        luck = np.arange(self.places.start, self.places.stop) * GOLDEN_RATIO % 1
+        luck = _listed(self.places) * GOLDEN_RATIO % 1
         kept: Vector = 1.0 * ((luck < self.share) == self.held_out)
         return kept if self.base is None else kept * self.base.values()
 
 
-def split(source: Source, share: float, seed: int) -> tuple[Source, Source]:
-    """The rows to fit and those held out."""
-    places = range(seed % SEEDS, seed % SEEDS + source.n_rows)
+def _listed(numbers: range | Indices) -> Indices:
+    return (
+        np.arange(numbers.start, numbers.stop, numbers.step)
+        if isinstance(numbers, range)
+        else numbers
+    )
+
+
+def split(
+    source: Source, share: float, seed: int, ranks: Indices | None = None
+) -> tuple[Source, Source]:
+    """The rows to fit and those held out. `ranks` are as for `decayed`."""
+    first = seed % SEEDS
+    places = range(first, first + source.n_rows) if ranks is None else first + ranks
     fitted, held_out = (SplitWeights(places, share, each, source.weights) for each in (False, True))
     return source.weighted(fitted), source.weighted(held_out)
 
@@ -103,9 +114,12 @@ def given_weights(vector: Array, rows: int, name: str) -> GivenWeights:
     return GivenWeights(values if SAFE_SIZES[0] < largest < SAFE_SIZES[1] else values / largest)
 
 
-def decayed(source: Source, half_life: float) -> Source:
-    """The source with its weights halved for every `half_life` rows before the last."""
-    ages = range(source.n_rows - 1, -1, -1)
+def decayed(source: Source, half_life: float, ranks: Indices | None = None) -> Source:
+    """The source with its weights halved for every `half_life` rows before the newest.
+
+    `ranks` has each row's place in time, from 0, where that is not its place in the source.
+    """
+    ages = range(source.n_rows - 1, -1, -1) if ranks is None else source.n_rows - 1 - ranks
     return source.weighted(DecayingWeights(ages, half_life, source.weights))
 
 

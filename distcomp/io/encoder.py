@@ -124,10 +124,10 @@ def find_categories(column: pd.Series) -> list[str]:
             f"of {limits.MAX_CATEGORIES:,}; leave it out with {option('exclude')}, or encode it "
             "yourself and save the data as Parquet or .npy"
         )
-    return sorted({_category(value) for value in distinct})
+    return sorted({category_of(value) for value in distinct})
 
 
-def _category(value: str | float) -> str:
+def category_of(value: str | float) -> str:
     """One spelling for a code such as 02, which is text in one file and a number in another."""
     if isinstance(value, str) and not value.replace(".", "", 1).isdecimal():
         return unicodedata.normalize("NFC", value)
@@ -140,7 +140,7 @@ def _match_categories(
     """Each row's position among the categories or -1, and the values that are not among them."""
     rows, distinct = pd.factorize(column)
     finder, positions = ColumnFinder(categories), {name: n for n, name in enumerate(categories)}
-    texts = [_category(value) for value in distinct]
+    texts = [category_of(value) for value in distinct]
     matches = [finder.named(text) or finder.named(text.rstrip(".")) for text in texts]
     matches = [each or finder.named(f"{text}.") for each, text in zip(matches, texts, strict=True)]
     codes = np.array([-1 if each is None else positions[each] for each in matches], dtype=np.int32)

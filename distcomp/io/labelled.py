@@ -1,12 +1,14 @@
 """Read labelled rows, to fit a model on."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
 from distcomp.core.errors import InputError
+from distcomp.data.doubts import HEAD_ROWS
+from distcomp.data.stored import Stored
 from distcomp.data.weights import GivenWeights
 from distcomp.io.check.features import doubts_of
 from distcomp.io.check.missing import MISSING_RULES, find_gaps, settle_missing
@@ -15,16 +17,32 @@ from distcomp.io.columns.date_numbers import are_days
 from distcomp.io.columns.date_text import is_date_name
 from distcomp.io.columns.row_labels import saved_index
 from distcomp.io.columns.row_weights import that_count, weights_column, weights_in, weights_note
-from distcomp.io.decode.files import FilePath, reading, summary, warn_of
+from distcomp.io.decode.files import FilePath, located, reading, summary, warn_of
 from distcomp.io.decode.libsvm import SparseRows
 from distcomp.io.encoder import Encoder, find_categories
 from distcomp.io.options import Spelling, check_choice, checked_spelling, missing_values
 from distcomp.io.table import ColumnFinder, Columns, Table, percent_note
-from distcomp.io.wording import counted, named, option, quoted
+from distcomp.io.wording import as_gap, counted, named, option, quoted
 
 _KEYWORDS = ("target", "table", "missing", "columns", "exclude", "categorical", "group", "weights")
 # A column such as doors, with 2, 3, 4 and "5more", has few numbers; a damaged one has many.
 _MOST_NUMBERED_CATEGORIES = 10
+
+
+@dataclass(frozen=True)
+class Roles:
+    """As for `read_labelled`."""
+
+    target: str | int | None = None
+    columns: Columns | None = None
+    exclude: Columns = ()
+    categorical: Columns = ()
+    groups: Columns = ()
+    weights: str | int | None = None
+    missing: str = "error"
+    # A model may be given the targets, or weights that excuse gaps, beside the table.
+    needs_target: bool = True
+    keeps_gaps: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,6 +59,10 @@ class Labelled:
     summary: str
     group_columns: dict[str, NDArray[Any]] = field(default_factory=dict)
     weights: GivenWeights | None = None
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    # The table's columns that hold dates or row labels.
+    labels: Table | None = None
 
     @property
     def groups(self) -> NDArray[Any] | None:
@@ -48,7 +70,7 @@ class Labelled:
 
 
 def read_labelled(
-    path: FilePath,
+    path: Any,
     target: str | int | None = None,
     table: int | str | None = None,
     missing: str = "error",
@@ -63,7 +85,7 @@ def read_labelled(
     """Read features and labels, encoding text columns. Bad input raises `InputError`.
 
     Args:
-        path: a file in any supported format, or "-" for standard input.
+        path: as for `read_returns`.
         target: the labels' column, by name or position (from 0; -1 is the last). Not for LIBSVM.
         table: one of several tables, by number (from 1) or by part of its title.
         missing: "error", "drop-rows" or "drop-columns". Rows that lack a label go with either.
@@ -75,80 +97,105 @@ def read_labelled(
         **spelling: `encoding`, `separator`, `decimal`, `header`, `percent`, `sentinels` and
             `missing_values`.
     """
+    roles = Roles(
+        target, columns, exclude, categorical, () if group is None else group, weights, missing
+    )
+    return read_whole(
+        located(path, [target, columns, exclude, group, weights]), table, roles, spelling
+    )
+
+
+def read_whole(
+    path: FilePath | Stored, table: int | str | None, roles: Roles, spelling: Spelling
+) -> Labelled:
     spelling = checked_spelling(spelling, _KEYWORDS)
-    check_choice("missing rule", missing, MISSING_RULES)
     with reading(path, table, spelling) as found:
         if isinstance(found, SparseRows):
-            if columns is not None or exclude not in ((), []) or categorical not in ((), []):
+            if roles.columns is not None or roles.exclude or roles.categorical:
                 raise InputError("a LIBSVM file is used whole: its columns cannot be chosen")
-            if weights is not None:
+            if roles.weights is not None:
                 raise InputError(f"a LIBSVM file has no column for {option('weights')}")
-            return _from_libsvm(path, found, group)
-        if target is None:
-            raise InputError(
-                f"say which column to predict with {option('target')}: a position (-1 is the "
-                f"last) or one of {named(found.frame.columns, 40)}"
-            )
-        finder = ColumnFinder(found.frame.columns)
-        target, groups = finder.find(target), finder.find_all(() if group is None else group)
-        forced = {*finder.find_all(categorical), *found.categorical}
-        weights = weights_column(found, weights, spelling)
-        if weights is not None and weights in (target, *groups):
-            raise InputError(
-                f"{option('weights')} needs a column of its own, not {quoted(weights)}"
-            )
-        required = [name for name in dict.fromkeys([target, *groups, weights]) if name is not None]
-        excluded = {target, weights, *finder.find_all(exclude)}
-        features = _choose_features(found, columns, excluded, forced)
-        used = list(dict.fromkeys([*features, *required]))
-        _refuse_damaged_numbers(found, [name for name in used if name not in forced])
-        gaps = find_gaps(found, used, spelling)
-        frame, dropped = settle_missing(
-            found.frame[used], that_count(gaps, found, weights), missing, required
+            return _from_libsvm(path, found, roles.groups)
+        data = labelled_in(found, roles, spelling)
+    warn_of(path, data.doubts)
+    size = f"{counted(len(data.rows), 'row')} and {counted(len(data.encoder.columns), 'column')}"
+    size += f", to predict {quoted(data.encoder.target or '')}"
+    return replace(data, summary=summary(path, size, data.notes))
+
+
+def labelled_in(table: Table, roles: Roles, spelling: Spelling) -> Labelled:
+    """The one description of labelled rows, whatever the table came from."""
+    check_choice("missing rule", roles.missing, MISSING_RULES)
+    if roles.target is None and roles.needs_target:
+        raise InputError(
+            f"say which column to predict with {option('target')}: a position (-1 is the "
+            f"last) or one of {named(table.frame.columns, 40)}"
         )
-        # What gaps are left lie in rows of weight zero, and cannot be encoded.
-        frame = frame if weights is None else frame.dropna()
-        text = forced | {name for name, kind in frame.dtypes.items() if kind.kind != "f"}
-        kept = [name for name in features if name in frame]
-        if not kept:
-            raise InputError(f"no column is left to predict {quoted(target)} from")
-        encoding = {name: find_categories(frame[name]) if name in text else None for name in kept}
-    in_file = list(found.frame.columns)
-    encoder = Encoder(encoding, target, in_file, found.has_header, None, missing_values(spelling))
-    warn_of(path, doubts_of(frame, encoder, are_chosen=columns is not None))
+    finder = ColumnFinder(table.frame.columns)
+    target = None if roles.target is None else finder.find(roles.target)
+    groups, forced = (
+        finder.find_all(roles.groups),
+        {*finder.find_all(roles.categorical), *table.categorical},
+    )
+    weights = weights_column(table, roles.weights, spelling)
+    if weights is not None and weights in (target, *groups):
+        raise InputError(f"{option('weights')} needs a column of its own, not {quoted(weights)}")
+    required = [name for name in dict.fromkeys([target, *groups, weights]) if name is not None]
+    excluded = {target, weights, *finder.find_all(roles.exclude)}
+    features, labels = _choose_features(table, roles.columns, excluded, forced)
+    if not features:
+        raise InputError(f"no column is left to predict {quoted(target or 'y')} from")
+    used = list(dict.fromkeys([*features, *required]))
+    _refuse_damaged_numbers(table, [name for name in used if name not in forced])
+    gaps = find_gaps(
+        table, [k for k in used if not (roles.keeps_gaps and k in table.numeric)], spelling
+    )
+    gaps = that_count(gaps, table, weights)
+    frame, dropped = settle_missing(table, table.select(used), gaps, roles.missing, required)
+    # What gaps are left lie in rows of weight zero, and cannot be encoded.
+    frame = frame if weights is None else frame.dropna()
+    text, kept = forced | (set(used) - table.numeric), [name for name in features if name in frame]
+    encoding = {name: find_categories(frame[name]) if name in text else None for name in kept}
+    in_file = list(table.frame.columns)
+    encoder = Encoder(encoding, target, in_file, table.has_header, None, missing_values(spelling))
     matrix, _ = encoder.encode(frame)
-    notes = [*found.notes, *percent_note(found, used, spelling), *dropped, *weights_note(weights)]
+    notes = [*table.notes, *percent_note(table, used, spelling), *dropped, *weights_note(weights)]
     if encoded := [name for name in kept if name in text]:
-        notes.append(
-            f"encoded as categories, making {matrix.shape[1]:,} features: {named(encoded)}"
-        )
-    size = f"{counted(len(frame), 'row')} and {counted(len(kept), 'column')}"
+        notes.append(f"encoded as categories: {named(encoded)}")
+    count = len(frame) if table.origin is None else table.origin.n_rows
     return Labelled(
         matrix,
-        frame[target].to_numpy(),
+        None if target is None else frame[target].to_numpy(),
         encoder,
-        found.frame.index.get_indexer(frame.index),
-        summary(path, f"{size}, to predict {quoted(target)}", notes),
+        table.frame.index.get_indexer(frame.index),
+        "",
         {name: frame[name].to_numpy() for name in groups},
-        weights_in(frame, weights),
+        weights_in(frame, weights) if table.is_whole else None,
+        notes,
+        doubts_of(frame, encoder, count, are_chosen=roles.columns is not None),
+        replace(table, frame=table.frame[labels], notes=[]),
     )
 
 
 def _choose_features(
     table: Table, columns: Columns | None, excluded: set[str | None], forced: set[str]
-) -> list[str]:
+) -> tuple[list[str], list[str]]:
+    """And the columns of dates or row labels, chosen or not."""
     everything = list(table.frame.columns)
     names = everything if columns is None else ColumnFinder(everything).find_all(columns)
-    names = [name for name in names if name not in excluded]
-    index = saved_index(table)
-    labels = [name for name in names if name in index or holds_dates(table, name)]
-    if columns is None:
-        numbers = [name for name in names if name in table.numeric and name not in labels]
-        labels += [k for k in numbers if are_days(table.frame[k].to_numpy(), is_date_name(k))]
-    labels = [name for name in labels if name not in forced or table.frame[name].dtype.kind == "M"]
-    if labels:
-        table.notes.append(f"taken as dates or row labels, not as features: {named(labels)}")
-    return [name for name in names if name not in labels]
+    names, index = [name for name in names if name not in excluded], saved_index(table)
+    labels = {name for name in everything if name in index or holds_dates(table, name)}
+    # Numbers and a named index are features if they are asked for.
+    numbers = [name for name in everything if name in table.numeric]
+    head = table.select(numbers).iloc[:HEAD_ROWS].to_numpy().T
+    likely = {
+        k for k, values in zip(numbers, head, strict=True) if are_days(values, is_date_name(k))
+    }
+    labels |= (likely | table.index) - set(() if columns is None else names)
+    labels = {name for name in labels if name not in forced or table.frame[name].dtype.kind == "M"}
+    if left_out := [name for name in names if name in labels]:
+        table.notes.append(f"taken as dates or row labels, not as features: {named(left_out)}")
+    return [k for k in names if k not in labels], [k for k in everything if k in labels]
 
 
 def _refuse_damaged_numbers(table: Table, names: list[str]) -> None:
@@ -160,17 +207,17 @@ def _refuse_damaged_numbers(table: Table, names: list[str]) -> None:
             raise InputError(
                 f"{table.cell(row, name)} among numbers; correct it, or pass "
                 f"{option('categorical', name)}, {option('exclude', name)} or "
-                + option("missing_values", str(table.frame[name].iloc[row])[:20])
+                + as_gap(str(table.frame[name].iloc[row]))
             )
 
 
-def _from_libsvm(path: FilePath, found: SparseRows, group: Columns | None) -> Labelled:
+def _from_libsvm(path: FilePath | Stored, found: SparseRows, group: Columns) -> Labelled:
     if found.labels is None:
         raise InputError("the rows have no labels")
     count, width = found.features.shape
     encoder = Encoder(libsvm_indices=[found.first_index, found.first_index + width - 1])
     groups = {}
-    for each in ColumnFinder([]).as_list(() if group is None else group):
+    for each in ColumnFinder([]).as_list(group):
         name = ColumnFinder(encoder.feature_names).find(str(each))
         groups[name] = found.features[:, [int(name) - found.first_index]].toarray().ravel()
     return Labelled(

@@ -51,7 +51,7 @@ def read_new_rows(
         weights = weights_column(found, weights, spelling)
         needed = used if weights in (None, *used) else [*used, str(weights)]
         gaps = find_gaps(found, needed, spelling)
-        frame, dropped = settle_missing(found.frame[needed], gaps, missing, required=needed)
+        frame, dropped = settle_missing(found, found.frame[needed], gaps, missing, required=needed)
     matrix, unseen = encoder.encode(frame[used].set_axis(list(encoder.columns), axis=1))
     rows = found.frame.index.get_indexer(frame.index)
     labels = None

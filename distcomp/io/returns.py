@@ -1,21 +1,24 @@
 """Read a table of asset returns."""
 
 from dataclasses import dataclass, replace
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from distcomp.core.arrays import Vector
+from distcomp.core.arrays import Indices, Vector
 from distcomp.core.errors import InputError
+from distcomp.data.stored import Stored
 from distcomp.io.check import prices as price_data
 from distcomp.io.check.missing import MISSING_RULES, Gaps, find_gaps, settle_missing
-from distcomp.io.columns.row_labels import RowLabels, find_row_labels, runs_backwards
+from distcomp.io.columns.order import time_ranks
+from distcomp.io.columns.row_labels import RowLabels, find_row_labels
 from distcomp.io.columns.row_weights import that_count, weights_column, weights_note
-from distcomp.io.decode.files import FilePath, as_table, reading, summary, warn_of
+from distcomp.io.decode.files import FilePath, as_table, located, reading, summary, warn_of
 from distcomp.io.options import PERCENT_RULES, Spelling, check_choice, checked_spelling
 from distcomp.io.reshape.assets import (
     choose_assets,
+    refuse_assets_in_rows,
     refuse_other_shapes,
     without_remarks,
     without_volumes,
@@ -34,20 +37,39 @@ _TEXT_ADVICE = f"correct it, check {option('decimal')}, or leave it out with {op
 class Choices:
     """As for `read_returns`."""
 
-    prices: bool
-    missing: str
-    columns: Columns | None
-    exclude: Columns
-    dates: str | int | bool | None
-    day_first: bool | None
-    assume_returns: bool
-    asset_column: str | int | None
-    value_column: str | int | None
+    prices: bool = False
+    missing: str = "error"
+    columns: Columns | None = None
+    exclude: Columns = ()
+    dates: str | int | bool | None = None
+    day_first: bool | None = None
+    assume_returns: bool = False
+    asset_column: str | int | None = None
+    value_column: str | int | None = None
     weights: str | int | None = None
+    # What else needs the rows' order, such as "half_life".
+    ordered_for: str | None = None
+    # Whether gaps are left for a model to judge, which has weights of its own for the rows.
+    keeps_gaps: bool = False
+
+
+@dataclass(frozen=True)
+class Returns:
+    frame: pd.DataFrame
+    # A return from prices has the weight of the later of its two rows.
+    weights: Vector | None
+    # As `time_ranks` gives them, if the order was asked for.
+    ranks: Indices | None
+    notes: list[str]
+    doubts: list[str]
+    # The table with a column for each asset, which `assets` maps to the asset's name.
+    table: Table
+    labels: RowLabels
+    assets: dict[str, str]
 
 
 def read_returns(
-    path: FilePath,
+    path: Any,
     table: int | str | None = None,
     prices: bool = False,
     missing: str = "error",
@@ -67,7 +89,8 @@ def read_returns(
     and doubtful input gives a `DataWarning`.
 
     Args:
-        path: a file in any supported format, or "-" for standard input.
+        path: a file in any supported format, or "-" for standard input; or a folder, glob, URI,
+            frame or dataset, as for `data.from_files` and `data.from_table`.
         table: one of several tables, by number (from 1) or by part of its title.
         prices: the file holds prices; sort them by date and take simple returns.
         missing: "error", "drop-rows" or "drop-columns".
@@ -92,71 +115,90 @@ def read_returns(
         asset_column,
         value_column,
     )
-    return read_weighted_returns(path, table, choices, spelling)[0]
+    return read_whole(located(path, [columns, exclude]), table, choices, spelling).frame
 
 
-def read_weighted_returns(
-    path: FilePath, table: int | str | None, choices: Choices, spelling: Spelling
-) -> tuple[pd.DataFrame, Vector | None]:
-    """What `read_returns` gives, and each row's entry in the column `weights`, which is no asset.
+def read_whole(
+    path: FilePath | Stored, table: int | str | None, choices: Choices, spelling: Spelling
+) -> Returns:
+    spelling = checked_spelling(spelling, _KEYWORDS)
+    # 1. Decode, split, find the table and type its columns.
+    with reading(path, table, spelling) as loaded:
+        found = returns_in(as_table(loaded), choices, spelling)
+    warn_of(path, found.doubts)
+    found.frame.attrs["summary"] = summary(path, _describe(found.frame), found.notes)
+    return found
 
-    A return from prices has the weight of the later of its two rows.
-    """
-    spelling, prices = checked_spelling(spelling, _KEYWORDS), choices.prices
+
+def returns_in(table: Table, choices: Choices, spelling: Spelling) -> Returns:
+    """The one description of returns, whatever the table came from."""
+    prices, ranks = choices.prices, None
     check_choice("missing rule", choices.missing, MISSING_RULES)
     if prices and choices.assume_returns:
         raise InputError(f"{option('prices', True)} contradicts {option('assume_returns', True)}")
-    # 1. Decode, split, find the table and type its columns.
-    with reading(path, table, spelling) as loaded:
-        weights = weights_column(as_table(loaded), choices.weights, spelling)
-        extra = [] if weights is None else [weights]
-        # 2. Reshape it to a column for each asset.
-        found, labels, assets = _reshaped(as_table(loaded), choices, weights)
-        names = list(assets)
-        # 3. Check the values.
-        _refuse_mixed_units(found, names, spelling)
-        gaps = find_gaps(found, names, spelling)
-        if prices:
-            price_data.refuse_impossible_prices(found, names, gaps)
-        elif not choices.assume_returns:
-            price_data.refuse_price_levels(found, assets, gaps)
-        # A price is also needed for the next row's return.
-        gaps = gaps if prices else that_count(gaps, found, weights)
-        gaps |= find_gaps(found, extra, spelling)
-        frame, dropped = _complete_rows(found, labels, assets, extra, gaps, choices.missing)
-        notes = [*found.notes, *percent_note(found, names, spelling), *dropped]
-        notes += weights_note(weights)
-        if prices:
-            frame, order = _in_order(found, labels, frame, choices)
-            notes.append(f"simple returns, as fractions, from prices {order}")
-        counted_rows = frame if weights is None or prices else frame[frame[weights] > 0]
-        doubts = price_data.doubts_of(found, assets, counted_rows, prices)
-        frame.index = (
-            pd.RangeIndex(len(frame)) if labels.dates is None else _dates(found, labels, frame)
-        )
-        if prices:
-            frame = price_data.simple_returns(frame, unchanged=extra)
-    if prices or not (choices.assume_returns or spelling.get("sentinels") is False):
-        warn_of(path, doubts)
+    weights = weights_column(table, choices.weights, spelling)
+    extra = [] if weights is None else [weights]
+    # 2. Reshape it to a column for each asset.
+    table, labels, assets = _reshaped(table, choices, weights)
+    names = list(assets)
+    # 3. Check the values.
+    _refuse_mixed_units(table, names, spelling)
+    gaps = {} if choices.keeps_gaps else find_gaps(table, names, spelling)
+    if prices:
+        price_data.refuse_impossible_prices(table, names, gaps)
+    elif not choices.assume_returns:
+        price_data.refuse_price_levels(table, assets, gaps)
+    # A price is also needed for the next row's return.
+    gaps = gaps if prices else that_count(gaps, table, weights)
+    gaps |= find_gaps(table, extra, spelling)
+    frame, dropped = _complete_rows(table, labels, assets, extra, gaps, choices.missing)
+    notes = [*table.notes, *percent_note(table, names, spelling), *dropped, *weights_note(weights)]
+    if (
+        use := "a return from prices" if prices else choices.ordered_for
+    ) and choices.dates is not False:
+        kept = replace(table, frame=table.frame.loc[frame.index, labels.columns])
+        dates = None if labels.dates is None else _dates(table, labels, frame)
+        ranks = time_ranks(kept, replace(labels, dates=dates), use, ties_matter=not prices)
+    if prices:
+        how = "in the file's order" if ranks is None else "in reverse order"
+        how = how if labels.dates is None else "sorted by date"
+        notes.append(f"simple returns, as fractions, from prices {how}")
+        frame, ranks = frame if ranks is None else frame.iloc[ranks.argsort()], None
+    counted_rows = frame if weights is None or prices else frame[frame[weights] > 0]
+    is_checked = prices or not (choices.assume_returns or spelling.get("sentinels") is False)
+    doubts = price_data.doubts_of(table, assets, counted_rows, prices) if is_checked else []
+    frame.index = (
+        pd.RangeIndex(len(frame)) if labels.dates is None else _dates(table, labels, frame)
+    )
+    if prices:
+        frame = price_data.simple_returns(frame, unchanged=extra)
     row_weights = None if weights is None else frame.pop(weights).to_numpy()
     if frame.index.has_duplicates:
         notes.append(f"a date is repeated in {counted(int(frame.index.duplicated().sum()), 'row')}")
-    frame.attrs["summary"] = summary(path, _describe(frame), notes)
-    return frame, row_weights
+    return Returns(frame, row_weights, ranks, notes, doubts, table, labels, assets)
+
+
+def labels_in(table: Table, choices: Choices) -> RowLabels:
+    finder, dates = ColumnFinder(table.frame.columns), choices.dates
+    dates = dates if isinstance(dates, bool | None) else finder.find(dates)
+    extra = [] if choices.weights is None else [finder.find(choices.weights)]
+    # Weights such as 1, 2, 3 or 2020 would pass for row labels.
+    others = replace(table, frame=table.frame.drop(columns=extra)) if extra else table
+    if dates in extra or others.frame.columns.empty:
+        raise InputError(f"{option('weights')} needs a column of its own")
+    return find_row_labels(
+        others, dates, choices.day_first, bool(choices.prices or choices.ordered_for)
+    )
 
 
 def _reshaped(
     table: Table, choices: Choices, weights: str | None
 ) -> tuple[Table, RowLabels, dict[str, str]]:
     """With the columns to read, each mapped to the name of its asset."""
-    dates, extra = choices.dates, [] if weights is None else [weights]
-    if not isinstance(dates, bool | None):
-        dates = ColumnFinder(table.frame.columns).find(dates)
-    # Weights such as 1, 2, 3 or 2020 would pass for row labels.
-    others = replace(table, frame=table.frame.drop(columns=extra)) if extra else table
-    if dates == weights is not None or others.frame.columns.empty:
-        raise InputError(f"{option('weights')} needs a column of its own")
-    labels = find_row_labels(others, dates, choices.day_first, order_matters=choices.prices)
+    # Shards that have no order are put in that of their dates before anything else is judged.
+    if table.disorder and (dates := labels_in(replace(table, notes=[]), choices).dates) is not None:
+        table = replace(table, frame=table.frame.iloc[dates.argsort(kind="stable")])
+    labels, extra = labels_in(table, choices), [] if weights is None else [weights]
     columns, exclude = choices.columns, choices.exclude
     named, drops = (choices.asset_column, choices.value_column), choices.missing != "error"
     long = LongOptions(*named, columns, exclude, choices.prices, weights, drops)
@@ -164,23 +206,16 @@ def _reshaped(
         table, labels, columns, exclude = wide
     assets = choose_assets(table, [*labels.columns, *extra], columns, exclude)
     if columns is None and wide is None:
+        refuse_assets_in_rows(table, labels, assets)
         if not choices.assume_returns:
-            refuse_other_shapes(table, labels, assets)
+            refuse_other_shapes(table, assets)
             assets = without_volumes(table, assets, choices.prices)
-        assets = without_remarks(table, labels, assets)
+        assets = without_remarks(
+            table, labels, assets, not (choices.prices or choices.assume_returns)
+        )
     for name in assets:
         table.refuse_text(name, _TEXT_ADVICE)
     return *by_day(table, labels, [*assets, *extra]), assets
-
-
-def _in_order(
-    table: Table, labels: RowLabels, frame: pd.DataFrame, choices: Choices
-) -> tuple[pd.DataFrame, str]:
-    if labels.dates is not None:
-        return frame.iloc[_dates(table, labels, frame).argsort()], "sorted by date"
-    if choices.dates is not False and runs_backwards(table, labels):
-        return frame.iloc[::-1], "in reverse order"
-    return frame, "in the file's order"
 
 
 def _dates(table: Table, labels: RowLabels, frame: pd.DataFrame) -> pd.DatetimeIndex:
@@ -211,10 +246,7 @@ def _complete_rows(
     gaps = {assets[name]: mask for name, mask in gaps.items()}
     if labels.dates is not None and labels.dates.hasnans:
         gaps[labels.source] = np.asarray(labels.dates.isna())
-    frame, notes = settle_missing(frame, gaps, rule, required=[labels.source, *extra])
-    if list(frame) == extra:
-        raise InputError(f"every asset has gaps; try {option('missing', 'drop-rows')}")
-    return frame, notes
+    return settle_missing(table, frame, gaps, rule, required=[labels.source, *extra])
 
 
 def _describe(frame: pd.DataFrame) -> str:

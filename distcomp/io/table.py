@@ -9,8 +9,10 @@ import pandas as pd
 
 from distcomp.core.errors import InputError, unknown_name
 from distcomp.core.names import numbered
+from distcomp.data.stored import Stored
+from distcomp.data.tables import Column
 from distcomp.io.options import Spelling
-from distcomp.io.wording import listed, named, option, quoted
+from distcomp.io.wording import as_gap, listed, named, option, quoted
 
 Columns = str | int | Sequence[str | int]
 
@@ -31,6 +33,20 @@ class Table:
     partly_numeric: dict[str, tuple[float, int]] = field(default_factory=dict)
     # Columns that the file declares to be categories, though they may be written as numbers.
     categorical: set[str] = field(default_factory=set)
+    # The columns of a pandas index.
+    index: set[str] = field(default_factory=set)
+    # Where the frame's index numbers the rows of shards or of a user's table: those rows, and the
+    # stored column that each of these came from.
+    origin: Stored | None = None
+    stored: dict[str, Column] = field(default_factory=dict)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.origin is None or self.origin.rows_read == self.origin.n_rows
+
+    @property
+    def disorder(self) -> str | None:
+        return None if self.origin is None else self.origin.disorder
 
     @cached_property
     def numeric(self) -> set[str]:
@@ -44,12 +60,15 @@ class Table:
         if name not in self.numeric:
             first_filled = int(self.frame[name].notna().argmax())
             _, row = self.partly_numeric.get(name, (0, first_filled))
-            gap = option("missing_values", str(self.frame[name].iloc[row])[:20])
+            gap = as_gap(str(self.frame[name].iloc[row]))
             gap = f"; if it marks a gap, pass {gap}" if name in self.partly_numeric else ""
             raise InputError(f"{self.cell(row, name)}, which is not a number; {advice}{gap}")
 
     def place(self, row: int) -> str:
-        return f"{self.frame.index.name} {self.frame.index[row]}"
+        label = self.frame.index[row]
+        return (
+            f"{self.frame.index.name} {label}" if self.origin is None else self.origin.place(label)
+        )
 
     def cell(self, row: int, column: str) -> str:
         value = self.frame[column].iloc[row]
@@ -127,7 +146,16 @@ class ColumnFinder:
         return self._names[int(wanted)]
 
     def find_all(self, wanted: Columns) -> list[str]:
-        return list(dict.fromkeys(self.find(each) for each in self.as_list(wanted)))
+        """The name of a column of lists stands for all its entries."""
+        found: list[str] = []
+        for each in self.as_list(wanted):
+            is_list = f"{each}[0]" in self._exact and each not in self._exact
+            found += (
+                [k for k in self._names if k.startswith(f"{each}[")]
+                if is_list
+                else [self.find(each)]
+            )
+        return list(dict.fromkeys(found))
 
     def as_list(self, wanted: Columns) -> list[str | int]:
         """One entry a column. Commas separate names, unless a name contains them."""

@@ -1,5 +1,6 @@
 """Phrases that the reader's messages share."""
 
+import shlex
 from collections.abc import Iterable
 
 _FLAGS = {("day_first", False): "--month-first"}
@@ -13,8 +14,15 @@ def option(keyword: str, *values: str | bool) -> str:
     if isinstance(values[0], bool):
         flags = [_FLAGS.get((keyword, bool(v)), f"--{'' if v else 'no-'}{flag}") for v in values]
     else:
-        flags = [f"--{flag} {v if str(v).replace('-', '').isalnum() else repr(v)}" for v in values]
+        # After a space, a value that starts with a dash would be taken for a flag.
+        flags = [
+            f"--{flag}{'=' if str(v)[:1] == '-' else ' '}{shlex.quote(str(v))}" for v in values
+        ]
     return f"{' or '.join(flags)} ({keyword}={' or '.join(map(repr, values))})"
+
+
+def as_gap(text: str) -> str:
+    return f"{option('missing_values', text[:60])} with {option('missing', 'drop-rows')}"
 
 
 def quoted(text: str) -> str:

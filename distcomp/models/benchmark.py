@@ -44,10 +44,7 @@ def separate(source: Source, returns: Any, given: Any) -> tuple[Source, Vector |
 
 def _without_column(source: Source, name: str) -> tuple[Source, Any]:
     if not isinstance(source, ArraySource):
-        raise InputError(
-            f"{ARGUMENT} can name a column only of returns in memory; for files, leave it out and "
-            f"use from_files(..., target={name!r})"
-        )
+        raise InputError(f"{ARGUMENT} can name a column only of a table that has no target")
     columns, table = Assets.of(source), source.arrays[0]
     if name not in columns.positions:
         raise unknown("column", name, columns.names, ARGUMENT)

@@ -1,13 +1,12 @@
 """From what users pass to the models (arrays, data frames, sources) to a source of rows."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from distcomp.core.arrays import Array, is_sparse
-from distcomp.core.errors import DataWarning, InputError
+from distcomp.core.errors import InputError
 from distcomp.core.source import Source
 from distcomp.data.given import as_array, from_table, in_memory, is_table
 from distcomp.data.non_finite import FindNonFinite, non_finite_error
@@ -20,9 +19,7 @@ EAGER_CHECK_BYTES = 32 << 20
 
 def column_names(table: Any) -> tuple[str, ...] | None:
     if is_table(table):
-        # Whoever takes its numbers gives the warnings.
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            return from_table(table, sentinels=False).columns
+        return from_table(table).columns
     if isinstance(table, Source):
         return table.columns
     return tuple(map(str, table.columns)) if hasattr(table, "columns") else None

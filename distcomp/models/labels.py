@@ -9,7 +9,14 @@ from distcomp.core import checks
 from distcomp.core.arrays import Array, is_sparse
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
-from distcomp.data.given import as_array, from_table, has_named_columns, in_memory, is_table
+from distcomp.data.given import (
+    as_array,
+    from_table,
+    has_named_columns,
+    in_memory,
+    no_array,
+    request_in,
+)
 from distcomp.data.shards import TableSource
 from distcomp.data.source import ArraySource
 from distcomp.models import inputs
@@ -23,13 +30,20 @@ def labelled_source(features: Any, classes: bool, sample_weight: Any, **columns:
     """
     names, named = None, {k: each for k, each in columns.items() if _names_columns(each, features)}
     weights = sample_weight if isinstance(sample_weight, str) else None
-    if is_table(features) or ((named or weights) and has_named_columns(features)):
+    is_table = has_named_columns(features)
+    if is_table and (named or weights):
         first, second, *_ = *named.values(), None, None
-        source = from_table(features, first, groups=second, weights=weights)
-        if len(named) == len(columns):
-            features, columns = source, dict.fromkeys(columns)
-            sample_weight = None if weights else sample_weight
-        else:
+        features = from_table(features, first, groups=second, weights=weights)
+        sample_weight = None if weights else sample_weight
+    if (request := request_in(features, "X")) is not None:
+        from distcomp.models.tables import labelled_from
+
+        if is_table and len(named) < len(columns) and not request.stored.is_here:
+            raise no_array("X")
+        features = source = labelled_from(request, keeps_gaps=sample_weight is not None)
+        if is_table and len(named) == len(columns):
+            columns = dict.fromkeys(columns)
+        elif is_table:
             (features, *found), names = in_memory(source, "X").arrays, source.columns
             if len(found) > len(named):
                 raise InputError("with groups as a list of names, y must be a column's name too")
@@ -46,7 +60,7 @@ def labelled_source(features: Any, classes: bool, sample_weight: Any, **columns:
                 f"its rows have shapes {features.shapes}"
             )
         if not classes and isinstance(features, TableSource | ArraySource) and has_text(features):
-            name = repr(features.layout.labels[0]) if isinstance(features, TableSource) else "y"
+            name = repr(request.labels[0]) if request is not None else "y"
             raise InputError(f"the target {name} holds text, but this loss needs numbers")
         return inputs.weighted(features, sample_weight, ["X", *columns, *["groups"] * labels])
     arrays = {"X": inputs.matrix(features, "X")}
@@ -109,9 +123,15 @@ def _categories(column: Any, name: str) -> Array:
     if hasattr(column, "isna") and np.any(absent := np.asarray(column.isna())):
         raise InputError(f"{name} has NaN at row {np.argmax(absent)}, counting from 0")
     array = inputs.one_column(as_array(column, name), name)
-    if array.dtype.kind != "O":
-        return array
-    for row, value in enumerate(array):
-        if value is None or value != value:
-            raise InputError(f"{name} has NaN at row {row}, counting from 0")
-    return np.array(array.tolist())
+    if array.dtype.kind == "O":
+        for row, value in enumerate(array):
+            if value is None or value != value:
+                raise InputError(f"{name} has NaN at row {row}, counting from 0")
+        array = np.array(array.tolist())
+    if array.dtype.kind == "U":
+        array = np.strings.strip(array)
+        if (blank := array == "").any():
+            raise InputError(
+                f"{name} is blank at row {blank.argmax()}, counting from 0; drop or fill it"
+            )
+    return array

@@ -1,20 +1,16 @@
 """Risk-averse portfolios."""
 
-from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from distcomp import regularizers
 from distcomp.core import checks
-from distcomp.core.arrays import is_sparse
-from distcomp.core.errors import InputError, warn_of_data
+from distcomp.core.arrays import Indices
+from distcomp.core.errors import InputError
 from distcomp.core.source import Source
-from distcomp.data import doubts
-from distcomp.data.given import from_table, has_named_columns, is_table
-from distcomp.data.implausible import impossible_returns
-from distcomp.data.shards import TableSource
-from distcomp.data.source import ArraySource
+from distcomp.data.given import from_table, has_named_columns, request_in
 from distcomp.data.weights import decayed
 from distcomp.models import benchmark, inputs
 from distcomp.models.aims import OBJECTIVES, checked_aim
@@ -71,7 +67,7 @@ def portfolio(
     leaves out keep the default, `(0, None)`. None drops the budget or the bounds.
 
     `sample_weight` weighs the rows. With `half_life`, a row's weight also halves for every so many
-    rows that follow it: the newest row must be the last.
+    newer rows. A table's dates give the order; without dates, the last row is the newest.
 
     The other arguments state a mandate. Returns, costs and risks are in the units of `returns`, for
     one row's period. What is given by asset is an array, or a mapping or Series by name, in which
@@ -99,20 +95,13 @@ def portfolio(
             'the objective "max-ratio" with l1 or l2 is not convex; limit the weights with '
             "bounds or max_leverage instead"
         )
-    if isinstance(sample_weight, str) and has_named_columns(returns):
-        source, sample_weight = from_table(returns, weights=sample_weight), None
-    else:
-        source = as_source(returns)
-    source = inputs.weighted(source, sample_weight, ["returns", "benchmark_returns"])
-    if isinstance(source, TableSource) and source.holds_returns is None:
-        source = copy(source)
-        source.holds_returns = True
     if half_life is not None:
-        source = decayed(inputs.fixed(source, "half_life"), checks.positive("half_life", half_life))
+        half_life = checks.positive("half_life", half_life)
+    source, ranks, benchmark_returns = _rows(returns, sample_weight, half_life, benchmark_returns)
+    if half_life is not None:
+        source = decayed(inputs.fixed(source, "half_life"), half_life, ranks)
     source, benchmark_returns = benchmark.separate(source, returns, benchmark_returns)
     assets = Assets.of(source)
-    if isinstance(source, ArraySource) and has_named_columns(returns):
-        _warn_unless_returns(source, assets, getattr(returns, "attrs", {}))
     penalty = regularizers.elastic_net(l1, l2) + regularizers.box(*sides(bounds, assets))
     start = np.zeros(len(assets))
     if budget is not None:
@@ -138,8 +127,37 @@ def portfolio(
     return RiskProblem(model.parts(None, presolve=False))
 
 
+def _rows(
+    returns: Any, weights: Any, half_life: float | None, tracked: Any
+) -> tuple[Source, Indices | None, Any]:
+    """With their places in time if `half_life` needs those, and what is left of the benchmark."""
+    if isinstance(weights, str) and has_named_columns(returns):
+        returns, weights = from_table(returns, weights=weights), None
+    use, ranks = None if half_life is None else "half_life", None
+    # The reader has already judged the frames that it gave.
+    is_read = "summary" in getattr(returns, "attrs", ()) and set(map(str, returns.dtypes)) == {
+        "float64"
+    }
+    request = None if is_read else request_in(returns, "returns")
+    if request is not None or (is_read and use):
+        from distcomp.models import tables
+    if request is None:
+        ranks = tables.ranks_by_index(returns, use) if is_read and use else None
+    else:
+        if benchmark.names_a_column(tracked) and not request.stored.is_here and not request.labels:
+            request, tracked = (
+                replace(request, labels=(request.stored.find("benchmark", tracked),)),
+                None,
+            )
+        returns, ranks = tables.returns_from(request, use, keeps_gaps=weights is not None)
+    return (
+        inputs.weighted(as_source(returns), weights, ["returns", "benchmark_returns"]),
+        ranks,
+        tracked,
+    )
+
+
 def as_source(returns: Any) -> Source:
-    returns = from_table(returns) if is_table(returns) else returns
     if not isinstance(returns, Source):
         array = inputs.matrix(returns, "returns")
         return inputs.array_source({"returns": array}, inputs.column_names(returns))
@@ -148,19 +166,3 @@ def as_source(returns: Any) -> Source:
             "returns must be one table with a column for each asset, and no target but a benchmark"
         )
     return returns
-
-
-def _warn_unless_returns(source: ArraySource, assets: Assets, attributes: Any) -> None:
-    """For frames. An array may be scenarios of anything, and a large one would take a pass."""
-    values, names = source.arrays[0], assets.names
-    # The reader has looked at these.
-    if "summary" in attributes or is_sparse(values):
-        return
-    found = doubts.of_prices(values, names)
-    if doubts.is_covariance(values):
-        found.append("the returns look like a covariance matrix, but rows of returns are needed")
-    is_small = source.n_rows * source.row_bytes <= inputs.EAGER_CHECK_BYTES
-    if not found and is_small and source.weights is None and (odd := impossible_returns(values)):
-        found.append(odd.described(values, names))
-    for each in found:
-        warn_of_data(each)

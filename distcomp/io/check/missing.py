@@ -1,6 +1,7 @@
 """Refuse or drop missing values, and say which."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -54,36 +55,63 @@ def find_gaps(table: Table, names: list[str], spelling: Spelling) -> Gaps:
 
 
 def settle_missing(
-    frame: pd.DataFrame, gaps: Gaps, rule: str, required: Sequence[str] = ()
+    table: Table, frame: pd.DataFrame, gaps: Gaps, rule: str, required: Sequence[str] = ()
 ) -> tuple[pd.DataFrame, list[str]]:
-    """What is left of the frame, and notes. A `required` column is never the one to go."""
+    """What is left of these columns of the table, and notes. A `required` one never goes."""
     if not gaps:
         return frame, []
+    rules = [each for each in MISSING_RULES[1:] if _dropped(frame, gaps, each, required)]
+    if rule not in rules:
+        raise InputError(_refusal(table, frame, gaps, rules, required))
+    columns, rows = _dropped(frame, gaps, rule, required) or ({}, {})
+    lost = np.logical_or.reduce([np.zeros(len(frame), bool), *rows.values()])
+    notes = [f"dropped {counted(len(columns), 'column')} with missing values: {_counts(columns)}"]
+    notes += [f"dropped {counted(int(lost.sum()), 'row')} with missing values in {_counts(rows)}"]
+    return frame.drop(columns=list(columns))[~lost], list(compress(notes, (columns, rows)))
+
+
+def _dropped(
+    frame: pd.DataFrame, gaps: Gaps, rule: str, required: Sequence[str]
+) -> tuple[Gaps, Gaps] | None:
+    """The gaps that cost their columns, and those that cost their rows. None if all would go.
+
+    An empty column or row goes under either rule, as it would take all the others with it.
+    """
     optional = {name: mask for name, mask in gaps.items() if name not in required}
-    if rule == "drop-columns" and optional:
-        if len(optional) == frame.shape[1]:
-            raise InputError(f"every column has gaps; try {option('missing', 'drop-rows')}")
-        note = (
-            f"dropped {counted(len(optional), 'column')} with missing values: {_counts(optional)}"
-        )
-        rest = {name: mask for name, mask in gaps.items() if name in required}
-        frame, notes = settle_missing(frame.drop(columns=list(optional)), rest, "drop-rows")
-        return frame, [note, *notes]
-    incomplete = np.logical_or.reduce(list(gaps.values()))
-    if rule == "error":
-        first = f"{frame.index.name} {frame.index[int(incomplete.argmax())]}"
-        rules = MISSING_RULES[1:] if optional else ["drop-rows"]
-        has_words = any(name in frame and frame[name].dtype.kind not in "fM" for name in gaps)
-        kept = f"; where NA or the like is a name, pass {option('missing_values', '')}" * has_words
-        raise InputError(
-            f"missing values in {counted(len(gaps), 'column')}: {_counts(gaps)}, first on {first}; "
-            f"pass {option('missing', *rules)}{kept}"
-        )
-    if incomplete.all():
-        advice = f"; try {option('missing', 'drop-columns')}" if optional else ""
-        raise InputError(f"every row has missing values, in {_counts(gaps)}{advice}")
-    note = f"dropped {counted(int(incomplete.sum()), 'row')} with missing values in {_counts(gaps)}"
-    return frame[~incomplete], [note]
+    are_all = len(optional) == len(set(frame) - set(required))
+    is_empty = np.logical_and.reduce(list(optional.values())) & are_all
+    columns = {
+        name: mask
+        for name, mask in optional.items()
+        if (mask.all() if rule == "drop-rows" else (mask & ~is_empty).any())
+    }
+    rows = {name: mask for name, mask in gaps.items() if name not in columns}
+    no_columns = are_all and len(columns) == len(optional) > 0
+    return (
+        None if no_columns or np.logical_or.reduce(list(rows.values())).all() else (columns, rows)
+    )
+
+
+def _refusal(
+    table: Table, frame: pd.DataFrame, gaps: Gaps, rules: list[str], required: Sequence[str]
+) -> str:
+    """It advises only what leaves something."""
+    first = table.place(int(np.logical_or.reduce(list(gaps.values())).argmax()))
+    rules = rules[:1] if set(gaps) <= set(required) else rules
+    advice = f"pass {option('missing', *rules)}" if rules else "no row is complete"
+    worst = sorted(set(gaps) - set(required), key=lambda name: (-gaps[name].sum(), name))
+    for count in range(1, len(worst)) if not rules else ():
+        if not np.logical_or.reduce([k for n, k in gaps.items() if n not in worst[:count]]).all():
+            excluded = option("exclude", ",".join(worst[:count]))
+            advice += f"; pass {excluded} with {option('missing', 'drop-rows')}"
+            break
+    held = [frame[name][mask] for name, mask in gaps.items() if name in frame]
+    if table.origin is None and any(each.dtype.kind not in "fM" for each in held):
+        advice += f"; where NA or the like is a name, pass {option('missing_values', '')}"
+    if any(each.dtype.kind == "f" and each.notna().any() for each in held):
+        advice += f"; where -99.99 and -999 are values, pass {option('sentinels', False)}"
+    found = f"{counted(len(gaps), 'column')}: {_counts(gaps)}"
+    return f"missing values in {found}, first on {first}; {advice}"
 
 
 def _counts(gaps: Gaps) -> str:

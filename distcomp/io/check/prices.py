@@ -4,33 +4,46 @@ import numpy as np
 import pandas as pd
 
 from distcomp.core.errors import InputError
-from distcomp.data.doubts import price_columns
+from distcomp.data.doubts import SENTINELS, price_columns
 from distcomp.data.implausible import Cells, impossible_returns, price_jumps
 from distcomp.io.check.missing import Gaps
 from distcomp.io.table import Table
-from distcomp.io.wording import named, option
+from distcomp.io.wording import as_gap, named, option, quoted
+
+# More numbers than these are no marks for gaps.
+_MOST_CODES = 3
 
 
 def refuse_price_levels(table: Table, assets: dict[str, str], gaps: Gaps) -> None:
     values = table.select(list(assets)).to_numpy()
     columns = (values[~gaps[n], k] if n in gaps else values[:, k] for k, n in enumerate(assets))
     if suspects := [list(assets.values())[position] for position in price_columns(columns)]:
+        is_mixed = ((values < 0) & ~np.isin(values, SENTINELS)).any() and len(suspects) < len(
+            assets
+        )
+        way = f"{option('exclude', ','.join(suspects))} to leave them out"
+        way = way if is_mixed else f"{option('prices', True)} to take returns from them"
         raise InputError(
-            f"the values in {named(suspects, 5)} look like prices, not returns; pass "
-            f"{option('prices', True)} to take returns from them, or "
+            f"the values in {named(suspects, 5)} look like prices, not returns; pass {way}, or "
             f"{option('assume_returns', True)} if they are returns"
         )
 
 
 def refuse_impossible_prices(table: Table, names: list[str], gaps: Gaps) -> None:
-    for position in np.flatnonzero((table.select(names).to_numpy() <= 0).any(axis=0)):
-        name = names[position]
-        impossible = (table.frame[name].to_numpy() <= 0) & ~gaps.get(name, np.False_)
-        if impossible.any():
-            raise InputError(
-                f"{table.cell(int(impossible.argmax()), name)}, but a price must be positive; "
-                f"if the file holds returns, leave out {option('prices', True)}"
-            )
+    values = table.select(names).to_numpy()
+    for position in np.flatnonzero((values <= 0).any(axis=0)):
+        name, column = names[position], values[:, position]
+        if not (impossible := (column <= 0) & ~gaps.get(name, np.False_)).any():
+            continue
+        codes = np.unique(values[(values <= 0) & ~np.isin(values, SENTINELS)])
+        if not price_columns(np.where(values > 0, values, np.nan).T):
+            advice = f"if the file holds returns, leave out {option('prices', True)}"
+        elif len(codes) <= _MOST_CODES:
+            advice = "if it marks a gap, pass " + as_gap(",".join(f"{k:.15g}" for k in codes))
+        else:
+            advice = f"correct it, or pass {option('exclude', name)}"
+        cell = table.cell(int(impossible.argmax()), name)
+        raise InputError(f"{cell}, but a price must be positive; {advice}")
 
 
 def simple_returns(prices: pd.DataFrame, unchanged: list[str]) -> pd.DataFrame:
@@ -55,21 +68,17 @@ def doubts_of(table: Table, assets: dict[str, str], frame: pd.DataFrame, prices:
     names = {asset: name for name, asset in assets.items()}
     frame = frame[[each for each in frame if each in names]]
 
-    def cell(found: Cells) -> str:
-        row = table.frame.index.get_loc(frame.index[found.row])
-        assert isinstance(row, int | np.integer)
-        return table.cell(int(row), names[frame.columns[found.column]])
+    def cell(found: Cells) -> tuple[int, str]:
+        row = table.frame.index.get_indexer(frame.index[[found.row]])[0]
+        return int(row), names[frame.columns[found.column]]
 
     if prices and len(frame) > 1 and (jump := price_jumps(frame.to_numpy())) is not None:
         more = f"; {jump[0].number - 1:,} more columns jump too" if jump[0].number > 1 else ""
         return [
-            f"{cell(jump[0])}, which is {jump[1]:.3g} times the price next to it. Is it in other "
-            f"units, such as pence for pounds, or not adjusted for a split?{more}"
+            f"{table.cell(*cell(jump[0]))}, which is {jump[1]:.3g} times the price next to it. "
+            f"Is it in other units, such as pence for pounds, or not adjusted for a split?{more}"
         ]
     if not prices and (found := impossible_returns(frame.to_numpy())) is not None:
-        code = f"{frame.to_numpy()[found.row, found.column]:.15g}"
-        return [
-            f"{cell(found)}, which is no possible return beside the others{found.others}. If it "
-            f"marks a gap, pass --missing-values={code} (missing_values=[{code}])"
-        ]
+        row, name = cell(found)
+        return [found.described(f"{table.place(row)}, column {quoted(name)}", frame.to_numpy())]
     return []

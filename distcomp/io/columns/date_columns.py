@@ -118,5 +118,5 @@ def _is_sorted(dates: pd.DatetimeIndex) -> bool:
 
 
 def _unevenness(dates: pd.DatetimeIndex) -> float:
-    gaps = np.diff(np.unique(dates.values)).astype(np.float64)
+    gaps = np.diff(np.unique(dates.tz_localize(None))).astype(np.float64)
     return float(gaps.max() / gaps.min()) if len(gaps) else 1.0

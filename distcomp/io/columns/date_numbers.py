@@ -38,7 +38,7 @@ def numeric_dates(
     if whole and 1800_01 <= typical <= 2200_12:
         likely = expected or (step in (1, 3, 100) and len(head) > 2)
         return _if_valid(_from_digits(values * 100 + 1), likely, len(set(head)) > 5)
-    counts_years = step == 1 and (len(head) > 2 or expected)
+    counts_years = step == 1 and (len(head) > 2 or expected) and np.nanmax(values) <= 2200
     if whole and 1800 <= typical <= 2200 and (is_named or counts_years):
         return _from_digits(values * 10_000 + 101)
     calendar_step = step in (1, 7) or 28 <= step <= 31
@@ -58,7 +58,7 @@ def are_days(values: Floats, is_named: bool) -> bool:
     A year or a month may be meant as a feature, and a salary is of a serial's size.
     """
     head = _head(values)
-    if len(set(head)) < 2 or not _SERIALS[0] <= head.min():
+    if not len(head) or not _SERIALS[0] <= head.min() < head.max():
         return False
     if head.max() > _SERIALS[1]:
         is_digits = is_whole(head) and len(set(head)) > 5 and not _from_digits(head).hasnans

@@ -7,6 +7,7 @@ from itertools import takewhile
 import numpy as np
 import pandas as pd
 
+from distcomp.core.arrays import Array
 from distcomp.core.errors import InputError
 from distcomp.io.columns.date_columns import from_parts, holds_dates, read_dates
 from distcomp.io.columns.date_numbers import is_whole, numeric_dates, steady_step
@@ -22,6 +23,8 @@ _UNITS = {
         "month": "month monat mois mes mese maand",
         "week": "week woche semaine semana",
         "day": "day tag jour dia giorno dag",
+        "weekday": "weekday dayofweek day_of_week dow",
+        "hour": "hour stunde heure hora",
     }.items()
     for name in names.split()
 }
@@ -39,15 +42,20 @@ class RowLabels:
     source: str = ""
 
 
+def moments(dates: pd.DatetimeIndex) -> Array:
+    return (dates if dates.tz is None else dates.tz_convert(None)).to_numpy()
+
+
 def saved_index(table: Table) -> list[str]:
-    """The unnamed first columns that pandas and R write row labels to."""
+    """The unnamed columns that pandas and R write row labels to."""
 
     def is_index(name: str) -> bool:
         return name in table.unnamed and (
             name not in table.numeric or is_whole(table.frame[name].to_numpy())
         )
 
-    return list(takewhile(is_index, table.frame.columns)) if table.has_header else []
+    first = list(takewhile(is_index, table.frame.columns)) if table.has_header else []
+    return [*first, *sorted(table.index & table.unnamed - set(first))]
 
 
 def find_row_labels(
@@ -55,7 +63,10 @@ def find_row_labels(
 ) -> RowLabels:
     """`dates` names the date column, or is False if the values alone may not make one."""
     labels, index = RowLabels(), saved_index(table)
+    measured = _measurements(table) - {dates, *index}
     for position, name in enumerate(table.frame.columns):
+        if name in measured:
+            continue
         is_first = position == len(labels.columns)
         is_label = name in index or name == dates or _is_named_label(table, name, labels, is_first)
         found = None
@@ -67,15 +78,12 @@ def find_row_labels(
             values, is_unnamed = table.frame[name].to_numpy(), name in table.unnamed
             found = numeric_dates(values, is_label and name not in index, is_first, is_unnamed)
             is_label = is_label or (is_first and _counts_rows(table, name))
-        if found is not None and (
-            name == dates or (labels.dates is None and not _is_chosen(dates))
-        ):
-            labels.dates, labels.source = (
-                found.rename(None if name in table.unnamed else name),
-                name,
-            )
-        elif found is not None and not _is_chosen(dates) and not is_first:
-            _refuse_other_dates(table, labels, name, found)
+        if found is not None and (name == dates or not isinstance(dates, str)):
+            if labels.dates is None or _is_period(labels.source, labels.dates, found):
+                labels.dates = found.rename(None if name in table.unnamed else name)
+                labels.source = name
+            elif not is_first and not _is_period(name, found, labels.dates):
+                _refuse_other_dates(table, labels, name, found)
         if is_label or found is not None:
             labels.columns.append(name)
     used = [] if labels.dates is None else _complete_dates(table, labels)
@@ -84,29 +92,28 @@ def find_row_labels(
     return labels
 
 
-def runs_backwards(table: Table, labels: RowLabels) -> bool:
-    """Whether rows whose dates could not be read are newest first. Unclear order is refused."""
-    for name in labels.columns:
-        column = table.frame[name]
-        if name not in table.numeric:
-            is_clear = not is_date_name(name) and not re.search(r"\d\D+\d", str(column.iloc[0]))
-        elif is_date_name(name) or folded(name) in ("time", "data"):
-            if steady_step(column.to_numpy()) < np.inf:
-                return bool(column.iloc[0] > column.iloc[-1])
-            is_clear = False
-        else:
-            is_clear = True
-        if not is_clear:
-            raise InputError(
-                f"{table.cell(0, name)}, which cannot be read as a date to sort the prices by; "
-                "write it as YYYY-MM-DD or, if the oldest row is first, pass "
-                f"{option('dates', False)}"
-            )
-    return False
+def _measurements(table: Table) -> set[str]:
+    """Columns that start with a fraction below any year are no labels, and need no closer look."""
+    first = table.frame.iloc[:1].to_numpy()[0]
+    return {
+        name
+        for name, value in zip(table.frame.columns, first, strict=True)
+        if name in table.numeric
+        and abs(value) < 1800
+        and value % 1
+        and not is_date_name(name)
+        and folded(name) != "time"
+    }
 
 
-def _is_chosen(dates: str | bool | None) -> bool:
-    return isinstance(dates, str)
+def _is_period(name: str, own: pd.DatetimeIndex, dates: pd.DatetimeIndex) -> bool:
+    """Whether this column only gives the year, quarter or month of the `dates`."""
+    own, dates = own.tz_localize(None), dates.tz_localize(None)
+    if _UNITS.get(folded(name)) == "year" and own.nunique() < dates.nunique():
+        return True
+    known = np.asarray(own.notna()) & np.asarray(dates.notna())
+    starts = (dates.to_period(unit).start_time for unit in "YQM")
+    return not own.equals(dates) and any((own == each)[known].all() for each in starts)
 
 
 def _is_named_label(table: Table, name: str, labels: RowLabels, is_first: bool) -> bool:
@@ -128,6 +135,7 @@ def _is_named_label(table: Table, name: str, labels: RowLabels, is_first: bool) 
         return False
     if key in _UNITS and (_UNITS[key] == "year" or np.nanmax(values) <= 53):
         return True
+    values = np.sort(values) if table.disorder else values
     step = steady_step(values)
     if labels.dates is not None:
         return step == 1 and values[0] <= 1
@@ -151,8 +159,10 @@ def _counts_rows(table: Table, name: str) -> bool:
 def _refuse_other_dates(table: Table, labels: RowLabels, name: str, own: pd.DatetimeIndex) -> None:
     """Series pasted side by side each have their own dates, which must agree."""
     assert labels.dates is not None
-    if name != table.frame.columns[-1]:
-        differ = (own.values != labels.dates.values) & ~np.asarray(own.isna())
+    known = ~np.asarray(own.isna())
+    # A column whose dates repeat, such as the week's first day, is no series of its own.
+    if name != table.frame.columns[-1] and own.nunique() >= labels.dates[known].nunique():
+        differ = (moments(own) != moments(labels.dates)) & known
         if differ.any():
             raise InputError(
                 f"{table.cell(int(differ.argmax()), name)}, but {quoted(labels.source)} has "
@@ -182,6 +192,11 @@ def _complete_dates(table: Table, labels: RowLabels) -> list[str]:
         moments = zip(labels.dates.strftime("%Y-%m-%d"), table.frame[clock], strict=True)
         parsed = [date_parts(f"{day} {time}") for day, time in moments]
         labels.dates, used = from_parts(parsed, False).rename(labels.dates.name), [source, clock]
+    if (hour := by_unit.get("hour")) in table.numeric and (
+        labels.dates == labels.dates.normalize()
+    ).all():
+        labels.dates += pd.to_timedelta(table.frame[hour].to_numpy(), "h")
+        used.append(hour)
     unread = np.asarray(labels.dates.isna()) & table.frame[source].notna().to_numpy()
     if unread.any():
         row = int(unread.argmax())

@@ -23,7 +23,7 @@ def weights_column(table: Table, wanted: str | int | None, spelling: Spelling) -
         raise InputError(
             f"{table.cell(int(negative.argmax()), name)}, but a weight cannot be negative"
         )
-    if not (values > 0).any():
+    if table.is_whole and not (values > 0).any():
         raise InputError(f"column {quoted(name)} holds no positive weight")
     return name
 

@@ -1,6 +1,6 @@
 """What a column's numbers show it to be: a traded volume, or one of a quote's prices."""
 
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,18 @@ TIMES_RETURNS = 1e3
 WITHIN_MOVES, TOGETHER = 4.0, 0.3
 # In order of size, a quote's prices are among so many neighbours.
 NEIGHBOURS = 6
+# Larger whole numbers may be prices, which are refused.
+MOST_CODES = 100
 
 
 def volumes(frame: pd.DataFrame, beside_prices: bool) -> list[str]:
     """Among columns of numbers, in the order of time."""
-    head = {str(name): _filled(column) for name, column in frame.iloc[:HEAD_ROWS].items()}
-    head = {name: values for name, values in head.items() if np.count_nonzero(values) > 2}
-    counts = {name: values[values > 0] for name, values in head.items() if values.min() >= 0}
+    values = frame.iloc[:HEAD_ROWS].to_numpy(np.float64)
+    values = np.where(np.isfinite(values), values, np.nan)
+    is_used = np.count_nonzero(np.abs(values) > 0, axis=0) > 2
+    head = dict(zip(map(str, frame.columns[is_used]), values.T[is_used], strict=True))
+    are_counts = compress(head.items(), np.ravel(~(values[:, is_used] < 0).any(axis=0)))
+    counts = {name: column[column > 0] for name, column in are_counts}
     moves = {name: _move(values) for name, values in counts.items()}
     erratic = [name for name in counts if moves[name] > ERRATIC and _is_volume(counts[name])]
     others = [name for name in head if name not in erratic]
@@ -35,8 +40,19 @@ def volumes(frame: pd.DataFrame, beside_prices: bool) -> list[str]:
     if beside_prices:
         usual = np.median([moves[name] for name in others if name in moves] or [np.inf])
         return [name for name in erratic if moves[name] > TIMES_PRICES * usual]
-    size = np.median([np.abs(head[name]).mean() for name in others])
+    size = np.median([np.nanmean(np.abs(head[name])) for name in others])
     return [name for name in erratic if np.median(counts[name]) > TIMES_RETURNS * size]
+
+
+def codes(frame: pd.DataFrame) -> list[str]:
+    """Among columns of returns, which are signed fractions: those of small whole numbers."""
+    values = frame.iloc[:HEAD_ROWS].to_numpy()
+    is_code = ((values >= 0) & (values < MOST_CODES) & (values == np.floor(values))).all(axis=0)
+    others = values[:, ~is_code]
+    if len(values) < 2 * LEAST_ROWS or not ((others < 0) & (others != np.floor(others))).any():
+        return []
+    # Cash may have a return of 0 throughout.
+    return list(frame.columns[is_code & (values != values[0]).any(axis=0)])
 
 
 def quote_prices(frame: pd.DataFrame, has_volume: bool) -> list[str]:
@@ -44,7 +60,8 @@ def quote_prices(frame: pd.DataFrame, has_volume: bool) -> list[str]:
     between the high and the low, or the bid and the ask. The inner ones come first.
     """
     head = frame.iloc[:HEAD_ROWS].dropna(axis=1, how="all").dropna()
-    head = head.loc[:, ((head > 0).all() & (head.nunique() > 2)).to_numpy()]
+    head = head.iloc[:, np.flatnonzero((head.to_numpy() > 0).all(axis=0))]
+    head = head.loc[:, (head.nunique() > 2).to_numpy()]
     if len(head) < (LEAST_ROWS // 2 if has_volume else LEAST_ROWS):
         return []
     logs = {str(name): np.log(head[name].to_numpy()) for name in head.mean().sort_values().index}
@@ -64,11 +81,6 @@ def quote_prices(frame: pd.DataFrame, has_volume: bool) -> list[str]:
             if _opens_at_close(logs[first], logs[second]):
                 return [second, first]
     return []
-
-
-def _filled(column: pd.Series) -> Vector:
-    values: Vector = column.to_numpy(np.float64)
-    return values[np.isfinite(values)]
 
 
 def _move(positive: Vector) -> float:

@@ -1,7 +1,9 @@
-"""Tables in NumPy and Parquet files. Nothing is ever unpickled."""
+"""Tables in NumPy and Parquet files, in shards and in frames. Nothing is ever unpickled."""
 
 import zipfile
+from ast import literal_eval
 from collections.abc import Hashable
+from contextlib import suppress
 from functools import partial
 from typing import IO, Any
 
@@ -11,8 +13,14 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from distcomp.core.errors import InputError
+from distcomp.core.names import label_text, numbered
+from distcomp.data.arrow import HEAD_ROWS, UNNAMED_INDEX, flattened, index_columns, schema_of
+from distcomp.data.stored import Stored
+from distcomp.data.tables import Schema
 from distcomp.io.find.headers import merge_levels
 from distcomp.io.table import Candidate, Table, name_columns
+
+_NUMBERS = ("decimal", "boolean", "empty")
 
 
 def npy_tables(stream: IO[bytes]) -> list[Candidate]:
@@ -45,16 +53,59 @@ def parquet_tables(stream: IO[bytes]) -> list[Candidate]:
     def load() -> Table:
         from pyarrow import parquet
 
-        frame = parquet.ParquetFile(stream).read().to_pandas()
-        if not isinstance(frame.index, pd.RangeIndex):
-            levels = frame.columns.nlevels
-            names = [name or f"Unnamed: {n}" for n, name in enumerate(frame.index.names)]
-            frame = frame.rename_axis(names).reset_index(
-                allow_duplicates=True, col_level=levels - 1
-            )
-        return _frame_table(frame)
+        whole = parquet.ParquetFile(stream).read()
+        whole = whole.rename_columns(numbered(whole.column_names)).replace_schema_metadata(
+            whole.schema.metadata
+        )
+        return _arrow_table(
+            whole, schema_of("the file", whole.schema, lambda k: whole[k][:HEAD_ROWS])
+        )
 
     return [Candidate("", load)]
+
+
+def stored_table(stored: Stored) -> Table:
+    if stored.frame is None:
+        table = _arrow_table(stored.read(), stored.schema)
+    else:
+        wanted = set(stored.columns_read)
+        positions = [k for k, column in enumerate(stored.schema) if column in wanted]
+        table = _pandas_table(stored.frame.iloc[: stored.rows_read].iloc[:, positions])
+        table.stored = dict(
+            zip(table.frame.columns[len(table.index) :], stored.columns_read, strict=True)
+        )
+    table.origin, table.frame.index = stored, pd.RangeIndex(len(table.frame))
+    if not stored.has_names:
+        table.has_header, table.unnamed = False, set(table.frame.columns) - set(stored.keys)
+    return table
+
+
+def _arrow_table(held: Any, schema: Schema) -> Table:
+    flat, origins = flattened(held, schema)
+    index = index_columns(held.schema)
+    header = [["" if UNNAMED_INDEX.fullmatch(name) else name] for name in flat.column_names]
+    if (depth := len((held.schema.pandas_metadata or {}).get("column_indexes", ()))) > 1:
+        # pandas writes the levels of a name as a tuple.
+        header = [
+            literal_eval(k) if k.startswith("('") else [*[""] * (depth - 1), k] for (k,) in header
+        ]
+    table = _frame_table(flat.to_pandas(date_as_object=False), header)
+    table.stored = dict(zip(table.frame.columns, origins, strict=True))
+    table.index = {name for name, column in table.stored.items() if column in index}
+    return table
+
+
+def _pandas_table(frame: pd.DataFrame) -> Table:
+    depth, index = frame.columns.nlevels, frame.index
+    names = [] if isinstance(index, pd.RangeIndex) else index.names
+    header = [[*[""] * (depth - 1), "" if name is None else name] for name in names]
+    header += [list(name) if depth > 1 else [name] for name in frame.columns]
+    frame = frame.set_axis(pd.RangeIndex(len(frame))).set_axis(range(frame.shape[1]), axis=1)
+    for level in range(len(names)):
+        frame.insert(level, -1 - level, index.get_level_values(level))
+    table = _frame_table(frame, header)
+    table.index = set(table.frame.columns[: len(names)])
+    return table
 
 
 def _read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
@@ -75,7 +126,7 @@ def _read_array(stream: IO[bytes]) -> NDArray[Any]:
 
 def _array_table(array: NDArray[Any]) -> Table:
     if array.dtype.names and array.ndim == 1:
-        return _frame_table(pd.DataFrame(array))
+        return _pandas_table(pd.DataFrame(array))
     if array.ndim not in (1, 2) or array.dtype.kind not in "biuf" or array.size == 0:
         raise InputError(
             f"expected rows and columns of real numbers, not {array.dtype} of shape {array.shape}"
@@ -86,30 +137,41 @@ def _array_table(array: NDArray[Any]) -> Table:
     return Table(frame, has_header=False, unnamed=set(names))
 
 
-def _frame_table(frame: pd.DataFrame) -> Table:
+def _frame_table(frame: pd.DataFrame, labels: list[Any]) -> Table:
+    """`labels` has the levels of each column's name."""
     if frame.empty:
         raise InputError("the table holds no values")
-    levels = [
-        [str(name) for name in frame.columns.get_level_values(level)]
-        for level in range(frame.columns.nlevels)
-    ]
+    levels = [list(map(str, level)) for level in zip(*labels, strict=True)]
     header, fields = merge_levels(levels) if len(levels) > 1 else (levels[0], None)
     pairs = list(zip(fields or [""] * len(header), header, strict=True))
     names, unnamed, notes = name_columns([" ".join(pair).strip() for pair in pairs])
-    data = {name: _plain_column(frame.iloc[:, n]) for n, name in enumerate(names)}
+    frame.columns, frame.index = pd.Index(names), _row_numbers(len(frame))
+    # Floats are converted together, which is far quicker where there are many columns.
+    others = [k for k, kind in frame.dtypes.items() if kind not in (np.float64, np.float32)]
+    plain = frame.drop(columns=others).astype(np.float64)
+    if others:
+        rest = pd.DataFrame({name: _plain_column(frame[name]) for name in others}, frame.index)
+        plain = pd.concat([plain, rest], axis=1)[names]
     quotes = {name: pair for name, pair in zip(names, pairs, strict=True) if all(pair)}
-    return Table(pd.DataFrame(data, _row_numbers(len(frame))), notes, True, unnamed, quotes)
+    return Table(plain, notes, True, unnamed, quotes)
 
 
 def _plain_column(column: pd.Series) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind != "O":
+        column = pd.Series(np.asarray(column))
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind == "M":
         return column.array
-    if column.dtype.kind in "biuf" or pd.api.types.infer_dtype(column) == "decimal":
+    if column.dtype.kind in "biuf" or pd.api.types.infer_dtype(column) in _NUMBERS:
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
     places, distinct = pd.factorize(column if _is_hashable(column) else column.map(str, "ignore"))
-    return np.array([*(str(cell).strip() for cell in distinct), None], dtype=object)[places]
+    texts = pd.Series([*map(label_text, distinct), None], dtype=object)
+    # Whole numbers in text may be codes, but decimals are measurements.
+    with suppress(ValueError):
+        if ((numbers := texts.to_numpy(np.float64, na_value=np.nan)) % 1 > 0).any():
+            return numbers[places]
+    return pd.Series(texts.to_numpy()).array.take(places)
 
 
 def _is_hashable(column: pd.Series) -> bool:

@@ -6,12 +6,15 @@ import os
 import sys
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from distcomp.core.errors import InputError, warn_of_data
+from distcomp.data.files import is_pattern, stored_files
+from distcomp.data.given import has_named_columns, stored_in
+from distcomp.data.stored import Stored
 from distcomp.io import limits
 from distcomp.io.check.missing import mark_missing
 from distcomp.io.decode import arrays, workbooks
@@ -38,30 +41,46 @@ _UNREAD_FORMATS = {
 }
 
 
-def _source_name(path: FilePath) -> str:
+def located(given: Any, named: Sequence[Any] = ()) -> FilePath | Stored:
+    """One file stays a path. `named` is as for `stored_files`."""
+    if has_named_columns(given):
+        return stored_in(given, "the table")
+    if isinstance(given, str | os.PathLike) and is_pattern(os.fspath(given)):
+        return stored_files(given, named)
+    if not isinstance(given, str | os.PathLike | Stored):
+        raise InputError(f"expected a path, '-' or a table, not a {type(given).__name__}")
+    return given
+
+
+def _source_name(path: FilePath | Stored) -> str:
+    if isinstance(path, Stored):
+        return path.name
     return "standard input" if path == "-" else os.fspath(path)
 
 
-def summary(path: FilePath, size: str, notes: Iterable[str] = ()) -> str:
+def summary(path: FilePath | Stored, size: str, notes: Iterable[str] = ()) -> str:
     return terminal_safe("; ".join([f"read {_source_name(path)}: {size}", *notes]))
 
 
-def warn_of(path: FilePath, doubts: Iterable[str]) -> None:
+def warn_of(path: FilePath | Stored, doubts: Iterable[str]) -> None:
     for doubt in doubts:
         warn_of_data(terminal_safe(f"{_source_name(path)}: {doubt}"))
 
 
 @contextmanager
 def reading(
-    path: FilePath, table: int | str | None, spelling: Spelling
+    path: FilePath | Stored, table: int | str | None, spelling: Spelling
 ) -> Iterator[Table | SparseRows]:
     """The chosen table. Any refusal becomes one harmless line that names the file."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"expected a file's path or '-', not a {type(path).__name__}")
     place = ""
     try:
-        with _refusing_damage(), _open(path) as stream:
-            found = _contents(stream, spelling, depth=0)
+        with ExitStack() as stack:
+            if isinstance(path, Stored):
+                found: Any = [Candidate("", lambda: arrays.stored_table(path))]
+                place = path.remarks()
+            else:
+                stack.enter_context(_refusing_damage())
+                found = _contents(stack.enter_context(_open(path)), spelling, depth=0)
             if isinstance(found, SparseRows):
                 given = {"table": table, **spelling, "encoding": None}
                 for name in (name for name, value in given.items() if value is not None):
@@ -69,7 +88,9 @@ def reading(
                 loaded: Table | SparseRows = found
             else:
                 candidate, origin = _choose(found, table)
-                place = f"; this is {origin}" if table is None and len(found) > 1 and origin else ""
+                place += (
+                    f"; this is {origin}" if table is None and len(found) > 1 and origin else ""
+                )
                 loaded = _load(candidate, origin)
                 mark_missing(loaded, spelling)
         yield loaded

@@ -2,17 +2,25 @@
 
 import re
 
+import numpy as np
+
 from distcomp.core.errors import InputError
 from distcomp.data.doubts import is_covariance
-from distcomp.io.columns.date_text import date_parts
+from distcomp.io.columns.date_numbers import numeric_dates, steady_step
+from distcomp.io.columns.date_text import date_parts, is_date_name
 from distcomp.io.columns.quotes import price_field, price_field_within
 from distcomp.io.columns.row_labels import RowLabels
-from distcomp.io.columns.series import quote_prices, volumes
+from distcomp.io.columns.series import codes, quote_prices, volumes
 from distcomp.io.table import ColumnFinder, Columns, Table, folded
 from distcomp.io.wording import listed, named, option, quoted
 
 _NOT_REMARK = re.compile(r"\d|^#")
-_DIGIT_DATE = re.compile(r"(19|20)\d\d((0[1-9]|1[012])([0-3]\d)?)?")
+_DIGITS, _DAY = re.compile(r"\d{4,8}(\.0)?"), re.compile(r"\d\D\w+\D\d")
+# Above this, a date is written as YYYYMM or YYYYMMDD.
+_MOST_SERIAL = 1e5
+# The usual step between days, weeks, months, quarters and years that are written as numbers. So
+# many of them in a header are no chance.
+_STEPS, _LEAST_DATES = (1, 3, 7, 30, 30.5, 31, 91, 92, 100, 365), 10
 
 
 def choose_assets(
@@ -39,35 +47,59 @@ def choose_assets(
     return assets
 
 
-def refuse_other_shapes(table: Table, labels: RowLabels, assets: dict[str, str]) -> None:
-    """Refuse a table whose columns are something other than assets."""
-    names = list(assets.values())
-    _refuse_matrix(table, assets)
-    has_named_rows = table.frame.columns[0] not in table.numeric and labels.dates is None
-    if has_named_rows and all(date_parts(n) or _DIGIT_DATE.fullmatch(n) for n in names[1:] or [""]):
+def refuse_assets_in_rows(table: Table, labels: RowLabels, assets: dict[str, str]) -> None:
+    """Beside dates in the rows, dates in the header name contracts or vintages."""
+    numbers = [name for name in assets if name in table.numeric]
+    if labels.dates is not None and (
+        labels.source not in table.numeric or is_date_name(labels.source)
+    ):
+        return
+    dated = [name for name in numbers if date_parts(name)]
+    # A few months, as in Mar24, may be futures, and stock codes do not step like a calendar.
+    has_names = len(table.numeric) < table.frame.shape[1]
+    is_likely = has_names or len(numbers) >= _LEAST_DATES or any(map(_DAY.search, dated))
+    if len(digits := [name for name in numbers if _DIGITS.fullmatch(name)]) > 1:
+        days = numeric_dates(values := np.array(digits, float), True, True, True)
+        is_calendar = steady_step(values) in _STEPS or (has_names and values[0] > _MOST_SERIAL)
+        dated += digits if days is not None and not days.hasnans and is_calendar else []
+    if (
+        is_likely
+        and 2 * len(dated) > len(numbers)
+        and (len(dated) > 1 or len(assets) > len(numbers))
+    ):
         raise InputError(
-            f"the columns are dates ({named(names[1:], 3)}); transpose the table so that each "
-            f"asset has a column, or insist with {option('assume_returns', True)}"
+            f"the columns are dates ({named(dated, 3)}), so the assets are in the rows; transpose "
+            f"the table, or if those columns are assets, name them with {option('columns')}"
         )
-    if names == list(assets):
+
+
+def refuse_other_shapes(table: Table, assets: dict[str, str]) -> None:
+    """Refuse a table whose columns are something other than assets."""
+    _refuse_matrix(table, assets)
+    if (names := list(assets.values())) == list(assets):
         _refuse_quote_fields(table, names)
 
 
-def without_remarks(table: Table, labels: RowLabels, assets: dict[str, str]) -> dict[str, str]:
-    """Leave out columns of words alone, such as a currency. Any digit may be a damaged number."""
+def without_remarks(
+    table: Table, labels: RowLabels, assets: dict[str, str], are_returns: bool
+) -> dict[str, str]:
+    """Leave out an index, the partitions' keys, codes such as a batch's number, and columns of
+    words alone, such as a currency. Any digit among words may be a damaged number.
+    """
     # Without dates, words in the first column may be assets that were laid out as rows.
     first = table.frame.columns[0] if labels.dates is None else None
-    words = [
+    remarks = {*table.index, *(table.origin.keys if table.origin else ())} & set(assets)
+    remarks |= {
         name
-        for name in assets
-        if name not in table.numeric
-        and name != first
-        and not any(map(_NOT_REMARK.search, table.frame[name].dropna().unique()))
-    ]
-    if not words or len(words) == len(assets):
+        for name in set(assets) - table.numeric - {first}
+        if not any(map(_NOT_REMARK.search, table.frame[name].dropna().unique()))
+    }
+    if are_returns and labels.dates is not None:
+        remarks |= set(codes(table.select([name for name in assets if name in table.numeric])))
+    if not remarks or len(remarks) == len(assets):
         return assets
-    table.notes.append(f"left out, as words and not assets: {named(words)}")
-    return {name: asset for name, asset in assets.items() if name not in words}
+    table.notes.append(f"left out, as words or labels and not assets: {named(sorted(remarks))}")
+    return {name: asset for name, asset in assets.items() if name not in remarks}
 
 
 def without_volumes(table: Table, assets: dict[str, str], prices: bool) -> dict[str, str]:
@@ -91,8 +123,9 @@ def _refuse_matrix(table: Table, assets: dict[str, str]) -> None:
     if (is_labelled and first.is_unique) or is_covariance(table.select(numbers).to_numpy()):
         raise InputError(
             "this is a matrix of assets by assets, such as a covariance; rows of returns are "
-            "needed, one for each date or scenario. If these are, pass "
-            + option("assume_returns", True)
+            "needed, one for each date or scenario"
+            + f". If these are, pass {option('assume_returns', True)}"
+            * (not is_labelled)
         )
 
 

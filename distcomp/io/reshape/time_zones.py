@@ -34,7 +34,7 @@ def by_day(table: Table, labels: RowLabels, names: list[str]) -> tuple[Table, Ro
     note = (
         "aligned by day, as the columns are stamped at different times or in different time zones"
     )
-    return replace(table, frame=frame, notes=[*table.notes, note]), RowLabels(
+    return replace(table, frame=frame, notes=[*table.notes, note], origin=None), RowLabels(
         [], days, labels.source
     )
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
-from distcomp.data.given import as_array, from_table, is_dataset
+from distcomp.data.given import as_array, as_it_is, from_table, is_dataset
 from distcomp.data.source import ArraySource
 from distcomp.problems.levels.autodiff import AutodiffLevel
 from distcomp.problems.levels.custom import CustomLevel, Oracle, ProductLevel
@@ -62,6 +62,6 @@ def level(
 def source_of_rows(rows: Any) -> Source:
     rows = from_table(rows) if is_dataset(rows) else rows
     if isinstance(rows, Source):
-        return rows
+        return as_it_is(rows)
     arrays = rows if isinstance(rows, tuple) else (rows,)
     return ArraySource(*(as_array(array, "rows") for array in arrays))
