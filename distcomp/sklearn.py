@@ -7,8 +7,9 @@ import numpy as np
 
 from distcomp import models
 from distcomp.core import errors
+from distcomp.core.aliases import matched
 from distcomp.core.arrays import Matrix, Vector
-from distcomp.core.errors import InputError, unknown_name
+from distcomp.core.errors import InputError
 from distcomp.core.names import label_among
 from distcomp.data.given import from_table, in_memory, is_table, on_host
 from distcomp.data.weights import given_weights
@@ -93,7 +94,7 @@ class _Classifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
 
     @property
     def _is_multi_class(self) -> bool:
-        return self._takes_softmax and self.loss in LOSSES and LOSSES[self.loss].has_softmax
+        return self._takes_softmax and LOSSES.has(self.loss, lambda kind: kind.has_softmax)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -108,13 +109,13 @@ class _Classifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
         chosen = scores.argmax(axis=1) if scores.ndim > 1 else scores > 0
         return self.classes_[chosen.astype(np.intp)]
 
-    @available_if(lambda self: self.loss in LOSSES and LOSSES[self.loss].gives_probabilities)  # type: ignore[untyped-decorator]
+    @available_if(lambda self: LOSSES.has(self.loss, lambda kind: kind.gives_probabilities))  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> Matrix:
         scores = self._scores(X)
         found: Matrix = (
             probabilities(scores.T).T
             if scores.ndim > 1
-            else LOSSES[self.loss]().predict(np.outer(scores, (-1.0, 1.0)))
+            else LOSSES.named(self.loss)().predict(np.outer(scores, (-1.0, 1.0)))
         )
         return found
 
@@ -151,12 +152,12 @@ class _Classifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
 
 class _Regressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
     def predict(self, X: Any) -> Vector:
-        predictions: Vector = LOSSES[self.loss]().predict(self._scores(X))
+        predictions: Vector = LOSSES.named(self.loss)().predict(self._scores(X))
         return predictions
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.loss in LOSSES and LOSSES[self.loss].least_target >= 0
+        tags.target_tags.positive_only = LOSSES.has(self.loss, lambda kind: kind.least_target >= 0)
         return tags
 
     def _rows(self, X: Any, y: Any) -> tuple[Any, Any]:
@@ -382,8 +383,7 @@ def _readable(X: Any) -> Any:
 
 def _check_loss(loss: str, classifies: bool) -> None:
     valid = [name for name, kind in LOSSES.items() if kind.is_classification == classifies]
-    if loss not in valid:
-        raise unknown_name(f"{'classification' if classifies else 'regression'} loss", loss, valid)
+    matched(f"{'classification' if classifies else 'regression'} loss", loss, valid)
 
 
 def _risk_averse(

@@ -9,6 +9,7 @@ import numpy as np
 
 from distcomp import models
 from distcomp.cli import explaining, showing
+from distcomp.cli.flags import one_of
 from distcomp.cli.portfolio_options import add_risk_options
 from distcomp.cli.reading import add_reading_options, read_labelled_from, roles_from, spelling_from
 from distcomp.cli.solving import add_solver_options, cluster_from, solve_from
@@ -58,7 +59,7 @@ def add_parser(commands: Any) -> None:
     add = group.add_argument
     add("--target", metavar="COLUMN", help="a name, or a position from 0 (-1 is the last)")
     add("--positive", metavar="LABEL", help="the positive class (default: the larger label)")
-    add("--loss", choices=LOSSES, default="logistic", help="(default: logistic)")
+    add("--loss", **one_of("loss", LOSSES), default="logistic", help="(default: logistic)")
     add("--huber-delta", type=float, metavar="D", help="where that loss turns linear (default: 1)")
     add_risk_options(group)
     add("--no-intercept", dest="intercept", action="store_false", help="fit no constant term")
@@ -79,7 +80,11 @@ def add_parser(commands: Any) -> None:
         metavar="B",
         help="between any two groups' mean probabilities",
     )
-    add("--criterion", choices=CRITERIA, help="of --max-disparity (default: demographic-parity)")
+    add(
+        "--criterion",
+        **one_of("criterion", CRITERIA),
+        help="of --max-disparity (default: demographic-parity)",
+    )
     add("--worst-group", action="store_true", help="minimise the largest mean loss of a group")
     add = parser.add_argument_group("output").add_argument
     add("--holdout", type=share, metavar="SHARE", help="of the rows, to score and not to fit")

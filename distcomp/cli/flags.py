@@ -1,9 +1,12 @@
 """Kinds of flags that the commands share."""
 
 import argparse
+from collections.abc import Collection
 from typing import Any
 
 from distcomp.cli.telling import warn
+from distcomp.core.aliases import matched
+from distcomp.core.errors import InputError
 
 
 class Stated(argparse.Action):
@@ -30,6 +33,18 @@ def stated(args: argparse.Namespace) -> set[str]:
 
 def flag_of(name: str) -> str:
     return f"--{name.replace('_', '-')}"
+
+
+def one_of(kind: str, valid: Collection[str]) -> dict[str, Any]:
+    """The options of a flag that takes one of these names, in any spelling."""
+
+    def name(text: str) -> str:
+        try:
+            return matched(kind, text, valid)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return {"type": name, "choices": valid}
 
 
 def number_or_none(text: str) -> float | None:

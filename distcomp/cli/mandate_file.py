@@ -10,14 +10,17 @@ from typing import Any
 from distcomp.cli.flags import flag_of, number_or_none, stated
 from distcomp.cli.portfolio_options import cost, text_or_none
 from distcomp.cli.units import amount, share
+from distcomp.core.aliases import matched
 from distcomp.core.errors import InputError, unknown_name
 from distcomp.io import terminal_safe
 from distcomp.io.split.grid import naming, text_lines
+from distcomp.models.aims import OBJECTIVES
+from distcomp.risks.text import as_risk
 
 # How each key that holds one value reads it from text, as its flag does.
 SINGLE: dict[str, Callable[[str], Any]] = {
-    "risk": str,
-    "objective": str,
+    "risk": lambda text: str(as_risk(text)),
+    "objective": lambda text: matched("objective", text, OBJECTIVES),
     "sample_weight": str,
     **dict.fromkeys(("risk_aversion", "l1", "l2"), float),
     **dict.fromkeys(("confidence", "budget", "min_weight", "max_weight"), share),
@@ -30,7 +33,7 @@ SINGLE: dict[str, Callable[[str], Any]] = {
 }
 # These may also be a table or a list by asset, whose entries are read so.
 BY_ASSET = {"previous_weights": share, "benchmark_weights": share, "transaction_costs": amount}
-KEYS = (*SINGLE, "bounds", "groups", "constraints")
+KEYS = (*SINGLE, "bounds", "groups", "constraints", "sell")
 # A frontier chooses these itself.
 OF_ONE_PORTFOLIO = ("objective", "risk_aversion", "risk_free_rate")
 
@@ -46,7 +49,7 @@ def apply_mandate_file(args: argparse.Namespace) -> None:
     flagged = stated(args) | ({"weights"} if getattr(args, "weights", None) else set())
     for key, value in values.items():
         name = "weights" if key == "sample_weight" else key
-        if key in ("groups", "constraints"):
+        if key in ("groups", "constraints", "sell"):
             setattr(args, key, [*value, *(getattr(args, key) or ())])
         elif name in flagged:
             _note(f"{flag_of(name)} replaces {key} in {args.mandate}")
@@ -86,6 +89,8 @@ def _value(key: str, value: Any, folder: str) -> Any:
         if not all(isinstance(text, str) for text in texts):
             raise InputError('constraints must be a list of text, such as ["Tech <= 0.3"]')
         return texts
+    if key == "sell":
+        return [str(each) for each in (value if isinstance(value, list) else [value])]
     if key == "groups":
         parts = value if isinstance(value, list) else [value]
         if not all(isinstance(part, str | dict) for part in parts):
@@ -127,8 +132,10 @@ def _single(key: str, value: Any, read: Callable[[str], Any]) -> Any:
         if isinstance(value, bool) or not isinstance(value, str | int | float):
             raise ValueError
         return read(str(value))
+    except InputError:
+        raise
     except ValueError:
-        kind = "text" if read in (str, text_or_none) else "a number"
+        kind = "text" if read in (str, text_or_none) or key in ("risk", "objective") else "a number"
         raise InputError(f"{key} must be {kind}, not {value!r:.60}") from None
 
 

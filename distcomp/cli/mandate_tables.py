@@ -11,14 +11,14 @@ from distcomp.core.errors import InputError
 from distcomp.io import terminal_safe
 from distcomp.io.asset_groups import read_asset_groups
 from distcomp.io.asset_values import read_asset_values
-from distcomp.io.wording import counted, named
+from distcomp.io.wording import counted, named, quoted
 from distcomp.models.assets import Assets, unknown
 
 WEIGHT_HEADERS = ("weight", "holding", "allocation")
 HEADERS = {
     "previous_weights": (*WEIGHT_HEADERS, "previous weight", "previous"),
     "benchmark_weights": ("benchmark weight", "benchmark", *WEIGHT_HEADERS),
-    "transaction_costs": ("cost", "transaction cost"),
+    "transaction_costs": ("cost", "transaction cost", "trading cost"),
 }
 # Weights that sum to this many budgets are percentages or sums of money.
 TOO_MANY_BUDGETS = 10
@@ -71,8 +71,9 @@ def weights_from(
         )
     # An earlier output lists every asset, also those that were not held and have since gone.
     weights = {name: w for name, w in found.values.items() if w or name in assets.positions}
+    cash = {name: weights.pop(name) for name in [*weights] if assets.is_cash(name)}
     for name in weights:
-        assets.position(name, given)
+        (assets.holding if option == "previous_weights" else assets.position)(name, given)
     total = sum(weights.values())
     if budget and abs(total) > TOO_MANY_BUDGETS * abs(budget):
         raise InputError(
@@ -80,7 +81,11 @@ def weights_from(
             "shares of it, such as 0.25 or 25%"
         )
     held = sum(map(bool, weights.values()))
-    _say(given, f"{option.replace('_', ' ')} of {counted(held, 'asset')}, summing to {total:.6g}")
+    _say(
+        given,
+        f"{option.replace('_', ' ')} of {counted(held, 'asset')}, summing to {total:.6g}",
+        [f"taken as cash, which is no trade: {quoted(k)} ({w:g})" for k, w in cash.items()],
+    )
     return weights
 
 
@@ -95,10 +100,10 @@ def costs_from(given: Any, assets: Assets, units: Units) -> Any:
         _say(given, f"the costs of {counted(len(costs), 'asset')}", notes)
         given = {name: Percentage(c) if found.in_percent else c for name, c in costs.items()}
     if isinstance(given, dict):
-        return {name: units.number(f"{option} of {name!r}", each) for name, each in given.items()}
+        return {name: units.cost(f"{option} of {name!r}", each) for name, each in given.items()}
     if isinstance(given, list):
-        return [units.number(option, each) for each in given]
-    return units.number(option, given)
+        return [units.cost(option, each) for each in given]
+    return units.cost(option, given)
 
 
 def same_file(one: str, other: str) -> bool:
@@ -109,7 +114,7 @@ def _others(path: str, listed: Iterable[str], assets: Assets) -> list[str]:
     """A table may cover more assets than the returns. If it also lacks one, that may be a typo."""
     names = dict.fromkeys(listed)
     others = [name for name in names if name not in assets.positions]
-    lacking = [name for name in assets.names if name not in names]
+    lacking = [name for name in assets.names if name not in names and name not in assets.gone]
     if others and lacking:
         raise unknown("asset", others[0], lacking, path)
     return [f"passed over, as not in the returns: {named(others, 5)}"] if others else []

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from distcomp.cli.flags import Once, Stated, number_or_none
+from distcomp.cli.flags import Once, Stated, one_of
 from distcomp.cli.units import Percentage, amount, share
 from distcomp.core.errors import InputError
 from distcomp.models.aims import OBJECTIVES, PLAIN_OBJECTIVES
@@ -14,8 +14,8 @@ from distcomp.risks.text import as_risk
 FILE_HELP = "a table with a column for each asset; - for stdin; or a glob, folder or URI of shards"
 MANDATE_HELP = """\
 Costs (C) and returns (R) are in the units of the returns, for one row's period: the file's own, or
-fractions with --prices, which alone takes 0.1%. A weight (W) may be 0.2 or 20%. A flag replaces the
-value in --mandate, and none lifts it; groups and constraints add to the file's."""
+fractions with --prices, which alone takes 0.1% or 10bp. A weight (W) may be 0.2 or 20%. A flag
+replaces the value in --mandate, and none lifts it; groups, constraints and sales add to it."""
 
 
 def add_risk_options(group: Any, *, aversion: bool = True, of_returns: bool = False) -> None:
@@ -31,7 +31,7 @@ def add_risk_options(group: Any, *, aversion: bool = True, of_returns: bool = Fa
     )
     add(
         "--confidence",
-        type=float,
+        type=share,
         default=DEFAULT_CONFIDENCE,
         metavar="C",
         help="of cvar and evar, and of the VaR and CVaR shown (default: 0.95)",
@@ -41,7 +41,7 @@ def add_risk_options(group: Any, *, aversion: bool = True, of_returns: bool = Fa
         add("--risk-aversion", type=float, default=1.0, metavar="A", help="(default: 1)")
         add(
             "--objective",
-            choices=OBJECTIVES if of_returns else PLAIN_OBJECTIVES,
+            **one_of("objective", OBJECTIVES if of_returns else PLAIN_OBJECTIVES),
             default="utility",
             help=f"the mean loss plus A times the risk term, or that term alone{others} "
             "(default: utility)",
@@ -54,7 +54,7 @@ def add_portfolio_options(parser: argparse.ArgumentParser, *, aversion: bool = T
     group = parser.add_argument_group("the portfolio")
     add_risk_options(group, aversion=aversion, of_returns=True)
     add = group.add_argument
-    limit: dict[str, Any] = {"type": number_or_none, "default": argparse.SUPPRESS, "metavar": "W"}
+    limit: dict[str, Any] = {"type": share, "default": argparse.SUPPRESS, "metavar": "W"}
     add("--budget", action=Stated, help="what the weights sum to, or none (default: 1)", **limit)
     add("--min-weight", action=Stated, help="for each asset, or none (default: 0)", **limit)
     add("--max-weight", action=Stated, help="for each asset (default: none)", **limit)
@@ -92,6 +92,12 @@ def _add_mandate_options(parser: argparse.ArgumentParser, *, ratio: bool) -> Non
         help="such as 'Tech <= 30%%', 'Equity >= 2 * Bonds' or 'cvar(99%%) <= 0.05'; repeatable",
     )
     once("--previous-weights", text_or_none, "FILE", "the holdings, such as an earlier --output")
+    group.add_argument(
+        "--sell",
+        action="append",
+        metavar="A,B,...",
+        help="holdings to sell in full, such as those that have no returns any more",
+    )
     once("--max-turnover", share, "W", "a cap on the sum of all purchases and sales")
     once("--transaction-costs", cost, "C|FILE", "for each unit of weight traded; or a table")
     once("--max-leverage", share, "W", "a cap on the sum of the weights' sizes")

@@ -15,6 +15,7 @@ from distcomp.cli.returns import Returns, benchmark_file
 from distcomp.cli.units import IN_RETURN_UNITS, Percentage, Units
 from distcomp.core import checks
 from distcomp.core.errors import InputError
+from distcomp.data.columns import several
 from distcomp.data.weights import decayed
 from distcomp.models import bounds, mandate
 from distcomp.models.aims import PLAIN_OBJECTIVES
@@ -65,13 +66,19 @@ def prepare(args: argparse.Namespace, *, rolls: bool = False) -> None:
 
 def mandate_options(args: argparse.Namespace) -> list[str]:
     """Those that are given, as flags."""
-    given = [flag_of(name) for name in mandate.ARGUMENTS if getattr(args, name, None) is not None]
+    given = [
+        flag_of(name)
+        for name in (*mandate.ARGUMENTS, "sell")
+        if getattr(args, name, None) is not None
+    ]
     objective = getattr(args, "objective", "utility")
     return given if objective in PLAIN_OBJECTIVES else [f"--objective {objective}", *given]
 
 
 def request_from(args: argparse.Namespace, returns: Returns) -> Request:
-    assets, units = Assets.of(returns.source), returns.units
+    own, units = Assets.of(returns.source), returns.units
+    sold = several(args.sell, own.positions)
+    assets = own.with_gone(sold)
     budget, sides = _limits(args, assets)
     root = RISKS[args.risk].as_norm if args.risk in RISKS else None
     if isinstance(args.max_risk, Percentage) and root not in (None, args.risk):
@@ -80,21 +87,29 @@ def request_from(args: argparse.Namespace, returns: Returns) -> Request:
             f"a number, or use --risk {root}"
         )
     output = getattr(args, "output", None)
-    terms = {
-        name: units.number(flag_of(name), getattr(args, name, None))
-        for name in mandate.ARGUMENTS
-        if name != "transaction_costs"
-    } | {
-        "groups": tables.groups_from(args.groups, assets),
-        "previous_weights": tables.weights_from(
-            "previous_weights", args.previous_weights, assets, budget, output
-        ),
-        "benchmark_weights": tables.weights_from(
-            "benchmark_weights", args.benchmark_weights, assets, budget
-        ),
-        "benchmark_returns": returns.benchmark,
-        "transaction_costs": tables.costs_from(args.transaction_costs, assets, units),
-    }
+    terms = (
+        {
+            name: units.number(flag_of(name), getattr(args, name, None))
+            for name in IN_RETURN_UNITS
+            if name != "transaction_costs"
+        }
+        | {
+            "sell": sold or None,
+            "max_turnover": args.max_turnover,
+            "max_leverage": args.max_leverage,
+        }
+        | {
+            "groups": tables.groups_from(args.groups, assets),
+            "previous_weights": tables.weights_from(
+                "previous_weights", args.previous_weights, assets, budget, output
+            ),
+            "benchmark_weights": tables.weights_from(
+                "benchmark_weights", args.benchmark_weights, assets, budget
+            ),
+            "benchmark_returns": returns.benchmark,
+            "transaction_costs": tables.costs_from(args.transaction_costs, assets, units),
+        }
+    )
     if args.constraints is not None:
         names = [*(terms["groups"] or ()), *assets.names]
         terms["constraints"] = [_in_units(each, names, units) for each in args.constraints]
@@ -111,7 +126,11 @@ def _in_units(text: str, names: list[str], units: Units) -> str | Cap:
     """A cap on risk is in the returns' units, as `--max-risk` is."""
     cap = cap_in(text, names)
     if cap is None or not re.search(r"%\s*($|>=|\u2265)", text):
-        return text if cap is None else cap
+        return (
+            text
+            if cap is None
+            else replace(cap, bound=units.number(f"the cap in {text!r}", cap.bound))
+        )
     for name in (each.name for each in cap.risk.terms if each.name in RISKS):
         if RISKS[name].as_norm not in (None, name):
             raise InputError(

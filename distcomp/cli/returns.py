@@ -48,7 +48,7 @@ def returns_from(args: argparse.Namespace) -> Returns:
     # A benchmark's own file is matched with the rows by their dates.
     can_stay = isinstance(args.file, Stored) and not in_file and args.table is None
     if can_stay and (placed := returns_in_place(args.file, *options, column)) is not None:
-        return Returns(told(placed), Units.of(args, placed.dates), None, placed.ranks)
+        return Returns(told(placed), Units.of(args, placed.returns), None, placed.ranks)
     returns, weights = read_returns_from(args)
     benchmark = None
     if in_file:
@@ -59,7 +59,7 @@ def returns_from(args: argparse.Namespace) -> Returns:
             raise unknown("column or file", column, returns.columns, "--benchmark-returns")
         benchmark = returns.pop(name).to_numpy()
     source = inputs.weighted(as_source(returns), weights, ["returns"])
-    return Returns(source, Units.of(args, returns.index), benchmark)
+    return Returns(source, Units.of(args, returns), benchmark)
 
 
 def benchmark_file(args: argparse.Namespace) -> str | None:

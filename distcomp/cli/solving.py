@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
+from distcomp.cli.flags import one_of
 from distcomp.cli.telling import warn
 from distcomp.core.errors import ConvergenceWarning
 from distcomp.driver.solve import solve
@@ -51,7 +52,7 @@ def add_solver_options(parser: argparse.ArgumentParser, *, checkpoint: bool = Tr
     add = parser.add_argument_group("solving").add_argument
     add(
         "--method",
-        choices=method_names(),
+        **one_of("method", method_names()),
         default="auto",
         metavar="NAME",
         help=", ".join(method_names()),

@@ -45,7 +45,8 @@ def warn_of_data(message: str) -> None:
 def unknown_name(kind: str, name: object, valid: Iterable[object]) -> InputError:
     """The error for a misspelt name: it lists what is valid and guesses what was meant."""
     names = [str(each) for each in valid]
-    close = get_close_matches(str(name), names, n=1)
-    guess = f" (did you mean {close[0]!r}?)" if close else ""
+    by_case = {each.casefold(): each for each in reversed(names)}
+    close = get_close_matches(str(name).casefold(), by_case, n=1)
+    guess = f" (did you mean {by_case[close[0]]!r}?)" if close else ""
     listed = ", ".join(names[:40]) + (f" and {len(names) - 40} more" if len(names) > 40 else "")
     return InputError(f"unknown {kind} {name!r}{guess}; choose from: {listed}")

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from distcomp.core.errors import unknown_name
+from distcomp.core.aliases import found_among, matched
 
 Member = TypeVar("Member")
 
@@ -34,9 +34,11 @@ class Registry(dict[str, type[Member]]):
         return member
 
     def named(self, name: object) -> type[Member]:
-        if not isinstance(name, str) or name not in self:
-            raise unknown_name(self._kind, name, self)
-        return self[name]
+        return self[matched(self._kind, name, self)]
+
+    def has(self, name: object, trait: Callable[[type[Member]], bool]) -> bool:
+        """False for a name that is unknown."""
+        return (found := found_among(name, self)) is not None and trait(self[found])
 
 
 # Central differences over this step are good to about its square, far inside the tolerance.

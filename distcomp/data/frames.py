@@ -128,6 +128,8 @@ def stored_frame(frame: Any, name: str) -> Stored | None:
 def _as_arrow(data: Any) -> Any:
     if isinstance(data, pa.Table):
         return data
+    if hasattr(type(data), "iloc") and data.columns.inferred_type.startswith("mixed"):
+        data = data if data.columns.nlevels > 1 else data.rename(columns=str)
     try:
         # Polars' own conversion avoids the view types, which few of Arrow's kernels take.
         return pa.table(data.to_arrow() if hasattr(data, "to_arrow") else data)

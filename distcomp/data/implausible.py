@@ -40,14 +40,25 @@ class Cells(NamedTuple):
         )
 
 
+def usual_size(returns: Array) -> float | None:
+    sample = _sample(returns) if returns.ndim > 1 else returns
+    return (
+        None
+        if sample.size < LEAST_RETURNS
+        else float(np.quantile(np.abs(sample), BULK, method="lower"))
+    )
+
+
+def _sample(values: Array) -> Array:
+    sample = values[:: max(1, len(values) // HEAD_ROWS)]
+    return sample[np.isfinite(sample) & (sample != 0)]
+
+
 def impossible_returns(values: Array) -> Cells | None:
     if values.min() >= -1 and values.max() <= 1:
         return None
-    sample = values[:: max(1, len(values) // HEAD_ROWS)]
-    sample = sample[np.isfinite(sample) & (sample != 0)]
-    if sample.size < LEAST_RETURNS:
+    if (usual := usual_size(sample := _sample(values))) is None:
         return None
-    usual = float(np.quantile(np.abs(sample), BULK, method="lower"))
     rows, columns = np.nonzero(np.abs(values) > max(FAR * usual, 1.0))
     far, is_fraction = values[rows, columns], usual < FRACTIONS
     found = (far < (-1 if is_fraction else -100)) | np.isin(far, SENTINELS)

@@ -20,7 +20,7 @@ def loss_named(name: object, **options: float | None) -> Loss:
     kind, given = LOSSES.named(name), {}
     for option, value in options.items():
         owner, _, parameter = option.partition("_")
-        if value is not None and owner != name:
+        if value is not None and owner != kind.name:
             raise InputError(f"{option} applies to the loss {owner!r}, not to {name!r}")
         if value is not None:
             given[parameter] = checks.finite(option, value)

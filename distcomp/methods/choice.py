@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from distcomp.core.errors import InputError, unknown_name
+from distcomp.core.aliases import matched
+from distcomp.core.errors import InputError
 from distcomp.methods import METHODS
 from distcomp.methods.auto import Auto
 from distcomp.methods.band.alternating import Alternating
@@ -21,8 +22,7 @@ def method_named(method: str | Method[Any]) -> Method[Any]:
         return method
     if isinstance(method, type) and issubclass(method, Method):
         raise InputError(f"method must be a name or an object: write {method.__name__}()")
-    if method not in method_names():
-        raise unknown_name("method", method, method_names())
+    method = matched("method", method, method_names())
     return Auto() if method == "auto" else METHODS[method]()
 
 

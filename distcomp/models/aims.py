@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from distcomp.core import checks
-from distcomp.core.errors import InputError, unknown_name
+from distcomp.core.aliases import matched
+from distcomp.core.errors import InputError
 from distcomp.problems.risk.goal import Aim
 from distcomp.risks import RISKS, checked_confidence
 from distcomp.risks.terms import Risk
@@ -22,8 +23,7 @@ def checked_aim(
     objectives: Sequence[str] = PLAIN_OBJECTIVES,
 ) -> Aim:
     stated = as_risk(risk).at(checked_confidence(confidence))
-    if not isinstance(objective, str) or objective not in objectives:
-        raise unknown_name("objective", objective, objectives)
+    objective = matched("objective", objective, objectives)
     aversion = checks.non_negative("risk_aversion", risk_aversion)
     if objective in ("min-risk", "max-ratio"):
         check_has_term(stated, f'objective "{objective}"')

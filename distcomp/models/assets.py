@@ -1,5 +1,7 @@
 """A model's variables by name, such as assets, and the arguments that hold something for each."""
 
+import re
+import shlex
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
@@ -14,6 +16,14 @@ from distcomp.core.arrays import Vector
 from distcomp.core.errors import InputError, unknown_name
 from distcomp.core.source import Source
 from distcomp.models import inputs
+
+# With or without a currency, as in "USD Cash" and "Cash (EUR)".
+_CURRENCY = r"(?:[a-z]{3}|[$\u20ac\u00a3])"
+_CASH = re.compile(
+    rf"(?:{_CURRENCY}[\W_]+|[$]|total )?cash(?:[\W_]+{_CURRENCY}\W*| balance)?"
+    r"|cash (?:&|and) (?:cash )?equivalents?|kasse|liquidit(?:y|\u00e4t|\u00e9s)",
+    re.IGNORECASE,
+)
 
 
 class UnknownNameError(InputError):
@@ -35,10 +45,18 @@ class Assets:
     def __init__(self, names: Sequence[str], kind: str = "asset") -> None:
         """`kind` is what messages call one of them."""
         self.names, self.kind = tuple(names), kind
+        # The last of them, which have no returns and can only be sold.
+        self.gone: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, source: Source) -> "Assets":
         return cls(source.columns or tuple(map(str, range(source.shapes[0][0]))))
+
+    def with_gone(self, sold: Iterable[object]) -> "Assets":
+        gone = tuple(name for name in dict.fromkeys(map(str, sold)) if name not in self.positions)
+        assets = Assets((*self.names, *gone))
+        assets.gone = gone
+        return assets
 
     def __len__(self) -> int:
         return len(self.names)
@@ -54,6 +72,20 @@ class Assets:
         if len(self.positions) < len(self) and self.names.count(text) > 1:
             raise InputError(f"{where}: several columns are named {text!r}; rename them")
         return self.positions[text]
+
+    def is_cash(self, name: object) -> bool:
+        """Whether this row of a statement is money that is not invested."""
+        return str(name) not in self.positions and bool(_CASH.fullmatch(str(name).strip()))
+
+    def holding(self, name: object, where: str) -> int:
+        """The position of a name among the previous weights."""
+        try:
+            return self.position(name, where)
+        except UnknownNameError as error:
+            raise UnknownNameError(
+                f"{error}. If it has left the universe, pass --sell {shlex.quote(str(name))} "
+                f"(sell=[{str(name)!r}]); if it is money, call it Cash"
+            ) from None
 
     def vector(self, given: Any, argument: str) -> Vector:
         """From an array, or from a mapping or Series by name, in which assets left out are 0."""

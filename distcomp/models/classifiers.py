@@ -5,7 +5,8 @@ from functools import partial
 from typing import Any
 
 from distcomp.core import checks
-from distcomp.core.errors import InputError, unknown_name
+from distcomp.core.aliases import matched
+from distcomp.core.errors import InputError
 from distcomp.core.source import Source
 from distcomp.core.tasks import Reader
 from distcomp.losses import loss_named
@@ -92,8 +93,7 @@ def fair_classifier(
     `constraints` are those of `risk_averse`.
     """
     bound = checks.non_negative("max_disparity", max_disparity)
-    if not isinstance(criterion, str) or criterion not in CRITERIA:
-        raise unknown_name("criterion", criterion, CRITERIA)
+    criterion = matched("criterion", criterion, CRITERIA)
     source = labels.labelled_source(X, True, sample_weight, y=y, groups=groups)
     linear = LinearLoss(Logistic(), bool(intercept), positive=positive)
     aim = _aim(risk, risk_aversion, confidence, objective)

@@ -6,7 +6,7 @@ functions give None, and the table has to be read whole, as one file is.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -56,9 +56,9 @@ class Described:
     left_out: list[str]
     # The first rows.
     sample: Table
-    # For returns: each row's place in time if that was asked for, and the first rows' dates.
+    # For returns: each row's place in time if that was asked for, and the first rows.
     ranks: Indices | None = None
-    dates: "pd.Index[Any] | None" = None
+    returns: pd.DataFrame = field(default_factory=pd.DataFrame)
     # For labelled rows.
     data: Labelled | None = None
 
@@ -104,7 +104,7 @@ def returns_in_place(
         _left_out(table, chosen) if choices.columns is None else [],
         table,
         ranks,
-        found.frame.index,
+        found.frame,
     )
 
 

@@ -39,7 +39,7 @@ def checked_mandate(
         constraints=limits,
         caps=caps,
         groups=groups,
-        previous_weights=checked("previous_weights", by_asset),
+        previous_weights=checked("previous_weights", lambda _, value: _holdings(value, assets)),
         transaction_costs=checked("transaction_costs", lambda _, value: _costs(value, assets)),
         max_turnover=checked("max_turnover", checks.non_negative),
         max_leverage=checked("max_leverage", checks.positive),
@@ -51,6 +51,17 @@ def checked_mandate(
         risk_free_rate=checks.finite("risk_free_rate", given["risk_free_rate"]),
     )
     _check_trading(mandate)
+    if assets.gone and mandate.previous_weights is None:
+        raise InputError("sell needs previous_weights, which say how much is held")
+    if (
+        assets.gone
+        and mandate.benchmark_weights is not None
+        and mandate.benchmark_weights[-len(assets.gone) :].any()
+    ):
+        raise InputError(
+            "benchmark_weights holds assets that have no returns, so its own are not known; pass "
+            "them as benchmark_returns"
+        )
     if mandate.risk_free_rate and objective != "max-ratio":
         raise InputError(
             f'only the objective "max-ratio" uses risk_free_rate, and "{objective}" would ignore it'
@@ -61,6 +72,20 @@ def checked_mandate(
 
 def _is_stated(term: object) -> bool:
     return bool(term) if isinstance(term, tuple | dict) else term is not None
+
+
+def _holdings(given: Any, assets: Assets) -> Vector:
+    """Cash is left out: spending it is counted in the purchases."""
+    if hasattr(given, "keys") and not hasattr(given, "columns"):
+        cash = set(filter(assets.is_cash, given.keys()))
+        given = (
+            given.drop(list(cash))
+            if hasattr(given, "drop")
+            else {k: v for k, v in given.items() if k not in cash}
+        )
+        for name in given.keys():  # noqa: SIM118
+            assets.holding(name, "previous_weights")
+    return assets.vector(given, "previous_weights")
 
 
 def _costs(given: Any, assets: Assets) -> Vector:

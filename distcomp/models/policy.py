@@ -4,7 +4,8 @@ from typing import Any
 
 from distcomp import outers, regularizers
 from distcomp.core import checks
-from distcomp.core.errors import InputError, unknown_name
+from distcomp.core.aliases import matched
+from distcomp.core.errors import InputError
 from distcomp.core.source import Source
 from distcomp.models import inputs
 from distcomp.problems.affine.policy import PolicyEvaluation, TemporalDifference
@@ -38,8 +39,7 @@ def policy_evaluation(
     `next_features` ends an episode. `features` may be a source of all three arrays.
     `sample_weight` weighs the transitions.
     """
-    if not isinstance(loss, str) or loss not in NORMS:
-        raise unknown_name("loss", loss, NORMS)
+    loss = matched("loss", loss, NORMS)
     rate = checks.non_negative("discount", discount)
     if rate > 1:
         raise InputError(f"discount must be between 0 and 1, not {discount!r}")

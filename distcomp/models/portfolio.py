@@ -1,22 +1,25 @@
 """Risk-averse portfolios."""
 
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from distcomp import regularizers
 from distcomp.core import checks
-from distcomp.core.arrays import Indices
+from distcomp.core.arrays import Array, Indices
 from distcomp.core.errors import InputError
 from distcomp.core.source import Source
 from distcomp.data.given import from_table, has_named_columns, request_in
+from distcomp.data.padded import padded
 from distcomp.data.weights import decayed
 from distcomp.models import benchmark, inputs
 from distcomp.models.aims import OBJECTIVES, checked_aim
 from distcomp.models.assets import Assets
 from distcomp.models.bounds import DEFAULT_BOUNDS, sides
 from distcomp.models.mandate import check_benchmark, checked_mandate
+from distcomp.models.percentages import warn_of_percentages
 from distcomp.models.portfolio_parts import Portfolio
 from distcomp.problems.regions.mandate import Mandate
 from distcomp.problems.risk.goal import Aim
@@ -51,6 +54,7 @@ def portfolio(
     min_return: float | None = None,
     max_risk: float | None = None,
     risk_free_rate: float = 0.0,
+    sell: Any = None,
 ) -> RiskProblem:
     """The weights `x` with the least risk of the loss `-returns @ x`.
 
@@ -86,6 +90,8 @@ def portfolio(
         max_tracking_error: a cap on the standard deviation of the return less the benchmark's.
         min_return: a floor on the mean return, before costs.
         max_risk: a cap on the risk term.
+        sell: names of holdings to sell in full. One that `returns` lacks becomes a further asset,
+            after the others, so that its sale counts in turnover and costs.
     """
     aim = checked_aim(risk, risk_aversion, confidence, objective, OBJECTIVES)
     if max_risk is not None and not aim.aversion:
@@ -101,8 +107,11 @@ def portfolio(
     if half_life is not None:
         source = decayed(inputs.fixed(source, "half_life"), half_life, ranks)
     source, benchmark_returns = benchmark.separate(source, returns, benchmark_returns)
-    assets = Assets.of(source)
-    penalty = regularizers.elastic_net(l1, l2) + regularizers.box(*sides(bounds, assets))
+    sold = [] if sell is None else [sell] if isinstance(sell, str | Integral) else list(sell)
+    assets = Assets.of(source).with_gone(sold)
+    source = padded(inputs.fixed(source, "sell"), assets.names) if assets.gone else source
+    limits = _closed(sides(bounds, assets), np.isin(assets.names, list(map(str, sold))))
+    penalty = regularizers.elastic_net(l1, l2) + regularizers.box(*limits)
     start = np.zeros(len(assets))
     if budget is not None:
         penalty += regularizers.budget(budget)
@@ -124,7 +133,18 @@ def portfolio(
     mandate = checked_mandate(assets, aim.objective, confidence, terms)
     check_benchmark(mandate or Mandate(), source)
     model = Portfolio(source, aim, float(confidence), penalty.sized(len(assets)), start, mandate)
+    warn_of_percentages(budget, *limits, mandate or Mandate())
     return RiskProblem(model.parts(None, presolve=False))
+
+
+def _closed(limits: tuple[Any, Any], are_sold: Array) -> tuple[Any, Any]:
+    if not are_sold.any():
+        return limits
+    if any(np.shape(side) not in ((), are_sold.shape) for side in limits):
+        raise InputError(
+            f"bounds must have an entry for each of {len(are_sold)} assets, sold or not"
+        )
+    return np.where(are_sold, 0.0, limits[0]), np.where(are_sold, 0.0, limits[1])
 
 
 def _rows(

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from decimal import Decimal
 from typing import cast
 
+from distcomp.core.aliases import UNCLEAR_RISKS, bare
 from distcomp.core.errors import InputError
 from distcomp.risks import risk_named, risk_names
 from distcomp.risks.terms import Cap, Risk, risk
@@ -39,10 +40,11 @@ def cap_in(text: str, taken: Collection[str]) -> Cap | None:
     named = (
         found
         for found in re.finditer(r"([^\W\d][\w-]*)\s*(\()?", text)
-        if is_risk(found[1]) and (found[2] or found[1] not in taken)
+        if (is_risk(found[1]) or bare(found[1]) in UNCLEAR_RISKS)
+        and (found[2] or not (found[1] in taken or _may_be_ticker(found[1])))
     )
     # A variable's name may hold a risk's, as "worst radius" does.
-    longer = [each for each in taken if each in text and not is_risk(each)]
+    longer = [each for each in taken if each in text and not (is_risk(each) and each.isalpha())]
     spans = [each.span() for name in longer for each in re.finditer(re.escape(name), text)]
     if all(any(a <= each.start(1) and each.end(1) <= b for a, b in spans) for each in named):
         return None
@@ -51,7 +53,7 @@ def cap_in(text: str, taken: Collection[str]) -> Cap | None:
         if _SIGNED.fullmatch(left):
             left, right, sign = right, left, {">=": "<=", "\u2265": "<="}.get(sign, ">=")
         terms, bound = _terms(left), _SIGNED.fullmatch(right)
-        if terms and bound and all(is_risk(each[2]) for each in terms):
+        if terms and bound and all(is_risk(k[2]) or bare(k[2]) in UNCLEAR_RISKS for k in terms):
             if sign not in ("<=", "\u2264"):
                 raise InputError(f"constraint {text!r}: only <= can limit a risk, as in {FORM}")
             return Cap(text.strip(), _sum(terms), _value(bound[1] + bound[2]))
@@ -65,6 +67,11 @@ def is_risk(name: str) -> bool:
         return bool(risk_named(name))
     except InputError:
         return False
+
+
+def _may_be_ticker(name: str) -> bool:
+    """As ES and VOL are. Where such an asset is absent, its limit must not become a cap."""
+    return name.isupper() and len(name) <= len("CVAR") and name not in ("CVAR", "EVAR", "MAD")
 
 
 def _terms(text: str) -> list[re.Match[str]] | None:

@@ -41,7 +41,7 @@ def refusal(*argv):
     code, out, err = command(*argv)
     assert (code, out) == (2, "")
     *earlier, last = err.splitlines()
-    notes = ("read ", "left in their files", "is given more than once")
+    notes = ("read ", "is given more than once")
     assert all(any(note in line for note in notes) for line in earlier)
     return last
 

@@ -9,7 +9,7 @@ FAIR = ("--target", "repaid", "--groups", "region", "--max-disparity", "0.02")
 
 
 @pytest.fixture(autouse=True)
-def shards(tmp_path, monkeypatch):
+def shards(tmp_path, monkeypatch, large):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "shards").mkdir()
     LOANS.to_csv("loans.csv", index=False)
@@ -19,7 +19,7 @@ def shards(tmp_path, monkeypatch):
 
 def test_a_folder_gives_the_fit_of_one_file_and_a_model_for_it():
     sharded = answer("fit", "shards", *FAIR, "--output", "model.json")
-    whole = answer("fit", "loans.csv", *FAIR, "--exclude", "region")
+    whole = answer("fit", "loans.csv", *FAIR)
     for name in ("weights", "positive_rates", "tail_loss", "accuracy"):
         assert sharded[name] == pytest.approx(whole[name], rel=1e-6)
     assert answer("predict", "model.json", "loans.csv")["loss"] == pytest.approx(sharded["loss"])
@@ -60,4 +60,3 @@ def test_what_shards_cannot_do_is_refused():
     LOANS[["income", "repaid"]].to_parquet("plain.parquet")
     assert "--target" in refusal("fit", "shards")
     assert "holds text" in refusal("fit", "plain*.parquet", "--target=-1", "--loss=huber")
-    assert "--missing applies to one file" in refusal("fit", "shards", *FAIR, "--missing=drop-rows")

@@ -54,11 +54,9 @@ def test_keys_serve_as_categories_and_targets_and_stay_in_the_paths(whole):
     assert fields["loss"] == pytest.approx(whole["loss"])
     assert_allclose(scored.probability, whole["probability"])
     assert scored.region.tolist() == LOANS.region.tolist()
-    fair = ("--target", "repaid", "--groups", "region", "--max-disparity", "0.02")
+    fair = ("--target", "repaid", "--groups", "region", "--max-disparity", "0.02", "--l2=1e-3")
     sharded = answer("fit", "hive", *fair, "--exclude", "id")
-    assert sharded["weights"] == pytest.approx(
-        answer("fit", "loans.csv", *fair, "--exclude", "region")["weights"]
-    )
+    assert sharded["weights"] == pytest.approx(answer("fit", "loans.csv", *fair)["weights"])
 
 
 @pytest.mark.parametrize("kind", ["lists", "npy"])

@@ -1,4 +1,4 @@
-"""Warnings about shards. Any that a test does not expect is an error."""
+"""Faults in shards, before and after the first rows. Any warning not expected is an error."""
 
 import json
 import resource
@@ -11,22 +11,26 @@ from numpy.testing import assert_array_equal
 
 import distcomp as dc
 from distcomp.data import shards
-from tests.cli.fitting import command
+from tests.cli.fitting import answer, command
 from tests.data.test_files import ROWS, everything, write_parts
 
 RANDOM = np.random.default_rng(0)
 CLEAN = pd.DataFrame(RANDOM.normal(0.001, 0.01, (400, 3)), columns=list("abc"))
-# Each with its warning, and the flag that settles it.
+# Each with what is said of it, and the flag that settles it.
 FAULTS = {
-    "id": (CLEAN.assign(id=RANDOM.permutation(400) * 977), "identifier.*'id'", "--exclude=id"),
-    "counter": (CLEAN.assign(n=np.arange(400)), "identifier.*'n'", "--columns=a,b,c"),
     "code": (
         CLEAN.assign(b=CLEAN.b.mask(CLEAN.index == 390, -99.99)),
-        "-99.99 in 'b'",
+        "missing values.*'b'",
         "--no-sentinels",
     ),
-    "prices": (100 * (1 + CLEAN).cumprod(), "look like prices: 'a', 'b', 'c'", "--assume-returns"),
+    "gap": (
+        CLEAN.assign(b=CLEAN.b.mask(CLEAN.index == 390)),
+        "missing values.*'b'",
+        "--missing=drop-rows",
+    ),
+    "prices": (100 * (1 + CLEAN).cumprod(), "'a', 'b', 'c' look like prices", "--assume-returns"),
 }
+pytestmark = pytest.mark.usefixtures("large")
 
 
 def written(folder, frame):
@@ -37,32 +41,46 @@ def written(folder, frame):
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_solve_warns_once_in_process_and_from_workers(tmp_path, two_workers, fault):
-    frame, message, _ = FAULTS[fault]
+def test_shards_are_refused_in_process_and_by_workers_until_told(tmp_path, two_workers, fault):
+    frame, message, flag = FAULTS[fault]
+    source = dc.data.from_files(written(tmp_path, frame))
+    for cluster in (None, two_workers):
+        with pytest.raises(dc.InputError, match=f"{message}.*{flag.partition('=')[0]}"):
+            dc.solve(dc.models.portfolio(source), cluster=cluster)
+    assert answer("portfolio", tmp_path, flag)["warnings"] == []
+
+
+def test_an_impossible_return_is_warned_of_once(tmp_path, two_workers):
+    frame = CLEAN.assign(b=CLEAN.b.mask(CLEAN.index.isin([100, 390]), -66))
     problem = dc.models.portfolio(dc.data.from_files(written(tmp_path, frame)))
     for cluster in (None, two_workers):
-        with pytest.warns(dc.DataWarning, match=message) as caught:
+        with pytest.warns(
+            dc.DataWarning, match=r"row 99 .*1\.parquet, column 'b' holds -66"
+        ) as caught:
             dc.solve(problem, cluster=cluster)
         assert [each.filename for each in caught] == [__file__]
+    assert "--missing-values=-66" in answer("portfolio", tmp_path)["warnings"][0]
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-def test_the_command_warns_on_stderr_and_in_json_until_told(tmp_path, fault):
-    frame, message, flag = FAULTS[fault]
-    _, out, err = command("portfolio", written(tmp_path, frame), "--json")
-    [warning] = json.loads(out)["warnings"]
-    assert pd.Series([warning]).str.contains(message).all() and f"warning: {warning}" in err
-    _, out, err = command("portfolio", tmp_path, flag, "--json")
-    assert not json.loads(out).get("warnings") and "warning" not in err
+def test_a_gap_in_a_row_of_no_weight_is_excused(tmp_path):
+    weights = 1.0 * (CLEAN.index != 390)
+    expected = dc.solve(dc.models.portfolio(CLEAN.drop(index=390).to_numpy())).x
+    folder = written(tmp_path, FAULTS["gap"][0].assign(w=weights))
+    for problem in (
+        dc.models.portfolio(dc.data.from_files(folder, weights="w")),
+        dc.models.portfolio(dc.data.from_files(folder, exclude="w"), sample_weight=weights),
+        dc.models.portfolio(FAULTS["gap"][0], sample_weight=weights),
+    ):
+        assert dc.solve(problem).x == pytest.approx(expected)
 
 
-def test_codes_are_found_in_float32_in_targets_and_in_tables(tmp_path):
+def test_a_level_is_warned_of_codes_in_float32_in_targets_and_in_tables(tmp_path):
     frame = FAULTS["code"][0]
     np.save(tmp_path / "a.npy", frame.to_numpy(np.float32))
     [warning] = dc.data.from_files(tmp_path, 1).load().warnings
     assert "-99.99 in '1'" in warning
     with pytest.warns(dc.DataWarning, match="-99.99 in 'b'"):
-        dc.data.from_table(frame)
+        dc.level(np.mean, np.mean, dc.data.from_table(frame))
 
 
 def test_counts_and_smooth_features_of_a_regression_are_no_cause(tmp_path):
@@ -72,8 +90,11 @@ def test_counts_and_smooth_features_of_a_regression_are_no_cause(tmp_path):
         is_valid=RANDOM.integers(2, size=400),
     )
     folder = written(tmp_path, frame.assign(id=np.arange(400)))
-    assert dc.data.from_files(folder, "a", exclude="id").load().warnings == ()
-    assert dc.data.from_files(folder, "a", columns="id").load().warnings == ()
+    fit = "fit", folder, "--target=a", "--loss=squared", "--risk-aversion=0"
+    assert "'id' looks like an identifier" in answer(*fit)["warnings"][0]
+    assert (
+        answer(*fit, "--exclude=id")["warnings"] == answer(*fit, "--columns=id")["warnings"] == []
+    )
 
 
 def test_a_scratch_disk_that_is_full_or_fills_up_is_reported(tmp_path, monkeypatch):

@@ -165,10 +165,10 @@ def test_text_labels_and_groups(tmp_path, held):
 
 
 @pytest.mark.parametrize("hole", [[1.0, None], [1, None], [True, None], [None, None]])
-def test_a_null_is_reported_by_row_and_column(tmp_path, hole):
+def test_a_null_is_reported_by_row_and_column(tmp_path, hole, large):
     write_parquet(tmp_path / "1.parquet", ROWS[:50, :2], ["a", "b"])
     parquet.write_table(pa.table({"a": [1.0, 2.0], "b": hole}), tmp_path / "2.parquet")
-    with pytest.raises(dc.InputError, match=rf"NaN at row {50 + hole.index(None)}, column 1 \('b'"):
+    with pytest.raises(dc.InputError, match=rf"'b', as on row {hole.index(None)} .*2\.parquet"):
         dc.solve(dc.models.portfolio(from_files(tmp_path)))
 
 
@@ -271,7 +271,7 @@ def test_files_that_change_or_vanish_after_listing_are_refused(tmp_path, prefix)
 
 
 @pytest.mark.parametrize("kind", ["npy", "parquet"])
-def test_a_solve_from_files_matches_one_from_arrays(tmp_path, kind, held):
+def test_a_solve_from_files_matches_one_from_arrays(tmp_path, kind, held, large):
     slow = pytest.warns(dc.DataWarning, match="every pass will decode.*/no/such/folder.*TMPDIR")
     with slow if (held, kind) == ("no room", "parquet") else nullcontext():
         result = dc.solve(dc.models.portfolio(from_files(write_parts(tmp_path, kind))))
@@ -280,7 +280,9 @@ def test_a_solve_from_files_matches_one_from_arrays(tmp_path, kind, held):
 
 
 @pytest.mark.parametrize("kind", ["npy", "parquet"])
-def test_on_workers_the_driver_reads_no_rows_itself(tmp_path, kind, two_workers, monkeypatch):
+def test_on_workers_the_driver_loads_no_rows_itself(
+    tmp_path, kind, two_workers, monkeypatch, large
+):
     source = from_files(write_parts(tmp_path, kind))
     expected = dc.solve(dc.models.portfolio(ROWS), "scvrg", tol=1e-6)
     monkeypatch.delattr(shards.TableSource, "pieces")

@@ -98,10 +98,10 @@ def test_a_delta_table_gives_its_latest_version(port, tmp_path):
     for values in ([1.0, 2.0], [3.0, 4.0]):
         table = pa.table({"a": values, "key": ["x", "y"]})
         deltalake.write_deltalake(tmp_path, table, mode="overwrite", partition_by="key")
-    upload(port, tmp_path, "delta")
-    rows = everything(dc.data.from_files(uri(port, "delta"), "key"))
+    upload(port, tmp_path, "delta.parquet")
+    rows = everything(dc.data.from_files(uri(port, "delta.parquet"), "key"))
     assert [each.tolist() for each in rows] == [[[3.0], [4.0]], ["x", "y"]]
-    assert everything(dc.data.from_files(uri(port, "delta/key=y/*")))[0].tolist() == [[4.0]]
+    assert everything(dc.data.from_files(uri(port, "delta.parquet/key=y/*")))[0].tolist() == [[4.0]]
 
 
 def test_workers_read_from_the_store_and_write_predictions_to_it(port, tmp_path):
@@ -116,7 +116,8 @@ def test_workers_read_from_the_store_and_write_predictions_to_it(port, tmp_path)
         import numpy as np, distcomp as dc
         from distcomp.cli import main
         from distcomp.runtime.engines.private import private_ray
-        with private_ray(3), dc.Cluster(2) as cluster:
+        from tests.data.stores import as_if_large
+        with as_if_large(), private_ray(3), dc.Cluster(2) as cluster:
             problem = dc.models.portfolio(dc.data.from_files({uri(port, "parquet")!r}))
             np.save({str(tmp_path / "x")!r}, dc.solve(problem, cluster=cluster).x)
             assert main({predict!r} + ["--workers", "1"]) == 0

@@ -1,6 +1,7 @@
 """Ray Datasets, in one script: they need a Ray with free CPUs, which takes long to start."""
 
 import gc
+import os
 import time
 from unittest.mock import patch
 
@@ -11,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import distcomp as dc
+from tests.data.stores import as_if_large, blocks_of, drawn
 from tests.ray_support import run_python
 
 RANDOM = np.random.default_rng(0)
@@ -43,8 +45,8 @@ def solve_each(folder):
     given = datasets(ray.data)
     expected = dc.solve(dc.models.risk_averse(X, Y)).x
     assert_array_equal(given["lazy tensors"].read(0, 600)[0], X)
-    with pytest.raises(dc.InputError, match="column 'y' of block 0 of the dataset holds text"):
-        dc.models.portfolio(given["arrow"])
+    with pytest.raises(dc.InputError, match="no dates and Ray Data keeps its blocks in no"):
+        dc.models.portfolio(dc.data.from_table(given["pandas tensors"], exclude="y"), half_life=9)
     # The workers take every CPU. The driver may fetch results, but nothing that holds a block.
     with dc.Cluster(2) as cluster, patch.object(ray, "get", without_blocks(ray.get)):
         for name, rows in given.items():
@@ -61,6 +63,14 @@ def solve_each(folder):
     blocks = {table.held.hex().encode() for table in given["lazy tensors"].tables}
     assert blocks <= referenced()
     return blocks
+
+
+def draw_each():
+    import ray.data
+
+    for seed in range(int(os.environ.get("DISTCOMP_TEST_DRAWS", "6"))):
+        draw = drawn(seed)
+        draw.check(ray.data.from_arrow(blocks_of(draw, np.random.default_rng(seed))))
 
 
 def referenced():
@@ -82,7 +92,8 @@ def without_blocks(get):
 def scenario(folder):
     from distcomp.runtime.engines.private import private_ray
 
-    with private_ray(2):
+    with private_ray(2), as_if_large():
+        draw_each()
         blocks, deadline = solve_each(folder), time.monotonic() + 30
         while blocks & referenced():
             assert time.monotonic() < deadline, "the blocks are still pinned"

@@ -119,7 +119,7 @@ def test_columns_are_chosen_and_left_out():
 )
 def test_unusable_tables_are_refused_by_name(table, options, message):
     with pytest.raises(dc.InputError, match=message):
-        dc.data.from_table(table, **options)
+        dc.data.from_table(table, **options).load()
 
 
 @every_kind
@@ -147,7 +147,9 @@ def test_the_estimators_never_see_a_date(kind):
 
 
 @pytest.mark.parametrize("form", ["parquet", "ipc"])
-def test_workers_read_a_partitioned_dataset_themselves(tmp_path, two_workers, monkeypatch, form):
+def test_workers_read_a_partitioned_dataset_themselves(
+    tmp_path, two_workers, monkeypatch, form, large
+):
     table = WHOLE.set_column(
         4, "y", WHOLE["y"].cast(pa.string_view() if form == "ipc" else pa.string())
     )

@@ -73,7 +73,7 @@ def test_two_columns_of_groups_are_both_bounded(tmp_path):
     assert fields["disparity"] == pytest.approx(0.02)
     assert list(fields["mean_probabilities"]) == ["sex=f", "sex=m", "race=a", "race=b", "race=c"]
     LOANS.to_parquet(tmp_path / "rows.parquet")
-    sharded = answer("fit", tmp_path, "--target=y", "--l2=1e-3", *flags)
+    sharded = answer("fit", tmp_path, "--target=y", "--l2=1e-3", *flags, "--exclude=sex,race")
     assert sharded["mean_probabilities"] == pytest.approx(fields["mean_probabilities"])
     for rows in ((X, LOANS.y, LOANS[["sex", "race"]]), (LOANS, "y", ["sex", "race"])):
         result = dc.solve(dc.models.fair_classifier(*rows, 0.02, l2=1e-3))

@@ -57,7 +57,10 @@ def test_bad_file(saved, content, cause):
 
 
 def test_unreadable_path(tmp_path):
-    for path, cause in ((tmp_path / "absent.csv", "No such file"), (tmp_path, "directory")):
+    for path, cause in (
+        (tmp_path / "absent.csv", "No such file"),
+        (tmp_path, "no .npy or Parquet file"),
+    ):
         with pytest.raises(InputError, match=cause):
             read_returns(path)
 
@@ -113,8 +116,8 @@ def test_a_missing_date_is_a_missing_value(saved):
         (CSV, {"prices": True}, "must be positive"),
         ("Date,A\n2024-01-15,1.5\n2024-01-15,2\n", {"prices": True}, "two rows of prices for"),
         ("A\n100\n", {"prices": True}, "at least two rows"),
-        ("A,B\n1,NA\nNA,2\n", {"missing": "drop-rows"}, "every row"),
-        ("A,B\n1,NA\nNA,2\n", {"missing": "drop-columns"}, "every column"),
+        ("A,B\n1,NA\nNA,2\n", {"missing": "drop-rows"}, "no row is complete; pass --exclude A"),
+        ("A,B\n1,NA\nNA,2\n", {"missing": "drop-columns"}, "no row is complete"),
     ],
 )
 def test_bad_option(saved, text, options, cause):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint
 from skfolio import FailedPortfolio, RiskMeasure
 from skfolio.exceptions import OptimizationError
 from skfolio.model_selection import CombinatorialPurgedCV, WalkForward, cross_val_predict
@@ -65,6 +66,89 @@ def test_a_walk_forward_agrees_with_mean_risk(risk, objective, theirs):
     assert_allclose([p.weights for p in found], [p.weights for p in expected], atol=1e-4)
     assert_allclose(found.returns, expected.returns, atol=1e-5)
     assert len(found.plot_cumulative_returns().data[0].y) == 240
+
+
+RATES = np.linspace(1e-4, 6e-4, 6)
+HOLDINGS = np.array([0.3, 0.0, 0.1, 0.2, 0.15, 0.25])
+FORMS = {
+    "number": lambda values, kept: float(values.mean()),
+    "array": lambda values, kept: values[kept],
+    "dict": lambda values, kept: dict(zip(NAMES, values, strict=True)),
+}
+
+
+def selecting(model):
+    return Pipeline([("select", SelectKExtremes(k=4)), ("fund", model)]).set_output(
+        transform="pandas"
+    )
+
+
+def side_by_side(ours, theirs):
+    exact = dict.fromkeys(("tol_gap_abs", "tol_gap_rel"), 1e-11)
+    peer = ObjectiveFunction.MAXIMIZE_RATIO, RiskMeasure.STANDARD_DEVIATION
+    return (
+        RiskAversePortfolio(objective="Max-Ratio", **ours),
+        MeanRisk(*peer, solver_params=exact, **theirs),
+    )
+
+
+def assert_same_portfolio(found, expected):
+    assert_allclose(found.weights, expected.weights, atol=1e-4)
+    assert (found.total_cost, found.turnover) == pytest.approx(
+        (expected.total_cost, expected.turnover), rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("drops", [False, True])
+@pytest.mark.parametrize("held", FORMS)
+@pytest.mark.parametrize("costs", FORMS)
+def test_costs_and_holdings_of_every_form_agree_with_mean_risk(costs, held, drops):
+    kept = SelectKExtremes(k=4).fit(X).get_support() | (not drops)
+    stated = {
+        "transaction_costs": FORMS[costs](RATES, kept),
+        "previous_weights": FORMS[held](HOLDINGS, kept),
+    }
+    ours, peer = (selecting(each) if drops else each for each in side_by_side(stated, stated))
+    if (costs, held, drops) == ("array", "dict", True):
+        # The array has no cost for the holdings that were dropped.
+        for each in (ours, peer):
+            with pytest.raises(ValueError, match=r"costs for .* assets are unavailable"):
+                each.fit(X)
+    else:
+        peer.fit(X)
+        if held == "number":
+            # MeanRisk fits with a number, but predicts only with an array.
+            (peer[-1] if drops else peer).previous_weights = np.full(kept.sum(), HOLDINGS.mean())
+        assert_same_portfolio(ours.fit(X).predict(X), peer.predict(X))
+
+
+@pytest.mark.parametrize("by_universe", [False, True])
+def test_costs_after_pre_selection_agree_with_mean_risk_along_a_path(by_universe):
+    named = {
+        "transaction_costs": FORMS["dict"](RATES, None),
+        "previous_weights": FORMS["dict"](HOLDINGS, None),
+    }
+    listed = {"transaction_costs": RATES, "previous_weights": HOLDINGS, "universe": NAMES}
+    paths = (
+        cross_val_predict(selecting(each), X, cv=WINDOWS)
+        for each in side_by_side(listed if by_universe else named, named)
+    )
+    for found, expected in zip(*paths, strict=True):
+        assert_same_portfolio(found, expected)
+
+
+def test_arrays_of_bounds_and_constraints_follow_the_universe():
+    kept = SelectKExtremes(k=4).fit(X).get_support()
+    upper, last = np.linspace(0.25, 0.4, 6), np.flatnonzero(kept)[-1]
+    floor = LinearConstraint(np.eye(6)[last], 0.3, 0.3)
+    model = RiskAversePortfolio(bounds=(0, upper), constraints=floor, universe=NAMES)
+    direct = dc.models.portfolio(X, bounds=(0, upper * kept), constraints=floor)
+    assert_allclose(selecting(model).fit(X)[-1].weights_, dc.solve(direct).x[kept], atol=1e-7)
+
+
+def test_a_half_life_follows_the_dates():
+    model = RiskAversePortfolio(objective="min-risk", half_life=20)
+    assert_allclose(clone(model).fit(X[::-1]).weights_, model.fit(X).weights_, atol=1e-8)
 
 
 def test_turnover_is_limited_after_the_first_window():

@@ -10,7 +10,7 @@ from distcomp.io.columns.date_numbers import numeric_dates, steady_step
 from distcomp.io.columns.date_text import date_parts, is_date_name
 from distcomp.io.columns.quotes import price_field, price_field_within
 from distcomp.io.columns.row_labels import RowLabels
-from distcomp.io.columns.series import codes, quote_prices, volumes
+from distcomp.io.columns.series import HEAD_ROWS, codes, quote_prices, volumes
 from distcomp.io.table import ColumnFinder, Columns, Table, folded
 from distcomp.io.wording import listed, named, option, quoted
 
@@ -108,6 +108,7 @@ def without_volumes(table: Table, assets: dict[str, str], prices: bool) -> dict[
     fields = {name: price_field_within(name) for name in numbers}
     if {"close", "adjusted"} & set(fields.values()):
         found |= {name for name in numbers if fields[name] == "volume"}
+    found |= {name for name in numbers if folded(name) == "volume" and len(numbers) > 1}
     if not found:
         return assets
     table.notes.append(
@@ -136,11 +137,15 @@ def _refuse_quote_fields(table: Table, names: list[str]) -> None:
     fields = {name: field for name in names if (field := price_field_within(name))}
     kinds = set(fields.values())
     closes = [name for kind in ("adjusted", "close") for name in fields if fields[name] == kind]
+    positive = numbers.columns[
+        np.ravel((numbers.iloc[:HEAD_ROWS].fillna(1).to_numpy() > 0).all(axis=0))
+    ]
+    has_only_returns = set(map(folded, positive)) <= {"volume"}
     # Low and High alone name portfolios too, and OPEN and LOW are tickers.
     if (
         (closes and (len(kinds) >= 3 or (len(kinds) == 2 and all(map(price_field, names)))))
         or {"open", "high", "low"} <= kinds
-        or (len(names) > 1 and "volume" in map(folded, names))
+        or ("volume" in map(folded, names) and len(names) > 1 and not has_only_returns)
         or (len(closes) == 1 and "volume" in kinds and len(names) > 2)
         or alike
     ):
