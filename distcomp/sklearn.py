@@ -232,7 +232,16 @@ class RiskAverseRegressor(_Regressor):
         return self._keep(*self._solve(_risk_averse(self, X, y, sample_weight)))
 
 
-class NeymanPearsonClassifier(_Classifier):
+class _ConstrainedClassifier(_Classifier):
+    # For pickles that were made without these.
+    l1, risk_aversion, confidence = 0.0, 1.0, DEFAULT_CONFIDENCE
+    risk: str | Risk | None = None
+
+    def _risk_options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("l1", "risk", "risk_aversion", "confidence")}
+
+
+class NeymanPearsonClassifier(_ConstrainedClassifier):
     """`distcomp.models.neyman_pearson`: the bound is on the mean loss of the class that is not
     `positive`, by default `classes_[0]`.
     """
@@ -249,9 +258,14 @@ class NeymanPearsonClassifier(_Classifier):
         workers: int = 0,
         huber_delta: float | None = None,
         positive: Any = None,
+        l1: float = 0.0,
+        risk: str | Risk | None = None,
+        risk_aversion: float = 1.0,
+        confidence: float = DEFAULT_CONFIDENCE,
     ) -> None:
         super().__init__(l2, fit_intercept, tol, max_passes, workers)
-        self.positive = positive
+        self.positive, self.l1 = positive, l1
+        self.risk, self.risk_aversion, self.confidence = risk, risk_aversion, confidence
         self.max_negative_loss, self.loss, self.huber_delta = max_negative_loss, loss, huber_delta
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -264,11 +278,12 @@ class NeymanPearsonClassifier(_Classifier):
             sample_weight=sample_weight,
             huber_delta=self.huber_delta,
             positive=self._positive_number(),
+            **self._risk_options(),
         )
         return self._keep(*self._solve(problem))
 
 
-class FairClassifier(_Classifier):
+class FairClassifier(_ConstrainedClassifier):
     """`distcomp.models.fair_classifier`, whose groups are `fit`'s `sensitive_features`.
 
     The bound and the groups need each other. With neither, this is logistic regression.
@@ -276,6 +291,7 @@ class FairClassifier(_Classifier):
 
     # Not named `groups`: a search would hand that to its splitter and not to `fit`.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"sensitive_features": True}
+    criterion = "demographic-parity"
 
     def __init__(
         self,
@@ -287,10 +303,16 @@ class FairClassifier(_Classifier):
         max_passes: float | None = None,
         workers: int = 0,
         positive: Any = None,
+        l1: float = 0.0,
+        risk: str | Risk | None = None,
+        risk_aversion: float = 1.0,
+        confidence: float = DEFAULT_CONFIDENCE,
+        criterion: str = "demographic-parity",
     ) -> None:
         super().__init__(l2, fit_intercept, tol, max_passes, workers)
-        self.positive = positive
-        self.max_disparity = max_disparity
+        self.positive, self.l1 = positive, l1
+        self.risk, self.risk_aversion, self.confidence = risk, risk_aversion, confidence
+        self.max_disparity, self.criterion = max_disparity, criterion
 
     def fit(
         self, X: Any, y: Any, sensitive_features: Any = None, sample_weight: Any = None
@@ -303,12 +325,14 @@ class FairClassifier(_Classifier):
             "intercept": self.fit_intercept,
             "sample_weight": sample_weight,
             "positive": self._positive_number(),
+            **self._risk_options(),
         }
         if self.max_disparity is None:
-            problem = models.risk_averse(X, y, risk_aversion=0.0, **options)
+            plain = {"risk": "variance", "risk_aversion": 0.0} if self.risk is None else {}
+            problem = models.risk_averse(X, y, **options | plain)
         else:
             problem = models.fair_classifier(
-                X, y, sensitive_features, self.max_disparity, **options
+                X, y, sensitive_features, self.max_disparity, criterion=self.criterion, **options
             )
         return self._keep(*self._solve(problem))
 

@@ -27,7 +27,7 @@ GROUPS = ("solver", "problems", "runtime")
 KNOWS_NOTHING_OF = {
     "io": ("methods", "solver", "problems", "runtime/kernels", "runtime/engines"),
     "models": ("driver", "methods", "solver", "runtime/engines"),
-    "methods": ("runtime/engines", "runtime/kernels", "risks", "losses"),
+    "methods": ("runtime/engines", "runtime/kernels", "losses"),
     "solver/judge": ("runtime", "risks", "losses"),
     "solver/merits": ("runtime", "risks", "losses"),
     "solver/steps": ("runtime", "solver/run", "problems/risk", "problems/problem"),

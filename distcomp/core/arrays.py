@@ -32,6 +32,11 @@ class Picked(NamedTuple):
         return len(self.indices), self.matrix.shape[1]
 
 
+def wave(size: int, frequency: float = 1.0) -> Vector:
+    """A direction with no pattern, and the same in every solve."""
+    return np.sin(frequency * np.arange(1.0, size + 1) ** 2)
+
+
 def is_sparse(array: Array) -> bool:
     return hasattr(array, "nnz")
 

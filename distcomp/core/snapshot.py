@@ -88,6 +88,8 @@ class HessianRequest(NamedTuple):
     sample: int | None = None
     # False where the diagonal will do.
     full: bool = True
+    # For Gauss and Newton's matrix in its place, of a problem that has one.
+    gauss_newton: bool = False
 
 
 @dataclass(frozen=True)

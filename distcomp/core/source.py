@@ -2,13 +2,16 @@
 
 from abc import ABC, abstractmethod
 from copy import copy
-from typing import Self
+from typing import ClassVar, Self
 
 from distcomp.core.arrays import Indices, Rows, Vector
 
 
 class RowWeights(ABC):
     """A weight for each row of a source. Like the source, it is a description."""
+
+    # Whether a formula gives them, so that their last bits depend on the processor.
+    is_computed: ClassVar[bool] = False
 
     @abstractmethod
     def part(self, start: int, stop: int) -> "RowWeights": ...

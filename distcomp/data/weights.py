@@ -50,6 +50,8 @@ class ColumnWeights(RowWeights):
 class DecayingWeights(RowWeights):
     """Each row's weight halves for every `half_life` of its age, which is counted in rows."""
 
+    is_computed = True
+
     ages: range
     half_life: float
     base: RowWeights | None

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from distcomp.core.arrays import Vector
 from distcomp.core.errors import InputError
 from distcomp.core.snapshot import Snapshot
@@ -14,7 +16,7 @@ from distcomp.driver.checkpoint_2 import (
     identity_of_version_2,
     is_mandate_of_version_2,
 )
-from distcomp.driver.identity import agree, changed_fields, problem_identity
+from distcomp.driver.identity import agree, changed_fields, problem_identity, without_weights
 from distcomp.driver.progress import Checked, Progress
 from distcomp.methods.method import Method, State, Verdict
 from distcomp.problems.problem import Problem
@@ -84,8 +86,11 @@ class Checkpoint:
         }
         if saved is None:
             return None
-        self._check_same_solve(saved, run.max_passes)
-        vars(run.tally).update(vars(saved.tally))
+        self._check_same_solve(saved, run)
+        run.tally.rows, run.tally.differenced = saved.tally.rows, saved.tally.differenced
+        # A mandate has more levels than it had in version 2.
+        for now, then in zip(*map(_calls, (run.tally, saved.tally)), strict=True):
+            now[: len(then)] = then[: len(now)]
         run.snapshot_rows = saved.snapshot_rows
 
         def whole(at: Snapshot) -> Snapshot:
@@ -130,7 +135,7 @@ class Checkpoint:
         )
         CHECKPOINT_FORMAT.write(self._path, saved)
 
-    def _check_same_solve(self, saved: SavedSolve, max_passes: float) -> None:
+    def _check_same_solve(self, saved: SavedSolve, run: Run) -> None:
         identity = self._identity
         if is_from_version_1(saved.identity):
             identity = identity_of_version_1(identity)
@@ -138,17 +143,35 @@ class Checkpoint:
             identity = identity_of_version_2(identity, saved.identity)
         for aspect, then in ({"mandate": None} | saved.identity).items():
             now = identity.get(aspect)
-            if not agree(then, now):
+            if not (agree(then, now) or (aspect == "data" and _reweighs_alike(run, saved, now))):
                 values = f" ({then}, now {now})" if isinstance(now, str | int | float) else ""
                 raise InputError(
                     f"checkpoint {self._path} is from a solve that differs in its {aspect}"
                     f"{values}; delete it or give another path"
                 )
-        if max_passes < saved.max_passes:
+        if run.max_passes < saved.max_passes:
             raise InputError(
                 f"checkpoint {self._path} is from a solve with max_passes={saved.max_passes:g}, "
                 "which may be raised but not lowered; delete it or give another path"
             )
+
+
+def _calls(tally: Tally) -> tuple[list[int], list[int]]:
+    return tally.values, tally.jacobians
+
+
+def _reweighs_alike(run: Run, saved: SavedSolve, data: Any) -> bool:
+    """Weights that a formula gives round differently on each kind of processor, and so hash
+    differently. They are the same if the saved point has the objective that it had.
+    """
+    sources, then = run.problem.sources, saved.identity["data"]
+    if not (len(sources) == 1 and sources[0].weights and sources[0].weights.is_computed):
+        return False
+    if not agree(list(map(without_weights, then)), list(map(without_weights, data))):
+        return False
+    with run.uncounted():
+        objective = run.snapshot(saved.latest.x).objective
+    return agree(np.array(objective), np.array(saved.history[-1].objective))
 
 
 def _kept(saved: SavedSolve, name: str, kind: type) -> Any:

@@ -9,6 +9,10 @@ from distcomp.driver.identity import agree
 def from_version_2(data: dict[str, Any]) -> dict[str, Any]:
     if data["identity"].get("mandate") is not None:
         data["identity"]["version"] = 2
+    state = data["scratch"].get("state") or {}
+    if set(state) == {"x", "inner", "plane"}:
+        # A papers' method on EVaR goes on where it was. Its last test is made again.
+        data["scratch"]["state"] = {"x": state["x"], "inner": state["inner"], "tested": None}
     return data
 
 

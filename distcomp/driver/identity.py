@@ -118,6 +118,11 @@ def _data(run: Run, source: Source) -> tuple[Any, ...]:
     return source.n_rows, source.shapes, run.engine.reduce(source, RowHash())[1]
 
 
+def without_weights(data: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Of a source that has weights. Their hash is the last."""
+    return (*data[:-1], data[-1][:-1]) if isinstance(data[-1], tuple) else data[:-1]
+
+
 def _regulariser(regularizer: Regularizer, wave: Vector) -> Any:
     if regularizer.known_by_fields():
         return parameters(regularizer)

@@ -12,6 +12,7 @@ from distcomp.core.findings import Diverged, Finding, Spent, Stuck
 from distcomp.core.snapshot import Snapshot
 from distcomp.driver.checkpoint import Checkpoint
 from distcomp.driver.diagnosis import explain_non_finite
+from distcomp.driver.plain_means import check_plain_means
 from distcomp.driver.progress import Checked, Progress
 from distcomp.driver.stale_code import check_workers_code
 from distcomp.methods.auto import Auto
@@ -87,6 +88,7 @@ class Driver:
         at = run.snapshot(self.method.start(run) if may_move else start)
         at = self._finite(at if at.finite else run.snapshot(start))
         check_workers_code(run, at)
+        check_plain_means(run, at)
         state = self.method.init(run, at)
         first, model = self._check(state, at, None)
         progress = Progress(state, first, first, model, [])
@@ -233,6 +235,8 @@ class Driver:
             is_within = chosen.at.violation <= latest.at.violation
             chosen = replace(latest, at=chosen.at) if better and is_within else latest
         at, tally = problem.exactly(run, chosen.at), run.tally
+        # At a start of zero, rows that are coupled may not seem so.
+        check_plain_means(run, at)
         if model is not None and not ending.has_converged:
             bound.improve(latest.at, model)
             bound.improve(at, model if isinstance(model, Model) else None)

@@ -68,8 +68,9 @@ class Problem:
     is_quadratic = False
     # Where `x` multiplies the rows of one table: the linear models that it is made of.
     scores_per_row = 1
-    # Whether it overrides `hessian`, and `gram`.
-    has_hessian = has_gram = False
+    # Whether it overrides `hessian`, whether that can give Gauss and Newton's matrix, and whether
+    # it overrides `gram`.
+    has_hessian = has_gauss_newton = has_gram = False
     # False where only `prepare` can tell the number of variables.
     is_sized = True
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from distcomp.core.arrays import EPSILON, TINY, Vector
+from distcomp.core.arrays import EPSILON, TINY, Matrix, Vector
 from distcomp.core.jacobians import Operator, is_dense
 from distcomp.core.snapshot import Snapshot
 from distcomp.problems.minorant import Minorant
@@ -96,6 +96,10 @@ class Relaxation:
     slopes: Vector
     # Whether the step would rather break a constraint than pay for it.
     is_saturated: bool
+    # Near the end, of losses that may not be convex: the Lagrangian's Hessian as it was measured,
+    # and the normals of the kinks, bounds and constraints that hold the point.
+    hessian: Matrix | None
+    normals: Matrix
 
 
 def merit_for(problem: Problem, at: Snapshot) -> Merit:
@@ -241,3 +245,8 @@ def is_flat(model: Model) -> bool:
     if not isinstance(metric, DenseMetric):
         return bool(model.step.decrease < FLAT / RIDGE * ROWS_RIDGE * (metric.scaling @ step**2))
     return bool(step @ metric.matrix @ step < FLAT * (metric.scaling @ step**2))
+
+
+def is_indefinite(model: Model) -> bool:
+    """Whether the Hessian was measured to be."""
+    return isinstance(model.metric, DenseMetric) and model.metric.indefinite is not None

@@ -109,6 +109,8 @@ class Run:
         self.rows_per_pass = problem.n_rows
         # The rows that the costliest snapshot so far has read.
         self.snapshot_rows = 0
+        # The snapshots that the budget keeps back, to check and to report the result.
+        self.kept_back = 1
         # The rows that one such product reads, where those Jacobians are operators.
         self.anchor_rows = 0
         self.adopt(problem)
@@ -184,7 +186,9 @@ class Run:
     def rows_left(self) -> int:
         """The rows that may still be read, keeping enough back to check the result."""
         spent = self.tally.rows - (0 if self.counts_differences else self.tally.differenced)
-        return int(self.max_passes * self.rows_per_pass) - spent - self.snapshot_rows
+        return (
+            int(self.max_passes * self.rows_per_pass) - spent - self.kept_back * self.snapshot_rows
+        )
 
     def size(self, source: Source | None) -> int:
         """The rows in a pass of this run over `source`."""

@@ -121,9 +121,8 @@ def test_a_fit_that_did_not_converge_exits_with_1_and_predict_warns_of_it():
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("--max-negative-loss 0.2 --risk variance", "--risk does not apply"),
-        ("--max-negative-loss 0.2 --l1 0", "--l1 does not apply"),
-        ("--groups region --max-disparity 0.1 --risk-aversion 1", "--risk-aversion does not apply"),
+        ("--max-negative-loss 0.2 --criterion equalized-odds", "needs --max-disparity"),
+        ("--groups region --max-disparity 0.1 --risk-aversion 2", "need a risk"),
         ("--groups region --max-disparity 0.1 --loss huber", "--loss huber does not apply"),
         ("--groups region --max-disparity 0.1 --max-negative-loss 1", "negative-loss does not"),
         ("--groups repaid --max-disparity 0.1", "the same column"),

@@ -171,7 +171,7 @@ def test_constraints_that_conflict_end_as_infeasible(outer, method):
 def test_other_methods_say_why_they_do_not_apply():
     problem, _ = convex_case("l1")
     dc.check_derivatives(problem)
-    reasons = {"augmented-lagrangian": "needs a smooth outer", "scvrg": "does not handle constr"}
+    reasons = {"augmented-lagrangian": "outer function that is not smooth", "scvrg": "take constr"}
     for method, reason in reasons.items():
         with pytest.raises(dc.InputError, match=f"{reason}.*apply: auto, newton, prox-linear$"):
             dc.solve(problem, method)

@@ -93,7 +93,7 @@ def test_constraints_are_met_from_any_first_penalty(scale, penalty):
 @pytest.mark.parametrize(("bound", "regularizer"), [(-0.1, None), (0.5, dc.regularizers.box(1.0))])
 def test_constraints_that_cannot_hold_end_as_infeasible(bound, regularizer):
     problem = dc.Problem([misfit()], 3, regularizer, constraints=[energy(bound)])
-    with pytest.warns(dc.ConvergenceWarning, match="infeasible: The constraints cannot all hold"):
+    with pytest.warns(dc.ConvergenceWarning, match="infeasible: No feasible point was found"):
         result = dc.solve(problem, "prox-linear")
     assert result.violation >= 0.1
 

@@ -17,8 +17,8 @@ from distcomp.losses.linear import LinearLoss
 from distcomp.losses.logistic import Logistic
 from distcomp.losses.negated import Negated
 from distcomp.losses.poisson import Poisson
-from distcomp.problems.risk.rates import loss_of_class, probability
 from distcomp.problems.risk.passes import RiskPass
+from distcomp.problems.risk.rates import loss_of_class, probability
 from distcomp.risks import MEAN, RISKS
 from distcomp.runtime.engines.local import LocalEngine
 from distcomp.runtime.kernels import fused
@@ -105,7 +105,8 @@ def test_sharded_sums_equal_whole_ones(name, cuts, log_aversion, weights):
         ("variance", aversion / 2) if name == "entropic" and aversion < 1e-5 else (name, aversion)
     )
     expected = risk_of(row_losses, *plain, weights)
-    assert risk.value_and_gradient(merged)[0] == pytest.approx(expected, rel=1e-9)
+    term = risk.value_and_gradient(merged)[0]
+    assert risk.has_term * merged.mean + term == pytest.approx(expected, rel=1e-9)
 
 
 PROBLEMS = {

@@ -119,12 +119,19 @@ def test_the_compiled_pass_is_the_array_codes(form, risk, weights):
     x, batch = np.sin(np.arange(problem.dimension) ** 2), Batch((rows, Y), weights)
     found = []
     for fused in (False, True):
-        sums = problem.linear.sums(batch, x, problem.goal.terms[0].transform(0.0), fused, sizes=True)
-        value, gradient = problem.goal.terms[0].value_and_gradient(problem.goal.terms[0].summarise(sums, batch))
+        sums = problem.linear.sums(
+            batch, x, problem.goal.terms[0].transform(0.0), fused, sizes=True
+        )
+        value, gradient = problem.goal.terms[0].value_and_gradient(
+            problem.goal.terms[0].summarise(sums, batch)
+        )
         found.append(np.hstack([value, gradient, sums.losses, sums.extremes, sums.column_sizes]))
     assert_allclose(*found, rtol=1e-11, atol=1e-11)
     coded = Batch((rows, 1.0 * Y, None))
-    assert problem.linear.compiled_sums(coded, x, problem.goal.terms[0].transform(0.0), False) is not None
+    assert (
+        problem.linear.compiled_sums(coded, x, problem.goal.terms[0].transform(0.0), False)
+        is not None
+    )
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])

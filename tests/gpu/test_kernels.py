@@ -16,9 +16,9 @@ from distcomp.losses.linear import LinearLoss
 from distcomp.losses.negated import Negated
 from distcomp.losses.squared import Squared
 from distcomp.problems.risk.band import BandPass, Selection
-from distcomp.problems.risk.classifier import RatesPass
+from distcomp.problems.risk.hessian import Lagrangian, RiskGram, Shape
+from distcomp.problems.risk.passes import RatesPass, RiskPass
 from distcomp.problems.risk.rates import loss_of_class, probability
-from distcomp.problems.risk.risk import RiskGram, RiskPass
 from distcomp.risks import ENVELOPE_RISKS, MEAN, RISKS
 from distcomp.risks.envelope import Threshold
 from distcomp.risks.evar import exponential
@@ -164,8 +164,11 @@ def passes(arrays, x):
     for kind in ENVELOPE_RISKS.values():
         selection = Selection(Threshold(0.3, 0.7), 50, 1.0)
         yield BandPass(linear, kind(), x, selection, False, True), arrays[:2]
-    yield RatesPass(dc.models.neyman_pearson(*arrays[:2], 0.3).rates, x, False, True), arrays[:2]
-    yield RatesPass(dc.models.fair_classifier(*arrays, 0.1).rates, x, False, True), arrays
+    yield (
+        RatesPass(dc.models.neyman_pearson(*arrays[:2], 0.3).goal.rates, x, False, True),
+        arrays[:2],
+    )
+    yield RatesPass(dc.models.fair_classifier(*arrays, 0.1).goal.rates, x, False, True), arrays
 
 
 @pytest.mark.parametrize("weighted", ["no", "yes", "with zeros"])
@@ -196,7 +199,8 @@ def test_a_pass_reads_the_rows_once_and_waits_at_most_twice(cupy, monkeypatch, d
 def test_a_hessian_is_a_gather_and_one_matrix_product(cupy):
     arrays, x = rows(40_000, 12, DTYPES[0])
     linear = LinearLoss(LOSSES["logistic"](), True, 0)
-    task = RiskGram(linear, x, True, RISKS["semivariance"](), 0.5, 0.1, 1.0, x)
+    shape = Shape(RISKS["semivariance"](), 0.5, 0.2, 0.1, 1.0, 0.0)
+    task = RiskGram(linear, x, True, Lagrangian(1.0, (shape,)), x)
     source, sample = ArraySource(*arrays[:2]), np.arange(0, 40_000, 2)
     with open_engine() as engine:
         expected = engine.reduce(source, task, sample).arrays

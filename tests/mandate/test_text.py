@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from distcomp import InputError
 from distcomp.models.assets import Assets
-from distcomp.models.constraints import group_rows, linear_limits
+from distcomp.models.constraints import group_rows, limits_and_caps
 
 INF = np.inf
 NAMES = ["A", "B", "BRK", "BRK-B", "S&P 500", "0700.HK", "7203", "3M", "Bonds (EUR)", "L'Oréal"]
@@ -17,7 +17,7 @@ GROUPS = {"Tech": ["A", "B"], "Real Estate": ["B", "3M"]}
 
 def parsed(text, names=NAMES, groups=GROUPS):
     assets = Assets(names)
-    limits = linear_limits(text, assets, group_rows(groups, assets))
+    limits, _ = limits_and_caps(text, assets, group_rows(groups, assets), 0.95)
     return [
         (
             each.name,

@@ -225,7 +225,7 @@ def test_smooth_methods_take_evar_and_say_why_not_the_others(method):
     assert result.method == method
     assert -1e-8 <= result.objective - optimum <= min(result.gap_bound + 1e-8, 2e-5)
     for risk in ("cvar", "mad", "worst"):
-        with pytest.raises(dc.InputError, match=f"{risk} risk has a kink.*apply: auto, band$"):
+        with pytest.raises(dc.InputError, match=f"a kink in each row.*{risk}.*apply: auto, band$"):
             dc.solve(dc.models.portfolio(SMALL, risk), method)
 
 

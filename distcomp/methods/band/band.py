@@ -126,9 +126,19 @@ class Band(Method[BandState]):
 def relaxation(state: BandState) -> Relaxation:
     """What the judge is told."""
     step, multipliers = state.step, state.step.multipliers
-    duals = multipliers.constraints, multipliers.penalties, multipliers.region, step.slopes
-    is_saturated = bool((multipliers.penalties >= multipliers.most).any())
-    return Relaxation(step.x, step.scaling, state.plane, step.risk_plane, *duals, is_saturated)
+    return Relaxation(
+        x=step.x,
+        scaling=step.scaling,
+        plane=state.plane,
+        risk_plane=step.risk_plane,
+        multipliers=multipliers.constraints,
+        penalties=multipliers.penalties,
+        duals=multipliers.region,
+        slopes=step.slopes,
+        is_saturated=bool((multipliers.penalties >= multipliers.most).any()),
+        hessian=step.hessian,
+        normals=step.normals,
+    )
 
 
 def _has_exact_model(problem: RiskProblem) -> bool:

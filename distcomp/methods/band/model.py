@@ -157,6 +157,14 @@ class BandModel:
         matrix = sum(each.matrix(self.free, self.steps) for each in self.curvature) / self.scale
         return np.pad(matrix, (0, self.extra)) + np.diag(ridge)
 
+    def measured_hessian(self) -> Matrix:
+        """Of the Lagrangian, with any negative curvature."""
+        every, units = np.arange(self.at.x.size), np.ones(self.at.x.size)
+        parts = (
+            k.matrix(every, units) if k.measured is None else k.measured for k in self.curvature
+        )
+        return sum(parts, np.diag(self.ridge))
+
     def curved(self, move: Vector) -> Vector:
         """The Hessian without the ridge, times a move of `x`."""
         return sum((each.times(move) for each in self.curvature), 0 * move)

@@ -25,18 +25,21 @@ class Curvature(NamedTuple):
     # Among the given variables, in the given units.
     matrix: Callable[[Indices, Vector], Matrix]
     times: Callable[[Vector], Vector]
+    # Before any negative curvature was mirrored.
+    measured: Matrix | None = None
 
     @classmethod
     def of(cls, hessian: Matrix, sizes: Vector) -> "Curvature":
         """For variables of these `sizes`. Negative curvature is mirrored."""
         scale = np.outer(sizes, sizes)
+        hessian = np.nan_to_num(hessian, posinf=0.0, neginf=0.0)
         values, vectors = np.linalg.eigh(np.nan_to_num(hessian / scale, posinf=0.0, neginf=0.0))
         convex: Matrix = (vectors * np.abs(values)) @ vectors.T * scale
 
         def matrix(free: Indices, steps: Vector) -> Matrix:
             return convex[np.ix_(free, free)] * np.outer(steps, steps)
 
-        return cls(matrix, convex.__matmul__)
+        return cls(matrix, convex.__matmul__, hessian)
 
 
 class BandRows(ABC):

@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from distcomp.core.arrays import TINY, Vector
+from distcomp.core.arrays import TINY, Matrix, Vector
+from distcomp.core.jacobians import dense
 from distcomp.methods.band import hinges
 from distcomp.methods.band.hinges import Linearised
 from distcomp.methods.band.limits import LEAST_WEIGHT, Extension
@@ -26,6 +27,8 @@ TIED, TIED_ROWS = 0.2, 4
 NEARLY_ON = 0.1
 # In the program's units: a variable this near a bound or a kink is put on it; and the least z.
 ON_BOUND, LEAST_Z = 1e-9, 1e-15
+# A row or a constraint with less than this share of the usual dual weight to spare holds nothing.
+ON_KINK = 1e-4
 # Above this z, in those units, EVaR is smooth enough that no rows tie.
 SMOOTH_Z = 1e-3
 
@@ -154,6 +157,20 @@ class Solution:
         gradient = model.problem.proofs.tangent(at, *weights, self.sums)[1]
         gradient += model.region.slopes(multipliers.region, at.cost_weight)
         return gradient + model.curved(x - at.x) + multipliers.budget + model.ridge * x
+
+    def normals(self, x: Vector) -> Matrix:
+        """Of all that holds `x`. The rows on a kink must keep their losses equal."""
+        model, region = self.model, self.model.region
+        every, units = np.arange(x.size), np.ones(x.size)
+        found = [np.eye(x.size)[~region.is_loose(x)], region.normals(x)]
+        found += [units[None]] * (model.sets.budget is not None)
+        found.append(model.at.jacobian[1:][self.multipliers.constraints > ON_KINK * model.foreseen])
+        for each in self.tails:
+            if not (each.is_slack or each.is_smooth):
+                rows = each.tail.rows.scaled(each.tail.rows.slopes, every, units)
+                on_kink = dense(rows[each.room > ON_KINK])
+                found.append(on_kink[1:] - on_kink[:1])
+        return np.vstack(found)
 
     def centred(self) -> "Solution":
         """Tied rows are smoothed alike, so that a pass can give all rows the same dual weights."""

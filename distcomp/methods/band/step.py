@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distcomp.core.arrays import Vector
+from distcomp.core.arrays import Matrix, Vector
 from distcomp.methods.band.levelling import levelled
 from distcomp.methods.band.model import BandModel, Multipliers
 from distcomp.methods.band.program import solve_model
@@ -60,6 +60,9 @@ class Step:
     risk_plane: Minorant | None
     # A curvature for each variable, by which a unit of it changes the objective by its scale.
     scaling: Vector
+    # As in a `Relaxation`.
+    hessian: Matrix | None
+    normals: Matrix
 
     @property
     def size(self) -> int:
@@ -129,6 +132,7 @@ def step_from(
 
     proves = is_whole or proof is not estimate
     plane, slopes, risk_plane = _planes(proof, x, proves)
+    is_in_doubt = is_near and problem.proofs.why_not_convex(range(len(at.weights))) is not None
     certain = [each.sampled == each.shares for each in model.tails]
     return Step(
         x,
@@ -149,6 +153,8 @@ def step_from(
         slopes,
         risk_plane,
         scale * (model.sizes / model.unit) ** 2,
+        model.measured_hessian() if is_in_doubt else None,
+        chosen.normals(x) if is_in_doubt else np.zeros((0, x.size)),
     )
 
 

@@ -39,6 +39,9 @@ def newton_step(run: Run, state: NewtonState) -> NewtonState:
     # 1. Move to a merit nearer to the problem, if the present one is nearly minimised.
     tighter = tightened(run, state.model, state.model.effort)
     model, radius = (state.model, state.radius) if tighter is None else (tighter, np.inf)
+    # A step on too low a penalty can lead to where the constraints cannot be mended.
+    while tighter and model.merit.is_saturated() and (more := tightened(run, model, model.effort)):
+        model = more
     # 2. Take the model's step, as far as it lowers the merit.
     search = line_search(run, model, radius)
     # 3. Make the model at the new point, which tests it for stationarity.

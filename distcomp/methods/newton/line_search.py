@@ -11,14 +11,16 @@ from distcomp.core.arrays import Vector
 from distcomp.core.snapshot import Snapshot
 from distcomp.problems.problem import Problem
 from distcomp.solver.curvature.measuring import rounding_error
-from distcomp.solver.linalg.metric import RIDGE
+from distcomp.solver.linalg.metric import RIDGE, DenseMetric
 from distcomp.solver.merits.merit import Merit
-from distcomp.solver.model import Model, is_flat, step_in
+from distcomp.solver.model import Model, is_flat, is_indefinite, step_in
 from distcomp.solver.run import Run
 from distcomp.solver.steps.proximal import Step
 
 # The radius for a step that only the ridge holds back, and the largest one.
 FLAT_RADIUS, MOST_RADIUS = 3.0, 1e3
+# Far from a fit's minimum, a step is no longer than the point itself, as in SciPy's least_squares.
+INDEFINITE_RADIUS = 1.0
 # A damped step that achieves the first share of its predicted reduction widens the region by the
 # second number. Nocedal and Wright double it; a pass is dear, so a well-predicted step gains more.
 GOOD, VERY_GOOD = (0.3, 3.0), (0.9, 10.0)
@@ -54,30 +56,62 @@ def line_search(run: Run, model: Model, radius: float) -> Search:
     unit = unit or _length(1 / scaling, model.at.gradient) or 1.0
     if radius == np.inf and is_flat(model):
         radius = FLAT_RADIUS
+    if run.problem.has_gauss_newton and is_indefinite(model):
+        radius = min(radius, INDEFINITE_RADIUS)
     step, merit, damped = _within(run.problem, model, radius * unit)
-    here, direction = merit.view(model.at), step.x - x
-    length = _length(scaling, direction) / unit
-    rounding = rounding_error(here, scaling)
-    fraction = run.problem.levels[-1].step_limit(model.at, direction)
+    rounding = rounding_error(merit.view(model.at), scaling)
+    fraction, whole = run.problem.levels[-1].step_limit(model.at, step.x - x), not damped
+    bends = _may_bend(run.problem, model)
     for _ in range(TRIALS):
         if run.rows_left < 0:
             break
-        at = run.snapshot(step.x if fraction == 1 else x + fraction * direction)
-        there = merit.view(at)
+        here, length = merit.view(model.at), _length(scaling, step.x - x) / unit
+        at = run.snapshot(step.x if fraction == 1 else x + fraction * (step.x - x))
+        there, required = merit.view(at), SUFFICIENT * fraction * step.decrease - rounding
         reduction = here.objective - there.objective if at.finite else -np.inf
-        if reduction >= SUFFICIENT * fraction * step.decrease - rounding:
+        if bends and reduction < required and (bent := _corrected(run, model, merit, at)):
+            at, reduction = bent, here.objective - merit.view(bent).objective
+        if reduction >= required:
             if fraction < SHORT or (damped and fraction < 1):
                 radius = 2 * fraction * length
             elif damped and reduction > GOOD[0] * step.decrease:
                 _, growth = VERY_GOOD if reduction > VERY_GOOD[0] * step.decrease else GOOD
-                radius = min(MOST_RADIUS, growth * radius)
+                radius = min(MOST_RADIUS, (GOOD[1] if bends else growth) * radius)
             elif not damped and fraction == 1:
                 radius = max(radius, min(FLAT_RADIUS, GOOD[1] * radius))
             return Search(
-                at, merit, fraction, radius, reduction > rounding, fraction == 1 and not damped
+                at, merit, fraction, radius, reduction > rounding, whole and fraction == 1
             )
-        fraction *= _cut(run.problem, merit, here, there, fraction * step.decrease)
-    return Search(None, merit, 0.0, fraction * length, False)
+        cut = _cut(run.problem, merit, here, there, fraction * step.decrease)
+        if bends and fraction == 1 and cut < SHORT and not run.problem.constrained:
+            # A short step in the same direction would waste the steep directions' gain.
+            radius, whole = min(BLIND_CUT * length, FLAT_RADIUS), False
+            step, merit, damped = _within(run.problem, model, radius * unit)
+            fraction = run.problem.levels[-1].step_limit(model.at, step.x - x)
+        else:
+            fraction *= cut
+    return Search(None, merit, 0.0, fraction * _length(scaling, step.x - x) / unit, False)
+
+
+def _may_bend(problem: Problem, model: Model) -> bool:
+    """Whether valleys and constraints may curve, and further steps cost no more than a pass."""
+    return problem.runs_user_code and isinstance(model.metric, DenseMetric)
+
+
+def _corrected(run: Run, model: Model, merit: Merit, trial: Snapshot) -> Snapshot | None:
+    """A second-order correction: a straight step leaves a curved valley or constraint, and a short
+    one from there returns to it. The damping keeps that one to the steep directions.
+    """
+    metric, move = model.metric, trial.x - model.at.x
+    if not (trial.finite and move.any() and run.rows_left >= 0):
+        return None
+    surprise = merit.view(trial).gradient - merit.view(model.at).gradient - metric.times(move)
+    damping = _length(1 / metric.scaling, surprise) / _length(metric.scaling, move)
+    if not damping < 1:
+        return None
+    stiff = replace(metric, damping=max(damping, metric.damping))
+    found = run.snapshot(step_in(run.problem, trial, merit, stiff)[0].x)
+    return found if found.finite else None
 
 
 def _length(scaling: Vector, vector: Vector) -> float:

@@ -4,7 +4,12 @@ from dataclasses import dataclass
 
 from distcomp.core.findings import Runaway, Stuck
 from distcomp.solver.judge.challenge.kinks import IF_NOT_SMOOTH
-from distcomp.solver.judge.unbounded import on_unbounded_ray, reference_point
+from distcomp.solver.judge.unbounded import (
+    falls_along,
+    is_far_out,
+    on_unbounded_ray,
+    reference_point,
+)
 from distcomp.solver.model import Model
 from distcomp.solver.run import Run
 
@@ -34,4 +39,6 @@ class StallWatch:
         on_ray = self.on_ray + 1 if on_unbounded_ray(run.problem, model, reference) else 0
         if on_ray >= MOST_ON_RAY:
             raise Runaway(model.at)
+        if is_far_out(model.at, reference) and falls_along(run, model.at, model.at.x):
+            raise Runaway(model.at, model.at.x)
         return StallWatch(reference, idle, on_ray)

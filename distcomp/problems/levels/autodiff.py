@@ -31,7 +31,7 @@ class Arguments:
 
 
 class AutodiffLevel(Level):
-    runs_user_code = takes_device_rows = has_vjp = has_jvp = has_hvp = True
+    runs_user_code = takes_own_mean = takes_device_rows = has_vjp = has_jvp = has_hvp = True
 
     def __init__(
         self,
@@ -46,6 +46,9 @@ class AutodiffLevel(Level):
 
     def refresh(self) -> None:
         self._function.refresh()
+
+    def pieces(self, batch: Batch) -> int:
+        return len(self._function.sizes(batch.arrays))
 
     def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
         return self._mean(x, u, batch, lambda bound, value: value)

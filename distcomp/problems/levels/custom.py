@@ -17,7 +17,7 @@ Oracle = Callable[..., Any]
 
 
 class CustomLevel(Level):
-    runs_user_code = True
+    runs_user_code = takes_own_mean = True
 
     def __init__(
         self, value: Oracle, jacobian: Oracle, source: Source | None, name: str, sees_x: bool

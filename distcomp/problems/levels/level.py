@@ -25,6 +25,8 @@ class Level(ABC):
     smooth: bool = True
     # Whether a worker's copy of its code could differ from the driver's.
     runs_user_code: bool = False
+    # Whether that code takes the mean over a batch itself, and so may take something else.
+    takes_own_mean = False
     # Which products it finds without forming its Jacobian.
     has_vjp = has_jvp = has_hvp = False
     # Whether its oracles take batches on a GPU. They return host arrays all the same.
@@ -72,6 +74,10 @@ class Level(ABC):
 
     def refresh(self) -> None:  # noqa: B027
         """Called as each solve begins: forget what was compiled from a user's code."""
+
+    def pieces(self, batch: Batch) -> int:
+        """Into how many parts its oracles cut a batch."""
+        return 1
 
     def placed(self, batch: Batch) -> Batch:
         return batch if self.takes_device_rows else batch.on_host()

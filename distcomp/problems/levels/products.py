@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from distcomp.core.arrays import EPSILON, Matrix, Vector
+from distcomp.core.arrays import Matrix, Vector
 from distcomp.core.batch import NO_ROWS, Batch
+from distcomp.core.differences import central_differences
 from distcomp.core.jacobians import Operator, is_small
 from distcomp.core.snapshot import Linearization
 from distcomp.core.tasks import MeanTask, Reader
@@ -15,8 +16,6 @@ from distcomp.problems.levels.level import Level
 
 # A Jacobian of few entries is still not formed if that takes more products than this.
 MOST_PRODUCTS = 500
-# The relative step at which a central difference's truncation and rounding errors balance.
-CENTRAL_STEP = EPSILON ** (1 / 3)
 
 
 def stays_operator(level: Level, outputs: int, inputs: int) -> bool:
@@ -62,23 +61,11 @@ class Products(MeanTask):
             return (level.vjp(x, u, batch, self.vectors),)
         if level.has_jvp:
             return (level.jvp(x, u, batch, self.vectors),)
-        inputs, changes = np.concatenate([x, u]), []
-        for tangent in self.vectors:
-            step = CENTRAL_STEP * reach(inputs, tangent)
-            ahead, behind = (
-                level.value(x + each * tangent[: x.size], u + each * tangent[x.size :], batch)
-                for each in (step, -step)
-            )
-            changes.append((ahead - behind) / (2 * step))
-        return (np.array(changes),)
 
+        def value(inputs: Vector) -> Vector:
+            return level.value(inputs[: x.size], inputs[x.size :], batch)
 
-def reach(inputs: Vector, tangent: Vector) -> float:
-    """The multiple of `tangent` that is about as large as the inputs that it moves."""
-    moved = float(np.abs(tangent) @ np.abs(inputs))
-    if moved > 0:
-        return moved / float(tangent @ tangent)
-    return (float(np.abs(inputs).mean()) or 1.0) / (float(np.abs(tangent).max()) or 1.0)
+        return (central_differences(value, np.concatenate([x, u]), self.vectors),)
 
 
 def operator(

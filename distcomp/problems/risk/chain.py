@@ -86,8 +86,7 @@ class MeanRisk(OfLosses):
     def __init__(self, row_losses: RowLosses, source: Source, goal: Goal) -> None:
         super().__init__(row_losses, source, goal)
         self.name = " + ".join(each.name for each in goal.terms)
-        self.weights = goal.weights[0] * [1.0, *(each.aversion for each in goal.smooth.values())]
-        self.weights[0] = goal.weights[0] @ goal.means
+        self.weights = _shape_weights(goal)
 
     def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
         batch, losses, _ = self._linearized(x, batch)
@@ -183,13 +182,24 @@ class Outputs(Level):
         return self.goal.settings[0]
 
 
+def _has_two_levels(goal: Goal) -> bool:
+    is_linear = all(each.has_linear_outer for each in goal.smooth.values())
+    return is_linear and not (goal.tails or goal.is_constrained)
+
+
+def _shape_weights(goal: Goal) -> Vector:
+    """Of the loss and of each shape, in the two-level form."""
+    weights: Vector = goal.weights[0] * [1.0, *(each.aversion for each in goal.smooth.values())]
+    weights[0] = goal.weights[0] @ goal.means
+    return weights
+
+
 def chain(row_losses: RowLosses, source: Source, goal: Goal) -> list[Level]:
     if not goal.terms:
         assert goal.rates is not None
         return [goal.rates, Maximum(absolute=False) if goal.is_minimax else Constrained()]
     mean = MeanLoss(row_losses, source, goal)
-    is_linear = all(each.has_linear_outer for each in goal.smooth.values())
-    if is_linear and not (goal.tails or goal.is_constrained):
+    if _has_two_levels(goal):
         return [mean, MeanRisk(row_losses, source, goal)]
     rates = [] if goal.rates is None else [Appended(goal.rates)]
     last = [Constrained()] if goal.is_constrained else []
@@ -213,8 +223,8 @@ def linearized_chain(
         own = risk.about_mean(own)
         values[k], jacobian[k, :-1], jacobian[k, -1] = own.spread, own.gradient, -own.slope
     found = [Linearization(x, NO_INPUT, terms[0][:1], terms[1][:1])]
-    if isinstance(second := levels[1], MeanRisk):
-        weights = second.weights[None]
+    if _has_two_levels(goal):
+        weights = _shape_weights(goal)[None]
         return [*found, Linearization(x, found[0].value, weights @ values, weights @ jacobian)]
     jacobian[0, :-1], jacobian[0, -1] = 0.0, 1.0
     found.append(Linearization(x, found[0].value, values, jacobian))

@@ -78,9 +78,12 @@ class Lagrangian:
             return Hessian(np.abs(matrix), sizes)
         sample, missed = request.sample, False
         allowed = SPREAD_TOLERANCE + STANDARD_ERRORS / math.sqrt(sample) if sample else math.inf
-        for k, (_, _, spread, _, slope, curvature) in enumerate(self.shapes):
+        for k, (risk, _, spread, _, slope, curvature) in enumerate(self.shapes):
             mean, (by_second, by_first) = further[0][0], further[0][1 + 2 * k :][:2]
             shape, first, second = further[1][3 * k :][:3]
+            if second and not risk.needs_mean:
+                # Any centre will do, and with this one, a row of no weight cancels no digits.
+                mean = by_second / second
             # Every term comes from the same rows, which keeps a convex risk's Hessian semidefinite.
             cross = np.outer(by_second - 0.5 * second * mean, mean)
             matrix, sizes = matrix - cross - cross.T, sizes + abs(second) * mean**2
@@ -142,11 +145,16 @@ class SoftmaxRiskGram(SoftmaxGram, RiskGram):
 
 @dataclass(frozen=True)
 class RiskHessian(MeanTask):
-    """For any losses. It finds what a `RiskGram` does."""
+    """For any losses. It finds what a `RiskGram` does.
+
+    Gauss and Newton's matrix takes each loss for the square of a linear function, so it is NaN if
+    any loss is negative.
+    """
 
     row_losses: RowLosses
     x: Vector
     lagrangian: Lagrangian
+    gauss_newton: bool
     block_bytes = 8 << 20
 
     def means(self, batch: Batch) -> tuple[Any, ...]:
@@ -154,6 +162,9 @@ class RiskHessian(MeanTask):
         (losses, pullback), shares = self.row_losses.linearized(batch, self.x), batch.shares
         counts, first, shapes = self.lagrangian.by_row(batch, losses)
         second = sum((each[2] for each in shapes), 0.0 * first)
+        if self.gauss_newton:
+            roots = np.sqrt(np.where(losses, losses, np.inf))
+            first, second = 0 * first, second + np.maximum(first, 0.0) / roots / (2 * roots)
         matrix = self.row_losses.hessian(batch, self.x, first * shares, second * shares)
         multiples = [counts, *(each[order] for each in shapes for order in (2, 1))]
         numbers = np.array([batch.mean(part) for each in shapes for part in each])

@@ -91,11 +91,12 @@ class RiskProblem(Problem):
         levels = chain(parts.losses, parts.source, goal)
         super().__init__(levels, dimension, parts.region.regularizer, names=parts.names)
         self.region, self.array_names = parts.region, parts.array_names
-        self.x0 = self.regularizer.project(parts.x0)
+        self.x0 = super().point(parts.x0)
         if (linear := self.linear) is not None:
             self.centring, self.scores_per_row = linear.of_variables(), linear.scores_per_row
             self.is_sized, self.has_gram = linear.is_sized, True
         self.has_hessian = self.has_gram or dimension <= NARROW or bool(goal.tails)
+        self.has_gauss_newton = self.has_hessian and not self.has_gram
         self.is_quadratic = parts.losses.is_linear and not (goal.tails or goal.caps or goal.ratio)
         self.is_quadratic &= all(each.is_quadratic for each in goal.smooth.values())
 
@@ -279,7 +280,7 @@ class RiskProblem(Problem):
             return lagrangian.hessian(
                 request, reader.reduce(self.source, gram, request.sample).arrays
             )
-        task = RiskHessian(self.row_losses, at.x, lagrangian)
+        task = RiskHessian(self.row_losses, at.x, lagrangian, request.gauss_newton)
         sums = reader.reduce(self.source, task, request.sample).arrays
         found = lagrangian.hessian(request._replace(full=True), sums)
         return found if request.full else Hessian(np.abs(found.matrix.diagonal()), found.diagonal)

@@ -77,14 +77,14 @@ class Proofs:
         may_be = self.linear.is_linear and (self.has_limits or self.goal.tails)
         if self.is_penalised or bounded or may_be:
             return None
-        return "nothing limits the weights. Add bounds, or an l2 or l1 penalty"
+        return "nothing limits the weights. Add an l2 or l1 penalty, or bounds"
 
     def minorant(
         self, at: RiskSnapshot, multipliers: Vector | None, sums: Sequence[DualSums] = ()
     ) -> Minorant:
         """Of the Lagrangian, which is at most the objective wherever the constraints hold.
 
-        For a ratio it is Dinkelbach's function. `sums` replace the pass's dual weights of the tails.
+        For a ratio it is Dinkelbach's function. `sums` replace the tails' own dual sums.
         """
         goal = self.goal
         if goal.is_minimax:

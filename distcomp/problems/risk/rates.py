@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from distcomp.core.arrays import EPSILON, Array, Matrix, Vector, namespace, to_host
+from distcomp.core.arrays import EPSILON, TINY, Array, Matrix, Vector, namespace, to_host
 from distcomp.core.batch import Batch
 from distcomp.core.errors import InputError
 from distcomp.core.snapshot import NO_INPUT, Linearization
@@ -290,20 +290,23 @@ class GroupProbabilities(OfGroups):
     def report(self, reader: Reader, source: Source, at: Linearization) -> dict[str, Any]:
         means = reader.reduce(source, GroupRates(self, at.x)).arrays
 
-        def by_group(columns: list[Matrix]) -> dict[str, Any]:
-            rows = zip(self.names(source), np.vstack(columns), strict=True)
-            named = {name: row for name, row in rows if row.any()}
+        def by_group(columns: list[Matrix], shares: list[Vector]) -> dict[str, Any]:
+            rows = zip(self.names(source), np.vstack(columns), np.concatenate(shares), strict=True)
+            named = [(name, row > 0, share) for name, row, share in rows if row.any()]
             return {
-                key: {name: float(row @ each) for name, row in named.items()}
+                key: {name: float(cells @ each / share) for name, cells, share in named}
                 for key, each in zip(("mean_probabilities", "positive_rates"), means, strict=True)
             }
 
-        report = by_group(self.means_of)
+        report = by_group(self.means_of, self.shares)
         compared = [rows[rows.any(axis=1)] for _, columns in self.compared for rows in columns]
         for key, each in zip(("disparity", "rate_disparity"), means, strict=True):
             report[key] = float(max(np.ptp(rows @ each) for rows in compared))
         if self.labels:
-            report["by_label"] = {str(label): by_group(rows) for label, rows in self.compared}
+            report["by_label"] = {
+                str(label): by_group(rows, [1 / (each.max(axis=1) + TINY) for each in rows])
+                for label, rows in self.compared
+            }
         return report
 
 

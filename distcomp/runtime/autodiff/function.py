@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
-from functools import lru_cache
+from functools import lru_cache, partial
 from textwrap import shorten
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from distcomp.core.arrays import Array, Matrix, Rows, Vector, is_sparse, namespace, row_range
 from distcomp.core.errors import DistcompError, InputError, OracleError
 from distcomp.runtime.autodiff.backend import Backend, Bound, Flat, backend_named
+from distcomp.runtime.autodiff.first_order import WithDifferences
 
 # A piece of this many numbers stays in cache while its derivatives are found. A GPU needs more
 # work for each call.
@@ -46,9 +47,10 @@ class Function:
     def pieces(self, point: Vector, rows: Rows) -> Iterator[tuple[slice, Bound]]:
         """Use each inside `explaining`."""
         backend, start = self.backend, 0
-        for size in self._sizes(rows) if rows else [1]:
+        for size in self.sizes(rows) if rows else [1]:
             piece = tuple(self._dense(row_range(each, start, start + size)) for each in rows)
-            yield slice(start, start + size), backend.bind(self.flat, self._token, point, piece)
+            bind = partial(backend.bind, self.flat, self._token, rows=piece)
+            yield slice(start, start + size), WithDifferences(bind, point)
             start += size
 
     def value_of(self, bound: Bound) -> Vector:
@@ -73,7 +75,8 @@ class Function:
                 f"{type(error).__name__}: {reason.rstrip('.')}. {self.backend.advice}"
             ) from error
 
-    def _sizes(self, rows: Rows) -> list[int]:
+    def sizes(self, rows: Rows) -> list[int]:
+        """Of the pieces."""
         width, on_host = sum(math.prod(each.shape[1:]) for each in rows), namespace(rows[0]) is np
         most = (PIECE_NUMBERS if on_host else GPU_PIECE_NUMBERS) // max(width, 1)
         most = 1 << max(0, (min(most, MOST_ROWS) if on_host else most).bit_length() - 1)

@@ -4,7 +4,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,66 +14,59 @@ from xxhash import xxh3_128
 from distcomp.core.arrays import Matrix, Rows, Vector, namespace
 from distcomp.runtime.autodiff.backend import Backend, Bound, Flat, Structure
 
-# Compiled functions, for each shape of a batch, are kept for so many functions and shapes.
-MOST_KEPT = 256
+# So many compiled functions and traces' digests are kept.
+MOST_KEPT = 1024
 # Each shard runs its own threads.
 OPTIONS = {"xla_cpu_multi_thread_eigen": False}
 
-
-class Compiled(NamedTuple):
-    value: Any
-    vjp: Any
-    jvp: Any
-    hvp: Any
+_kept: OrderedDict[Any, Any] = OrderedDict()
+_lock = threading.RLock()
 
 
-_kept: OrderedDict[Any, Compiled] = OrderedDict()
-_lock = threading.Lock()
-
-
-def _compiled(function: Flat) -> Compiled:
-    def flat(rows: Any, point: Any) -> Any:
-        return jnp.ravel(function(point, rows)).astype(point.dtype)
-
-    def vjp(point: Any, rows: Any, cotangents: Any) -> Any:
-        pull = jax.vjp(partial(flat, rows), point)[1]
-        # XLA's product of a matrix with two vectors is slower than two products with one.
-        if len(cotangents) <= 2:
-            return jnp.stack([pull(each)[0] for each in cotangents])
-        return jax.vmap(pull)(cotangents)[0]
-
-    def jvp(point: Any, rows: Any, tangents: Any) -> Any:
-        # Reverse mode twice also takes a function with a `custom_vjp`.
-        value, pull = jax.vjp(partial(flat, rows), point)
-        push = jax.vjp(lambda cotangent: pull(cotangent)[0], value)[1]
-        return jax.vmap(push)(tangents)[0]
-
-    def hvp(point: Any, rows: Any, first: Any, second: Any, tangents: Any) -> Any:
-        def model(point: Any) -> Any:
-            value = flat(rows, point)
-            return first @ value + second @ (value - jax.lax.stop_gradient(value)) ** 2 / 2
-
-        return jax.vmap(jax.vjp(jax.grad(model), point)[1])(tangents)[0]
-
-    functions = lambda point, rows: function(point, rows), vjp, jvp, hvp
-    return Compiled(*(jax.jit(each, compiler_options=OPTIONS) for each in functions))
-
-
-def _compiled_for(function: Flat, token: str, point: Any, rows: Any) -> Compiled:
-    """A function is traced again for each token, and compiled again only if it has changed."""
-    key = token, point.shape, *((each.shape, each.dtype) for each in rows)
+def _remembered(key: Any, make: Callable[[], Any]) -> Any:
     with _lock:
         if key not in _kept:
-            # JAX remembers its trace of a function that it has seen.
-            trace = jax.make_jaxpr(lambda *inputs: function(*inputs))(point, rows)
-            digest = xxh3_128(str(trace).encode())
-            for constant in _constants(trace):
-                digest.update(np.asarray(constant).tobytes())
-            _kept[key] = _kept.get(digest.digest()) or _compiled(function)
-            _kept[digest.digest()] = _kept[key]
+            _kept[key] = make()
             while len(_kept) > MOST_KEPT:
                 _kept.popitem(last=False)
+        _kept.move_to_end(key)
         return _kept[key]
+
+
+def _form(arguments: Any) -> tuple[Any, ...]:
+    return tuple((each.shape, each.dtype) for each in jax.tree.leaves(arguments))
+
+
+def identity_of(function: Flat, token: str, point: Any, rows: Any) -> bytes:
+    """A function is traced again for each token, and compiled again only if this has changed."""
+
+    def digest() -> bytes:
+        # JAX remembers its trace of a function that it has seen.
+        trace = jax.make_jaxpr(lambda *inputs: function(*inputs))(point, rows)
+        found = _digest(trace)
+        if "custom_" in str(trace):
+            # A rule for a derivative shows only in the derivative's own trace.
+            found += _digest(jax.make_jaxpr(partial(_value_and_pull, function))(point, rows))
+        return found
+
+    identity: bytes = _remembered((token, _form((point, rows))), digest)
+    return identity
+
+
+def compiled(function: Callable[..., Any], key: Any, *arguments: Any) -> Any:
+    """Only machine code is kept. A kept function would be traced again, with a later closure."""
+
+    def make() -> Any:
+        return jax.jit(function, compiler_options=OPTIONS).lower(*arguments).compile()
+
+    return _remembered((key, _form(arguments)), make)
+
+
+def _digest(trace: Any) -> bytes:
+    digest = xxh3_128(str(trace).encode())
+    for constant in _constants(trace):
+        digest.update(np.asarray(constant).tobytes())
+    return digest.digest()
 
 
 def _constants(trace: Any) -> list[Any]:
@@ -90,29 +83,68 @@ def _constants(trace: Any) -> list[Any]:
     ]
 
 
+def _flat(function: Flat, rows: Any, point: Any) -> Any:
+    return jnp.ravel(function(point, rows)).astype(point.dtype)
+
+
+def _value(function: Flat, point: Any, rows: Any) -> Any:
+    return function(point, rows)
+
+
+def _value_and_pull(function: Flat, point: Any, rows: Any) -> Any:
+    value, pull = jax.vjp(partial(_flat, function, rows), point)
+    return pull(value)
+
+
+def _vjp(function: Flat, point: Any, rows: Any, cotangents: Any) -> Any:
+    pull = jax.vjp(partial(_flat, function, rows), point)[1]
+    # XLA's product of a matrix with two vectors is slower than two products with one.
+    if len(cotangents) <= 2:
+        return jnp.stack([pull(each)[0] for each in cotangents])
+    return jax.vmap(pull)(cotangents)[0]
+
+
+def _jvp(function: Flat, point: Any, rows: Any, tangents: Any) -> Any:
+    # Reverse mode twice also takes a function with a `custom_vjp`.
+    value, pull = jax.vjp(partial(_flat, function, rows), point)
+    push = jax.vjp(lambda cotangent: pull(cotangent)[0], value)[1]
+    return jax.vmap(push)(tangents)[0]
+
+
+def _hvp(function: Flat, point: Any, rows: Any, first: Any, second: Any, tangents: Any) -> Any:
+    def model(point: Any) -> Any:
+        value = _flat(function, rows, point)
+        return first @ value + second @ (value - jax.lax.stop_gradient(value)) ** 2 / 2
+
+    return jax.vmap(jax.vjp(jax.grad(model), point)[1])(tangents)[0]
+
+
 class JaxBound(Bound):
     def __init__(self, function: Flat, token: str, point: Vector, rows: Rows) -> None:
         with jax.enable_x64(True):
             there = [jnp.from_dlpack(each) for each in rows if namespace(each) is not np]
             device = there[0].device if there else jax.devices("cpu")[0]
             self._inputs = jax.device_put((point, tuple(there or rows)), device)
-            self._compiled = _compiled_for(function, token, *self._inputs)
+            self._function = function
+            self._key = identity_of(function, token, *self._inputs), device
 
-    def _run(self, compiled: Any, *arguments: Any) -> Matrix:
+    def _run(self, product: Callable[..., Any], *vectors: Any) -> Matrix:
+        arguments = *self._inputs, *vectors
         with jax.enable_x64(True):
-            return np.asarray(compiled(*self._inputs, *arguments))
+            call = compiled(partial(product, self._function), (product, self._key), *arguments)
+            return np.asarray(call(*arguments))
 
     def value(self) -> Vector:
-        return self._run(self._compiled.value)
+        return self._run(_value)
 
     def vjp(self, cotangents: Matrix) -> Matrix:
-        return self._run(self._compiled.vjp, cotangents)
+        return self._run(_vjp, cotangents)
 
     def jvp(self, tangents: Matrix) -> Matrix:
-        return self._run(self._compiled.jvp, tangents)
+        return self._run(_jvp, tangents)
 
     def hvp(self, first: Vector, second: Vector, tangents: Matrix) -> Matrix:
-        return self._run(self._compiled.hvp, first, second, tangents)
+        return self._run(_hvp, first, second, tangents)
 
 
 class Jax(Backend):

@@ -67,15 +67,27 @@ class TorchBound(Bound):
         return self._products(self._flat, self._point, cotangents)
 
     def jvp(self, tangents: Matrix) -> Matrix:
+        self._check_twice_differentiable()
         return self._products(*self._transposed, tangents)
 
     def hvp(self, first: Vector, second: Vector, tangents: Matrix) -> Matrix:
+        self._check_twice_differentiable()
         with _working():
             slopes, curvatures = (torch.tensor(k, device=self._device) for k in (first, second))
             flat = self._flat.double()
             model = slopes @ flat + curvatures @ (flat - flat.detach()) ** 2 / 2
             gradient = self._gradient(model, self._point, None, again=True)
         return self._products(gradient, self._point, tangents)
+
+    def _check_twice_differentiable(self) -> None:
+        """A hand-written `backward` may hide its work from autograd, which then finds zero."""
+        left, seen = [self._flat.grad_fn], set()
+        while left:
+            if (node := left.pop()) is not None and node not in seen:
+                if isinstance(node, torch.autograd.function.BackwardCFunction):
+                    raise NotImplementedError
+                seen.add(node)
+                left += [each for each, _ in node.next_functions]
 
     @cached_property
     def _transposed(self) -> tuple[Any, Any]:

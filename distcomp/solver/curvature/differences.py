@@ -10,6 +10,7 @@ import numpy as np
 
 from distcomp.core.arrays import Matrix, Vector
 from distcomp.core.batch import NO_ROWS, Batch
+from distcomp.core.differences import reach
 from distcomp.core.jacobians import (
     chain_jacobian,
     is_dense,
@@ -21,7 +22,6 @@ from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
 from distcomp.core.tasks import MeanTask
 from distcomp.data.source import BLOCK_BYTES
 from distcomp.problems.levels.level import Level
-from distcomp.problems.levels.products import reach
 from distcomp.solver.run import Run
 
 # Near the root of the rounding unit, where truncation and rounding errors balance.

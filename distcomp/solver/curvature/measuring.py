@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from distcomp.core.arrays import ROUNDING, Vector
+from distcomp.core.jacobians import dense
 from distcomp.core.snapshot import Hessian, HessianRequest, Snapshot
 from distcomp.solver.curvature.costs import SKETCH_ROUNDS, Choice, Costs
 from distcomp.solver.curvature.differences import PROBES, differenced_hessian, probed_diagonal
@@ -108,11 +109,32 @@ def measured_metric(
         ((at.x <= sets.lower) & (gradient > 0)) | ((at.x >= sets.upper) & (gradient < 0))
     )
     measured = DenseMetric(hessian.matrix + np.diag(ridge), scaling)
-    metric = measured.convexified(active)
+    normals = dense(merit.kinks(at)) if run.problem.constrained else None
+    metric = measured.convexified(active, normals)
+    if metric is not measured and run.problem.has_gauss_newton:
+        metric = _gauss_newton(run, at, merit, sample) or metric
     if metric is not measured:
         metric = replace(metric, indefinite=measured.matrix)
     damping = merit.ridge(hessian, rest)
     return metric if damping == metric.damping else replace(metric, damping=damping), Effort(sample)
+
+
+def _gauss_newton(run: Run, at: Snapshot, merit: Merit, sample: int) -> DenseMetric | None:
+    """Where a fit's Hessian is indefinite, its residuals' curvature misleads, and is left out."""
+    view, ridge = merit.view(at), merit.split_ridge(run.problem)[0]
+    if run.rows_left + run.snapshot_rows < sample:
+        return None
+    request = HessianRequest(merit.hessian_multipliers(view), sample, gauss_newton=True)
+    found = merit.completed(view, run.problem.hessian(run, view, request))
+    if not (np.isfinite(found.matrix).all() and found.matrix.any()):
+        return None
+    scaling = _scaling(at, merit, found.diagonal + ridge)
+    # A variable that hardly matters here would be flung to where it matters even less. So each is
+    # damped as if a change by its own size mattered as much as the usual variable's.
+    sizes = np.maximum(np.abs(at.x), np.abs(run.problem.x0))
+    usual = np.mean(scaling * at.x**2)
+    scaling = np.maximum(scaling, usual / np.where(sizes**2, sizes**2, np.inf))
+    return DenseMetric(found.matrix + np.diag(ridge), scaling).convexified()
 
 
 def _second_order_metric(

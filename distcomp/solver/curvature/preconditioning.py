@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from distcomp.core.arrays import Array, Indices, Matrix, Vector, is_sparse
+from distcomp.core.arrays import Array, Indices, Matrix, Vector, is_sparse, wave
 from distcomp.losses.gram import GramProducts, GramTask
 from distcomp.solver.curvature.costs import FACTOR_BYTES, SKETCH_ROUNDS, Choice
 from distcomp.solver.linalg.metric import RIDGE
@@ -146,7 +146,7 @@ def _full(
 
 def _least_curvature(found: Cholesky) -> float:
     """Relative to the diagonal."""
-    vector, length = np.sin(np.arange(1.0, len(found.lengths) + 1) ** 2), 1.0
+    vector, length = wave(len(found.lengths)), 1.0
     for _ in range(INVERSE_ITERATIONS):
         vector = found.lengths * found.solve(found.lengths * vector / np.linalg.norm(vector))
         length = float(np.linalg.norm(vector))

@@ -35,6 +35,16 @@ class LowerBound:
         self.exists = run.problem.exact and run.problem.why_no_bound() is None
         self._anchor: Minorant | None = None
 
+    def may_take_a_pass(self, at: Snapshot) -> bool:
+        """For its anchor."""
+        problem = self._run.problem
+        if not self.exists or self._anchor is not None or problem.least_value(at) > -np.inf:
+            return False
+        penalty = Separable.of(problem.regularizer, problem.dimension)
+        return bool(
+            (np.isinf(penalty.upper - penalty.lower) * penalty.l1 * (penalty.l2 == 0)).any()
+        )
+
     def gap(self, at: Snapshot) -> float | None:
         """At least the objective less the optimum."""
         gap = at.objective - self.value + ROUNDING * abs(at.objective)

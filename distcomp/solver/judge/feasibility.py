@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from distcomp.core.arrays import Vector
+from distcomp.core.arrays import Vector, wave
 from distcomp.core.errors import OracleError
 from distcomp.core.snapshot import Snapshot
 from distcomp.problems.levels.constraints import sides_of_equations
@@ -102,7 +102,7 @@ class Feasibility:
         run, (values, jacobian), is_convex = self._run, at.outputs(), True
         broken, size = at.constraints > 0, np.where(at.x, np.abs(at.x), np.abs(at.x).max() or 1.0)
         self._least_violation = min(self._least_violation, at.violation)
-        lines = np.sin(np.outer(np.arange(1.0, LINES + 1), np.arange(1.0, at.x.size + 1) ** 2))
+        lines = [wave(at.x.size, each + 1) for each in range(LINES)]
         for distance, line, sign in product(DISTANCES, lines, (1, -1)):
             x = nearest_point(self._problem.region, at.x + sign * distance * size * line)
             if x is None or run.rows_left < 0:
@@ -121,7 +121,7 @@ class Feasibility:
             f"{at.violation:.3g} for {name}. "
         )
         if is_convex:
-            return Conflict(found + "If the constraints are convex there is none, so loosen them.")
+            return Conflict(found + "If the constraints are convex, they cannot all hold.")
         return Conflict(found + "The constraints are not convex, so try another x0.", stands=False)
 
     def _name(self, at: Snapshot, place: int) -> str:

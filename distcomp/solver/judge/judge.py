@@ -34,15 +34,15 @@ ENDLESS = (
 class Judge:
     def __init__(self, run: Run, certify: bool, solve: Solve) -> None:
         """With `certify`, only the bound can settle a claim. `solve` is for related problems."""
-        self._run, self._solve, self.certify, self.tol = run, solve, certify, run.tol
+        self._run, self.certify, self.tol = run, certify, run.tol
         self.bound, self._feasibility = LowerBound(run), Feasibility(run, solve)
         self._ratio = RatioTests.of(run, solve)
         self._conflict: Conflict | None = None
-        self._broken = 0
+        self._broken, self._start = 0, run.problem.x0
 
     def allowed(self, x: Vector) -> Vector | None:
         """A start near `x` within the limits. Without one, `assess` needs no claim."""
-        found = self._feasibility.start(x)
+        found, self._start = self._feasibility.start(x), x
         self._conflict = found if isinstance(found, Conflict) else None
         return None if isinstance(found, Conflict) else found
 
@@ -58,6 +58,7 @@ class Judge:
         if conflict is not None:
             return Assessment(restart=conflict)
         assert claim is not None
+        run.kept_back = 1 + self.bound.may_take_a_pass(claim.at)
 
         # 2. There may be no minimum.
         endless = problem.no_minimum(claim.at) or self._endless(claim, finding)
@@ -74,7 +75,7 @@ class Judge:
             if is_claimed and finding is None:
                 try:
                     least = LEAST_SCALE * min(1.0, claim.largest)
-                    if (lower := refuting_point(run, claim, self._solve, least)) is not None:
+                    if (lower := refuting_point(run, claim, self._start, least)) is not None:
                         return Assessment(restart=lower)
                     if not self.certify:
                         message = "The estimated relative gap is within the tolerance."
@@ -155,7 +156,7 @@ class Judge:
         if isinstance(finding, Spent):
             may_be_kinked = problem.smooth and not problem.has_hessian
             return f"{message} {IF_NOT_SMOOTH}" if may_be_kinked else message
-        if not is_feasible(problem, claim.at, self.tol):
+        if claim.at.violation > self.tol and not is_feasible(problem, claim.at, self.tol):
             return f"No feasible point was found. {message}".strip()
         if message and not (self.certify and claim.stationarity <= self.tol):
             return message

@@ -37,10 +37,16 @@ def reference_point(at: Snapshot) -> tuple[float, float] | None:
     return (float(np.linalg.norm(at.x)), abs(at.objective)) if at.x.any() else None
 
 
+def is_far_out(at: Snapshot, reference: tuple[float, float] | None) -> bool:
+    if reference is None:
+        return False
+    return bool(np.linalg.norm(at.x) >= FAR * reference[0] and at.objective < -LOW * reference[1])
+
+
 def on_unbounded_ray(problem: Problem, model: Model, reference: tuple[float, float] | None) -> bool:
     at, regularizer = model.at, problem.regularizer
     x, length = at.x, float(np.linalg.norm(at.x))
-    if reference is None or length < FAR * reference[0] or at.objective >= -LOW * reference[1]:
+    if not is_far_out(at, reference):
         return False
     extended = np.linalg.norm(regularizer.project(EXTENSION * x))
     if at.violation > FEASIBLE * length or extended < KEPT * EXTENSION * length:

@@ -94,8 +94,10 @@ class DenseMetric:
             floor=factor * self.floor,
         )
 
-    def convexified(self, pinned: Any = False) -> "DenseMetric":
-        """With negative curvature mirrored. `pinned` entries are not expected to move."""
+    def convexified(self, pinned: Any = False, normals: Matrix | None = None) -> "DenseMetric":
+        """With negative curvature mirrored. Steps are not expected to move `pinned` entries, or
+        along `normals`, so curvature there is kept from spoiling that of the other directions.
+        """
         try:
             self._factor  # noqa: B018
         except linalg.LinAlgError:
@@ -106,7 +108,13 @@ class DenseMetric:
             scale = np.outer(lengths, lengths)
             free = ~np.broadcast_to(pinned, self.scaling.shape)
             coupled = np.outer(free, free) | np.eye(len(free), dtype=bool)
-            values, vectors = np.linalg.eigh(coupled * self.matrix / scale)
+            matrix = coupled * self.matrix / scale
+            if normals is not None and len(normals):
+                across = linalg.orth((normals * free / lengths).T)
+                along = np.eye(len(free)) - across @ across.T
+                cross = along @ matrix @ across @ across.T
+                matrix = matrix - cross - cross.T
+            values, vectors = np.linalg.eigh(matrix)
             floor = RIDGE * np.abs(values).max() * lengths**2
             return replace(self, matrix=(vectors * np.abs(values)) @ vectors.T * scale, floor=floor)
         return self

@@ -41,6 +41,8 @@ WEIGHT_MARGIN = 1.3
 # A constraint broken by this share of its limit gets this share of its penalty parameter in the
 # Hessian. Without its curvature it would seem free to mend, and get no multiplier.
 BROKEN = 1e-3
+# A step of one variable against such forces may gain at most the objective's scale over this.
+HELD = 0.01
 
 
 @dataclass(frozen=True)
@@ -51,10 +53,10 @@ class Penalised(Merit):
     weights: Vector
     # The step problem's penalty parameters, and the violations from which the merit charges those
     # in full: a constraint with no multiplier yet must not be broken at will. The first step sets
-    # both, and steering then multiplies the parameters by `growth` in all.
+    # both, and steering then raises the parameters from those `natural` ones.
     penalties: Vector
     limits: Vector
-    growth: float = 1.0
+    natural: Vector
 
     @property
     def smooth(self) -> bool:
@@ -86,6 +88,26 @@ class Penalised(Merit):
     def dual_point(self, at: Snapshot) -> Vector:
         return np.append(1.0, self.multipliers)
 
+    def scaling(self, at: Snapshot, measured: Vector) -> Vector:
+        """A variable that only constraints hold has no curvature, and no slope in the Lagrangian.
+        The forces that cancel in that slope give it its units.
+        """
+        if not self.learns_multipliers:
+            return measured
+        values, jacobian = at.outputs()
+        sizes = abs(jacobian)
+        terms = np.abs(values) + sizes @ np.abs(at.x)
+        scale = terms[0] + self.multipliers @ terms[1:]
+        usual = BROKEN / FIRST_PENALTY * self.natural
+        if not self.natural.any():
+            # The objective's scale is what it changes by where the constraints change by theirs.
+            per_unit = 1 / np.where(terms[1:] > 0, terms[1:], np.inf)
+            shares, slopes = per_unit @ sizes[1:], first_row(sizes)
+            scale = scale or float(slopes @ (1 / np.where(shares > 0, shares, np.inf)))
+            usual = scale * per_unit
+        forces = np.append(1.0, np.maximum(self.multipliers, usual)) @ sizes
+        return np.maximum(measured, HELD * forces**2 / scale) if scale > 0 else measured
+
     def needs_matrix(self, problem: Problem) -> bool:
         if problem.region.is_plain and problem.regularizer.is_ridge():
             return False
@@ -107,9 +129,14 @@ class Penalised(Merit):
         return normals
 
     def step(self, problem: Problem, at: Snapshot, terms: StepTerms) -> tuple[Step, Merit]:
-        penalties, limits = self.penalties, self.limits
-        if not penalties.any():
-            penalties, limits = _first_penalties(at, terms)
+        if self.learns_multipliers and not self.natural.any():
+            natural, limits = _first_penalties(at, terms)
+            first = replace(self, penalties=natural, natural=natural, limits=limits)
+            return first._step(at, terms)
+        return self._step(at, terms)
+
+    def _step(self, at: Snapshot, terms: StepTerms) -> tuple[Step, Merit]:
+        penalties = self.penalties
         step, merit = self._penalised_step(at, terms, penalties)
         # An equation is two constraints. It has one multiplier, and one weight for both sides.
         sides, multipliers = sides_of_equations(terms.levels, at), step.multipliers.copy()
@@ -125,9 +152,7 @@ class Penalised(Merit):
         most = max(step.decrease + slack_now, 0.0)
         decrease = max(most - slack_then, 0.0)
         step = replace(step, decrease=decrease, error=step.error + most - decrease)
-        return step, replace(
-            merit, multipliers=step.multipliers, weights=weights, penalties=penalties, limits=limits
-        )
+        return step, replace(merit, multipliers=step.multipliers, weights=weights)
 
     def stationarity(self, at: Snapshot, gap: float, scale: float) -> float:
         jacobian = at.outputs()[1]
@@ -140,10 +165,15 @@ class Penalised(Merit):
             scaled = terms._replace(metric=terms.metric.scaled(factor))
             return self._penalised_step(at, scaled, factor * self.penalties)[0]
 
-        factor = penalty_factor(at, self.penalties, self.growth, step, scaled_step)
+        growth = np.max(self.penalties / self.natural, initial=1.0)
+        factor = penalty_factor(at, self.penalties, growth, step, scaled_step)
         if factor == 1:
             return None
-        return replace(self, penalties=factor * self.penalties, growth=factor * self.growth)
+        # A parameter far above its multiplier would only cost the step its digits.
+        raised = factor * step.multipliers >= self.penalties
+        sides = sides_of_equations(terms.levels, at)
+        raised[sides] = raised[sides].any(axis=0)
+        return replace(self, penalties=np.where(raised, factor, 1.0) * self.penalties)
 
     def _penalised_step(
         self, at: Snapshot, terms: StepTerms, penalties: Vector
@@ -221,10 +251,10 @@ class PenalisedComposite(Penalised):
 def first_merit(problem: Problem, at: Snapshot) -> Penalised:
     zeros = np.zeros(len(at.constraints))
     if (found := outer_before_constraints(problem.levels)) is None:
-        return Penalised(zeros, zeros, zeros, zeros)
+        return Penalised(*[zeros] * 5)
     position, outer = found
     composite = Composite(outer.multipliers(at.levels[position].u))
-    return PenalisedComposite(zeros, zeros, zeros, zeros, position=position, composite=composite)
+    return PenalisedComposite(*[zeros] * 5, position=position, composite=composite)
 
 
 def _first_penalties(at: Snapshot, terms: StepTerms) -> tuple[Vector, Vector]:

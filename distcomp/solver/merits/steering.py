@@ -20,7 +20,7 @@ SATURATED = 0.999
 VIOLATION_ROUNDING = 1e-12
 # A step that leaves at most this share of the violation needs no comparison.
 NEARLY_FEASIBLE = 0.1
-# Otherwise it must achieve this share of the best reduction.
+# Otherwise it must meet the constraints if a step can, and else gain this share of the most.
 REQUIRED = 0.25
 # One raise. Smaller ones would each cost an epoch.
 RAISE = 10.0
@@ -52,7 +52,8 @@ def penalty_factor(
     best = now - violation(scaled_step(OVERWHELMING).x)
     stuck = best <= STUCK * now
     if growth < OVERWHELMING:
-        return RAISE if stuck or now - then < REQUIRED * best else 1.0
+        can_hold = now - best <= STUCK * now
+        return RAISE if stuck or can_hold or now - then < REQUIRED * best else 1.0
     if stuck and now > 0:
         raise Blocked
     return 1.0

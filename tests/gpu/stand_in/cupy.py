@@ -11,8 +11,8 @@ import emulator
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-FUNCTIONS = """arange ascontiguousarray concatenate cumprod cumsum empty full searchsorted stack
-    where zeros""".split()  # noqa: SIM905
+FUNCTIONS = """arange ascontiguousarray concatenate cumprod cumsum empty full ones searchsorted
+    stack where zeros""".split()  # noqa: SIM905
 UFUNCS = """absolute add bitwise_or bitwise_xor divide equal exp expm1 greater isfinite less
     less_equal log1p matmul maximum minimum multiply negative power right_shift sign sqrt
     subtract tanh""".split()  # noqa: SIM905

@@ -13,7 +13,7 @@ from distcomp.core.findings import Stuck
 from distcomp.core.snapshot import Snapshot
 from distcomp.solver.curvature.measuring import Effort, largest_source
 from distcomp.solver.judge.challenge.kinks import KINKED, jumps_between
-from distcomp.solver.judge.challenge.probe import Prober, is_opaque
+from distcomp.solver.judge.challenge.probe import UNEXPLAINED, Prober, is_opaque
 from distcomp.solver.model import first_model
 
 # A cell is an outlier at this many times the lowest decile of its column's sizes. A smaller one
@@ -25,8 +25,6 @@ FAR = 100.0
 HELD = 0.7
 # Each round clears the tails that are left, and later ones only meet classes that are separable.
 ROUNDS = 8
-# A predicted gain of this many tolerances that no step delivers leaves the claim in doubt.
-UNEXPLAINED = 1e3
 # A user's rows cannot be inspected. The step is stretched until the model predicts a rise of this
 # many tolerances, and the real rise must be at least the second number's share of that.
 TEST_RISE, BELIEVABLE = 1e4, 0.25
@@ -69,10 +67,10 @@ def outlying_columns(probe: Prober) -> Array:
     sizes = probe.origin.column_sizes
     if sizes is None:
         return np.zeros(0, dtype=bool)
-    return sizes > OUTLIER * _lowest_deciles(probe.typical_features)
+    return sizes > OUTLIER * lowest_deciles(probe.typical_features)
 
 
-def _lowest_deciles(features: Array) -> Vector:
+def lowest_deciles(features: Array) -> Vector:
     """Of the sizes other than 0. A column that shows none is taken to be like the others."""
     if is_sparse(features):
         cells = features.tocoo()

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from distcomp.core.arrays import EPSILON, ROUNDING, Array, Matrix, Vector, is_sparse
+from distcomp.core.arrays import EPSILON, ROUNDING, Matrix, Vector, is_sparse
 from distcomp.core.snapshot import Snapshot
 from distcomp.core.tasks import TYPICAL_ROWS
 from distcomp.problems.levels.constraints import outer_before_constraints
@@ -26,9 +26,8 @@ ROUNDS, IDLE_ROUNDS = 12, 2
 FIRST_GAIN = 4.0
 # Without a full matrix, this many columns are compared on the typical rows.
 COMPARED = TYPICAL_ROWS // 4
-# Rounding between columns is told of where it is this share of the objective, and a column is named
-# where it has this share of the largest part in it.
-BLURRED, NAMED = 1e-7, 0.1
+# Rounding between columns is told of where it is this share of the objective.
+BLURRED = 1e-7
 # Terms cancel where their sum is this share of their size.
 CANCELLED = 1e-3
 
@@ -64,10 +63,8 @@ def _flat_descent(probe: Prober) -> Callable[[Snapshot], tuple[Vector, Vector]]:
     model, problem = probe.model, probe.run.problem
     if isinstance(model.metric, DenseMetric):
         return partial(_by_damping, problem, model, model.metric)
-    features, ridge = probe.typical_features, model.merit.split_ridge(problem)[0]
-    basis = np.zeros((0, problem.dimension))
-    if features is not None and features.shape[0] >= TYPICAL_ROWS:
-        basis = _collinear(problem.centring.of_features(features), model.metric.scaling, ridge)
+    ridge = model.merit.split_ridge(problem)[0]
+    basis = collinear_directions(probe, model.metric.scaling, ridge)
 
     def projected(at: Snapshot) -> tuple[Vector, Vector]:
         sets = problem.regularizer.polyhedron()
@@ -89,9 +86,12 @@ def _by_damping(
     return step, -(metric.damping * metric.scaling + metric.floor) * step
 
 
-def _collinear(features: Array, scaling: Vector, ridge: Vector) -> Matrix:
+def collinear_directions(probe: Prober, scaling: Vector, ridge: Vector) -> Matrix:
     """Flat directions among the dense columns of the largest units, and the intercept."""
-    size = len(scaling)
+    size, features = len(scaling), probe.typical_features
+    if features is None or features.shape[0] < TYPICAL_ROWS:
+        return np.zeros((0, size))
+    features = probe.run.problem.centring.of_features(features)
     dense = np.flatnonzero(np.ravel((features != 0).sum(axis=0)) > TYPICAL_ROWS / 2)
     chosen = dense[np.argsort(-scaling[dense])[:COMPARED]]
     columns = features[:, chosen].toarray() if is_sparse(features) else features[:, chosen]
@@ -130,9 +130,4 @@ def blurred_columns(probe: Prober, share: float = BLURRED) -> str | None:
     size = objective + LEAST_SCALE * (left * length) ** 2
     if not (left < CANCELLED and rounding > max(share, probe.tol) * size):
         return None
-    kind = "variables" if features is None else "columns"
-    return (
-        f"The {kind} {probe.named(terms > NAMED * terms.max())} are so nearly collinear that "
-        "float64 cannot tell them apart, and the fit depends on their difference. Replace one of "
-        "them by that difference."
-    )
+    return probe.collinear(terms)

@@ -5,21 +5,26 @@ from functools import cached_property
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Vector
+from distcomp.core.arrays import LONG_ROUNDING, Array, Matrix, Vector
 from distcomp.core.snapshot import Snapshot
 from distcomp.core.tasks import TYPICAL_ROWS
 from distcomp.problems.problem import Problem
 from distcomp.solver.curvature.measuring import rounding_error
 from distcomp.solver.linalg.metric import DenseMetric
-from distcomp.solver.model import Model, Relaxation
+from distcomp.solver.model import Model, Relaxation, moved
 from distcomp.solver.run import Run
 from distcomp.solver.steps.projection import nearest_point
 
 # Each trial is this many times as far as the one before, or as near, for at most so many trials.
 STRIDE, TRIALS = 10.0, 16
+# A move that is tried in both directions is shortened so many times.
+NEARER_TRIALS = 8
 # A line search's allowance for rounding is generous, and here that would hide real gains.
 ROUNDING_SHARE = 1 / 8
-MOST_NAMED = 10
+# A predicted gain of this many tolerances that no step delivers leaves the claim in doubt.
+UNEXPLAINED = 1e3
+# A variable is named where it has this share of the largest part in a fault, up to so many.
+NAMED, MOST_NAMED = 0.1, 10
 
 
 class Prober:
@@ -46,6 +51,19 @@ class Prober:
         return self._model
 
     @property
+    def relaxation(self) -> Relaxation:
+        """For the tests of a band's model."""
+        assert isinstance(self._model, Relaxation)
+        return self._model
+
+    @property
+    def hessian(self) -> Matrix | None:
+        """Where the model has the whole matrix."""
+        if isinstance(self._model, Relaxation):
+            return self._model.hessian
+        return self._model.metric.matrix if isinstance(self._model.metric, DenseMetric) else None
+
+    @property
     def threshold(self) -> float:
         """A gain that refutes the claim."""
         return self.tolerance + self.rounding(self.origin)
@@ -56,6 +74,13 @@ class Prober:
         if self.origin.column_sizes is None:
             return None
         return self.run.typical_rows(self.run.problem.sources[0], TYPICAL_ROWS)[0]
+
+    def scores(self, move: Vector) -> float:
+        """By how much a move changes the typical rows' scores; 0 where that is rounding error."""
+        features = self.run.problem.centring.of_features(self.typical_features)
+        weights, constant = move[: features.shape[1]], move[features.shape[1] :].sum()
+        change = float(np.abs(features @ weights + constant).mean())
+        return change * float(change > LONG_ROUNDING * (abs(features) @ np.abs(weights)).mean())
 
     def at(self, x: Vector) -> Snapshot:
         """Past the budget, every point is infinitely high."""
@@ -83,6 +108,34 @@ class Prober:
         names, entries = self.run.problem.names, np.flatnonzero(chosen)
         shown = [repr(names[each]) if names else str(each) for each in entries[:MOST_NAMED]]
         return ", ".join(shown + ["and more"] * (len(entries) > MOST_NAMED))
+
+    def collinear(self, parts: Vector) -> str:
+        """What to tell the user of variables that have these parts in a direction that is lost."""
+        kind = "variables" if self.origin.column_sizes is None else "columns"
+        return (
+            f"The {kind} {self.named(parts > NAMED * parts.max())} are so nearly collinear that "
+            "float64 cannot tell them apart, and the fit depends on their difference. Replace one "
+            "of them by that difference."
+        )
+
+    def either_way(self, move: Vector) -> Snapshot | None:
+        """A refuting point in either direction, ever nearer, until the objective hardly changes."""
+        problem, model = self.run.problem, self._model
+        for _ in range(NEARER_TRIALS):
+            changes = []
+            for sign in (1, -1):
+                trial = self.at(self.origin.x + sign * move)
+                is_off = problem.constrained and trial.finite and not self.refutes(trial)
+                if is_off and isinstance(model, Model):
+                    # A straight line leaves a curved constraint, and one step returns to it.
+                    trial = self.at(moved(problem, model, trial).step.x)
+                if self.refutes(trial):
+                    return trial
+                changes.append(self.merit(trial) - self.merit(self.origin))
+            if max(changes) <= self.threshold:
+                break
+            move = move / STRIDE
+        return None
 
     def lowest(
         self, start: Snapshot, direction: Vector, slope: float, length: float, far: float = 0.0
