@@ -18,8 +18,8 @@ LAYERS = """
     __main__ cli __init__ sklearn skfolio workflows models driver io result runtime/storage methods
     solver/judge solver/model solver/curvature solver/merits solver/steps solver/conic
     solver/linalg solver/estimators solver/run solver/draws
-    problems/risk problems/affine problems/problem problems/estimators problems/minorant
-    problems/regions outers regularizers problems/levels geometry risks losses problems/penalties
+    problems/risk problems/affine problems/problem problems/estimators problems/regions
+    problems/minorant outers regularizers problems/levels geometry risks losses problems/penalties
     runtime/autodiff runtime/kernels runtime/engines data core
 """
 ORDER = LAYERS.split()
@@ -129,3 +129,11 @@ def test_importing_is_light_and_silent():
         print(sorted(heavy & set(sys.modules)))
     """)
     assert (done.stdout, done.stderr) == ("[]\n", "")
+
+
+def test_only_the_judge_gives_a_status():
+    made = [
+        (path, node) for path, node in nodes(ast.Call) if ast.unparse(node.func) == "Assessment"
+    ]
+    with_status = {path.as_posix() for path, node in made if node.args}
+    assert with_status == {"solver/judge/judge.py"}

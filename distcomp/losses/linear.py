@@ -108,7 +108,7 @@ class LinearLoss(RowLosses):
     ) -> Sums:
         """With `sizes`, the columns' sizes are found too."""
         features, targets = batch.arrays[0], self.targets(batch)
-        groups = batch.arrays[2] if len(batch.arrays) > 2 else None
+        groups = batch.arrays[2] if transform.groups > 1 else None
         if fused or namespace(features) is not np:
             rows = batch.with_arrays(features, targets, groups)
             if (found := self.compiled_sums(rows, x, transform, sizes)) is not None:

@@ -82,7 +82,7 @@ def test_timestamps_that_float64_cannot_tell_apart_are_named(rows, others):
         dc.solve(dc.models.risk_averse(table, labels, risk_aversion=0, l2=1e-4))
 
 
-@pytest.mark.parametrize("unit", [1e4, 3e5, 1e6])
+@pytest.mark.parametrize("unit", [1e4, 3e5, 1e6, 1e7])
 def test_moment_conditions_in_mixed_units(unit):
     rng, count = np.random.default_rng(0), 2000
     z, noise = np.c_[np.ones(count), rng.normal(size=(count, 5))], rng.normal(size=count)
@@ -196,3 +196,50 @@ def test_a_kink_in_a_level_points_to_the_outer_functions(seed, inside):
     )
     with pytest.warns(dc.ConvergenceWarning, match=r"dc\.outers"):
         dc.solve(dc.Problem([in_each_row] if inside else levels, 3))
+
+
+@pytest.mark.filterwarnings("ignore:stalled. The columns")
+@pytest.mark.parametrize("degree", [4, 5])
+def test_powers_of_the_year_are_fitted_as_well_as_by_qr(degree):
+    rng = np.random.default_rng(1)
+    year = rng.uniform(1990, 2025, 20_000)
+    scaled = (year - 2007.5) / 17.5
+    y = np.polyval(np.ones(6), scaled) + 0.1 * rng.normal(size=len(year))
+    least = np.mean((np.polyval(np.polyfit(scaled, y, degree), scaled) - y) ** 2) / 2
+    powers = year[:, None] ** np.arange(1, degree + 1)
+    result = dc.solve(dc.models.risk_averse(powers, y, loss="squared", risk_aversion=0))
+    assert result.objective == pytest.approx(least, rel=1e-5)
+
+
+@pytest.mark.parametrize("given", [{}, {"bounds": None}, {"groups": {"first": ["0"]}}], ids=str)
+def test_a_huge_gain_in_one_row_of_an_entropic_portfolio(given):
+    """Any holding of that asset takes the row out of the sum."""
+    returns = np.random.default_rng(4).normal(0.05, 1, (200, 6))
+    others = dc.solve(dc.models.portfolio(np.delete(returns, 117, axis=0), "entropic", **given))
+    returns[117, 0] = 1e37
+    result = dc.solve(dc.models.portfolio(returns, "entropic", **given))
+    assert result.objective == pytest.approx(others.objective + np.log(199 / 200), rel=1e-8)
+
+
+@pytest.mark.parametrize("code", [1e9, 1e15])
+def test_a_code_does_not_silence_its_column_under_a_tail_risk(code):
+    def fitted(code):
+        features, signs, _ = coded(500, code)
+        return dc.solve(dc.models.risk_averse(features, signs, risk="cvar", risk_aversion=0.1))
+
+    assert fitted(code).objective == pytest.approx(fitted(200.0).objective, rel=1e-7)
+
+
+def test_an_optimum_of_zero_under_a_limit():
+    returns = np.random.default_rng(1).normal(0.0005, 0.02, (500, 20))
+    given = {"objective": "min-risk", "budget": 0, "bounds": (-0.2, 0.3), "max_leverage": 1.6}
+    result = dc.solve(dc.models.portfolio(returns, "deviation", **given))
+    assert result.objective == pytest.approx(0, abs=1e-15) and result.passes < 20
+
+
+@pytest.mark.parametrize("risk", ["variance", "semideviation", "cvar", "mad"])
+def test_a_riskless_asset_that_beats_the_rate_leaves_a_ratio_unbounded(risk):
+    returns = np.random.default_rng(0).normal(0.001, 0.01, (300, 4))
+    returns[:, 0] = 0.0002
+    with pytest.warns(dc.ConvergenceWarning, match="unbounded"):
+        dc.solve(dc.models.portfolio(returns, risk, objective="max-ratio", risk_free_rate=0.0001))

@@ -115,7 +115,8 @@ class Combined:
         found = [(self.risk(terms, x) - most) / abs(most) for terms, most in self.caps]
         weights = x[: self.width]
         found += [(a @ weights - b) / (abs(a) @ abs(weights) + 1e-300) for a, b in self.rows]
-        found += [np.max(each.violation()) for each in self._limits(cp.Constant(weights))]
+        limits, size = self._limits(cp.Constant(weights)), max(np.abs(weights).sum(), 1.0)
+        found += [np.max(each.violation()) / size for each in limits]
         return max([0.0, *found])
 
     def solve(self, room=0.0, change=None):
@@ -143,7 +144,8 @@ class Combined:
                     limits.extend(needed)
                 else:
                     a = self.aversion if name == "entropic" else 1.0
-                    term = peers.CVXPY_FORMULAS[name](losses - mean, a, self.p) / a
+                    kept = self.p > 0
+                    term = peers.CVXPY_FORMULAS[name](losses[kept] - mean, a, self.p[kept]) / a
                 total += weight * term
             return total
 

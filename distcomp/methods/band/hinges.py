@@ -224,8 +224,14 @@ class Linearised:
         """In the objective's units, for variables of about the size 1."""
         duals = self.duals
         # A hard hinge's residual matters by its dual alone while its slack covers it.
-        uncovered = np.maximum(abs(self.primal) - self.program.hard * self.point.below, 0.0)
-        primal = duals @ abs(self.primal) + self.program.weights @ uncovered
+        slack, weights = self.program.hard * self.point.below, self.program.weights
+        uncovered = np.maximum(abs(self.primal) - slack, 0.0)
+        if (sums := self.program.sums) is not None:
+            # So does that of a hinge in a sum, while the sum's slack covers it.
+            inside = sums.multiples @ (weights * uncovered) + abs(self.primal[sums.places])
+            uncovered *= sums.in_objective
+            uncovered[sums.places] = np.maximum(inside - self.point.below[sums.places], 0.0)
+        primal = duals @ abs(self.primal) + weights @ uncovered
         dual = abs(self.dual)
         for z in self.columns:
             # Near z = 0, the dual of its sign takes up what is left of its condition.

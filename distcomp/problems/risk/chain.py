@@ -230,8 +230,8 @@ def linearized_chain(
     found.append(Linearization(x, found[0].value, values, jacobian))
     for level in levels[2:]:
         u = found[-1].value
-        if isinstance(level, Appended) and rates is not None:
-            jacobian = level.joined(x, u, rates.jacobian)
+        if level.as_constraint() and rates is not None:
+            jacobian = Appended(level).joined(x, u, rates.jacobian)
             found.append(Linearization(x, u, np.append(u, rates.value), jacobian))
         else:
             found.append(level.linearize(x, u, NO_ROWS))

@@ -109,7 +109,7 @@ class TorchBound(Bound):
             found = None
             if len(stacked) > 2:
                 # Not every operation can be vectorised.
-                with suppress(RuntimeError):
+                with suppress(RuntimeError, UserWarning):
                     found = torch.vmap(one)(stacked)
             found = torch.stack([*map(one, stacked)]) if found is None else found
         products: Matrix = found.double().cpu().numpy()

@@ -1,9 +1,9 @@
 """Whether the limits, the caps and the constraints can hold, and which of them cannot."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from distcomp.solver.steps.projection import allowed_point, highest_return, near
 # Around a point from which no step lowers the violation, points at these multiples of its size are
 # tried, along so many lines.
 DISTANCES, LINES = (0.1, 1.0, 10.0), 3
-# A convex function lies above its tangent, but for this share of the terms.
+# A convex function lies above its tangents, but for this share of the terms.
 CONVEXITY_ROUNDING = 1e-7
 
 
@@ -99,22 +99,16 @@ class Feasibility:
         """No step lowers the violation here. That settles it only if the constraints are convex,
         so points further off are tried: for a lower violation, and for a sign that they are not.
         """
-        run, (values, jacobian), is_convex = self._run, at.outputs(), True
-        broken, size = at.constraints > 0, np.where(at.x, np.abs(at.x), np.abs(at.x).max() or 1.0)
+        size = np.maximum(np.abs(at.x), np.abs(self._problem.x0))
+        size, is_convex = np.where(size, size, size.max() or 1.0), True
         self._least_violation = min(self._least_violation, at.violation)
-        lines = [wave(at.x.size, each + 1) for each in range(LINES)]
-        for distance, line, sign in product(DISTANCES, lines, (1, -1)):
-            x = nearest_point(self._problem.region, at.x + sign * distance * size * line)
-            if x is None or run.rows_left < 0:
-                break
-            with suppress(OracleError):
-                trial = run.snapshot(x)
-                if trial.finite and trial.violation < self._least_violation / 2:
-                    self._least_violation = trial.violation
-                    return trial
-                terms = np.abs(values[1:]) + abs(jacobian[1:]) @ (np.abs(x) + np.abs(at.x))
-                below = linearized_constraints(at, x) - trial.constraints
-                is_convex &= not (broken & (below > CONVEXITY_ROUNDING * terms)).any()
+        for line, sign in product(range(LINES), (1, -1)):
+            trials = list(self._along(at, sign * size * wave(at.x.size, line + 1)))
+            best = min(trials, key=lambda each: each.violation, default=at)
+            if best.violation < self._least_violation / 2:
+                self._least_violation = best.violation
+                return best
+            is_convex &= not any(_bends_down(at, *each) for each in pairwise([at, *trials]))
         name = self._name(at, int(np.argmax(at.constraints)))
         found = (
             f"No feasible point was found: no step lowers the violation, which is "
@@ -123,6 +117,15 @@ class Feasibility:
         if is_convex:
             return Conflict(found + "If the constraints are convex, they cannot all hold.")
         return Conflict(found + "The constraints are not convex, so try another x0.", stands=False)
+
+    def _along(self, at: Snapshot, move: Vector) -> Iterator[Snapshot]:
+        """Ever further towards the furthest point that the region allows."""
+        far = nearest_point(self._problem.region, at.x + DISTANCES[-1] * move)
+        for distance in DISTANCES:
+            if far is not None and self._run.rows_left >= 0:
+                with suppress(OracleError):
+                    trial = self._run.snapshot(at.x + distance / DISTANCES[-1] * (far - at.x))
+                    yield from [trial] * trial.finite
 
     def _name(self, at: Snapshot, place: int) -> str:
         caps, count = self._goal.caps if self._goal else (), len(at.constraints)
@@ -189,3 +192,14 @@ class Feasibility:
             "in the units of the returns.",
             [f"risk_free_rate={rate:.12g}", *caps],
         )
+
+
+def _bends_down(at: Snapshot, one: Snapshot, other: Snapshot) -> bool:
+    """Whether a constraint that is broken `at` lies below a tangent at one of the two points."""
+    for here, there in ((one, other), (other, one)):
+        values, jacobian = here.outputs()
+        terms = np.abs(values[1:]) + abs(jacobian[1:]) @ (np.abs(here.x) + np.abs(there.x))
+        below = linearized_constraints(here, there.x) - there.constraints
+        if ((at.constraints > 0) & (below > CONVEXITY_ROUNDING * terms)).any():
+            return True
+    return False

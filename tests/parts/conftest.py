@@ -1,0 +1,1 @@
+from tests.autodiff.conftest import library  # noqa: F401
