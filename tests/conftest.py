@@ -17,6 +17,15 @@ def real_data():
     return Path(folder)
 
 
+@pytest.fixture
+def large():
+    """Small files are then left to the workers, as large ones are."""
+    from tests.data.stores import as_if_large
+
+    with as_if_large():
+        yield
+
+
 @pytest.fixture(scope="session", autouse=True)
 def quiet_blas():
     """On a busy machine, spinning BLAS threads slow the peer solvers many times over."""

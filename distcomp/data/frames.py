@@ -117,7 +117,7 @@ def stored_frame(frame: Any, name: str) -> Stored | None:
     if frame.empty or any(each.kind not in "biufM" for each in set(dtypes)):
         return None
     names = distinct_names(list(map(str, frame.columns)))
-    kinds = {k: None if k.kind == "M" else getattr(k, "numpy_dtype", k) for k in set(dtypes)}
+    kinds = {k: None if k.kind == "M" else np.dtype(k.type) for k in set(dtypes)}
     table = FrameTable("the table", len(frame), frame, {k: n for n, k in enumerate(names)})
     schema: Schema = {column: kinds[dtype] for column, dtype in zip(names, dtypes, strict=True)}
     stored = Stored(name, [(table, schema)], is_here=True)

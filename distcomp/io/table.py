@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import pandas as pd
 
@@ -11,6 +11,7 @@ from distcomp.core.errors import InputError, unknown_name
 from distcomp.core.names import numbered
 from distcomp.data.stored import Stored
 from distcomp.data.tables import Column
+from distcomp.io.limits import MAX_COLUMNS
 from distcomp.io.options import Spelling
 from distcomp.io.wording import as_gap, listed, named, option, quoted
 
@@ -54,7 +55,7 @@ class Table:
 
     def select(self, names: list[str]) -> pd.DataFrame:
         """These columns, without a copy if they are all of them."""
-        return self.frame if names == list(self.frame.columns) else self.frame[names]
+        return self.frame if names == self.frame.columns.tolist() else self.frame[names]
 
     def refuse_text(self, name: str, advice: str) -> None:
         if name not in self.numeric:
@@ -85,6 +86,7 @@ class Candidate:
     has_numbers: bool = True
 
 
+@lru_cache(maxsize=MAX_COLUMNS)
 def folded(name: str) -> str:
     """The name without letter case, accents or padding."""
     letters = unicodedata.normalize("NFKD", name.casefold())

@@ -1,6 +1,5 @@
 """Phrases that the reader's messages share."""
 
-import shlex
 from collections.abc import Iterable
 
 _FLAGS = {("day_first", False): "--month-first"}
@@ -15,10 +14,12 @@ def option(keyword: str, *values: str | bool) -> str:
         flags = [_FLAGS.get((keyword, bool(v)), f"--{'' if v else 'no-'}{flag}") for v in values]
     else:
         # After a space, a value that starts with a dash would be taken for a flag.
-        flags = [
-            f"--{flag}{'=' if str(v)[:1] == '-' else ' '}{shlex.quote(str(v))}" for v in values
-        ]
+        flags = [f"--{flag}{'=' if str(v)[:1] == '-' else ' '}{_word(str(v))}" for v in values]
     return f"{' or '.join(flags)} ({keyword}={' or '.join(map(repr, values))})"
+
+
+def _word(text: str) -> str:
+    return text if text.replace("-", "").isalnum() else repr(text)
 
 
 def as_gap(text: str) -> str:

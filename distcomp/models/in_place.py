@@ -28,6 +28,7 @@ from distcomp.io.columns.date_columns import holds_dates
 from distcomp.io.columns.date_numbers import is_whole
 from distcomp.io.columns.order import time_ranks
 from distcomp.io.columns.row_labels import RowLabels, find_row_labels
+from distcomp.io.columns.series import codes
 from distcomp.io.decode.arrays import stored_table
 from distcomp.io.decode.files import as_table, reading, summary, warn_of
 from distcomp.io.encoder import category_of, find_categories
@@ -83,6 +84,16 @@ def returns_in_place(
     features = [name for name in assets if name not in labels]
     if not features:
         raise InputError(f"the returns have no column but the benchmark, {labels[0]!r}")
+    integers = [
+        k for k in features if k in table.stored and _holds_integers(stored, table.stored[k])
+    ]
+    if integers and not table.is_whole and choices.columns is None and not choices.assume_returns:
+        # A code that is the same in all the first rows looks like cash.
+        whole = _whole_columns(
+            table, [*integers, *(k for k in features if k not in integers)][: len(integers) + 1]
+        )
+        if codes(whole.frame):
+            return None
     is_doubted = not choices.assume_returns and spelling.get("sentinels") is not False
     checks = Checks(spelling.get("sentinels") is not False, not choices.keeps_gaps, is_doubted)
     weights = None if choices.weights is None else finder.find(choices.weights)
@@ -190,6 +201,10 @@ def benchmark_in(assets: dict[str, str], table: Table, given: str | int) -> str:
     if (asset := ColumnFinder(columns).named(str(given))) is None:
         raise unknown("column", str(given), columns, "benchmark_returns")
     return columns[asset]
+
+
+def _holds_integers(stored: Stored, column: Column) -> bool:
+    return isinstance(kind := stored.schema[column], np.dtype) and kind.kind in "iu"
 
 
 def _changes_cells(missing: str, spelling: Spelling) -> bool:

@@ -141,6 +141,7 @@ def test_bad_input_is_named(build, message):
         build()
 
 
+@pytest.mark.usefixtures("large")
 def test_negative_counts_in_files_are_found_by_the_solve(tmp_path):
     np.save(tmp_path / "rows.npy", np.c_[X, MEASURED])
     problem = dc.models.risk_averse(dc.data.from_files(tmp_path, -1), loss="poisson")

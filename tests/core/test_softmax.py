@@ -175,6 +175,7 @@ def test_a_mini_batch_method_takes_it():
 
 
 @pytest.mark.parametrize("risk", ["variance", "cvar"])
+@pytest.mark.usefixtures("large")
 def test_workers_count_the_classes_of_files_and_a_checkpoint_resumes(risk, tmp_path, two_workers):
     # The first file lacks most classes.
     order = np.argsort(Y, kind="stable")

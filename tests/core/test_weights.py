@@ -177,6 +177,7 @@ def test_a_half_life_weighs_the_last_row_most(two_workers):
 
 @pytest.mark.parametrize("in_memory", [True, False])
 @pytest.mark.parametrize("kind", ["npy", "parquet"])
+@pytest.mark.usefixtures("large")
 def test_a_column_of_files(kind, in_memory, tmp_path, two_workers, monkeypatch):
     frame = pd.DataFrame(np.c_[X[:, :2], COUNTS, X[:, 2:], Y], columns=list("abwcdy"))
     for number, part in enumerate((frame[:70], frame[70:])):
@@ -230,6 +231,7 @@ def test_bad_weights_are_named(model, weights, message):
 
 
 @pytest.mark.parametrize(("weights", "message"), BAD)
+@pytest.mark.usefixtures("large")
 def test_bad_weights_in_files_are_named(weights, message, tmp_path, two_workers):
     np.save(tmp_path / "rows.npy", np.c_[X, weights])
     for cluster in (None, two_workers):

@@ -88,6 +88,7 @@ def test_wide_sparse_rows_need_no_matrix(l1, l2, monkeypatch):
 
 
 @pytest.mark.parametrize("loss", ["logistic", "squared"])
+@pytest.mark.usefixtures("large")
 def test_files_on_workers_resume_from_a_checkpoint(loss, tmp_path, two_workers):
     y = peers.targets_for(loss, LABELS, MEASURED)
     frame = pd.DataFrame(X, columns=list("abcde")).assign(y=y, size=GROUPS).sort_values("size")

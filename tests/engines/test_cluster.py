@@ -75,6 +75,7 @@ def test_an_equal_generated_source_is_loaded_once(cluster):
     assert rounds(cluster, "load") == before + 2
 
 
+@pytest.mark.usefixtures("large")
 def test_equal_files_are_loaded_once_until_they_are_rewritten(cluster, tmp_path):
     path, before = tmp_path / "returns.npy", rounds(cluster, "load")
     for loads, rows in enumerate((2000, 2001), start=1):

@@ -72,6 +72,7 @@ def test_a_checkpoint_moves_between_devices(form, cupy, tmp_path):
     assert_allclose(resumed.x, dc.solve(problem).x, atol=1e-10)
 
 
+@pytest.mark.usefixtures("large")
 def test_files_are_copied_block_by_block_and_text_stays_on_the_host(cupy, tmp_path, monkeypatch):
     monkeypatch.setattr(source, "BLOCK_BYTES", 4000)
     monkeypatch.setattr(shards, "IN_MEMORY_BYTES", 0)

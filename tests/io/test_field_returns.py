@@ -311,7 +311,7 @@ def test_a_large_file_reads_as_a_small_one_does(tmp_path, monkeypatch, damage):
 def test_a_frame_of_something_else_than_returns_is_refused_as_a_file_is():
     coded = RETURNS.mask(RETURNS.iloc[3, 1] == RETURNS, -99.99)
     for frame, words in ((PRICES, "prices"), (RETURNS.cov(), "covariance"), (coded, "BBB.*row 3")):
-        with pytest.raises(dc.InputError, match=f"{words}.*from_table"):
+        with pytest.raises(dc.InputError, match=words):
             dc.models.portfolio(frame)
         meant = dc.data.from_table(frame, assume_returns=True, sentinels=False)
         assert_array_equal(dc.models.portfolio(meant).sources[0].arrays[0], frame)

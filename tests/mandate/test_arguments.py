@@ -79,7 +79,7 @@ def test_a_cap_on_risk_with_no_aversion_is_the_highest_return():
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ({"objective": "max-sharpe"}, "max-ratio"),
+        ({"objective": "max-ration"}, "max-ratio"),
         ({"objective": "max-return", "risk_aversion": 2}, "would ignore risk_aversion"),
         ({"objective": "max-ratio", "risk_aversion": 0}, "would ignore risk_aversion"),
         ({"risk_free_rate": 0.01}, "uses risk_free_rate"),

@@ -107,6 +107,7 @@ def test_a_model_that_reads_its_rows_only_to_prepare_resumes_too(path):
     assert_same(dc.solve(policy(0.9), "agd", checkpoint=path), dc.solve(policy(0.9), "agd"))
 
 
+@pytest.mark.usefixtures("large")
 def test_the_same_rows_may_come_from_files(path, tmp_path):
     for number, part in enumerate(np.split(np.column_stack([X, Y]), [700])):
         np.save(tmp_path / f"{number}.npy", part)

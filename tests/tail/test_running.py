@@ -20,6 +20,7 @@ def cluster():
 
 
 @pytest.mark.parametrize("risk", ENVELOPE_RISKS)
+@pytest.mark.usefixtures("large")
 def test_workers_and_files_change_nothing(risk, cluster, tmp_path):
     rows, weights = AWKWARD["crashes last"](returns(30_000, 6)), np.arange(30_000.0) % 3
     for number, part in enumerate(np.array_split(rows, 3)):

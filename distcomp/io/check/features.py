@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from unicodedata import normalize
 
 import pandas as pd
 
@@ -41,7 +42,9 @@ def doubts_of(frame: pd.DataFrame, encoder: Encoder, rows: int, are_chosen: bool
 def of_variants(name: str, values: Iterable[object]) -> list[str]:
     spellings = defaultdict(list)
     for value in values:
-        spellings["".join(str(value).casefold().split()).rstrip(".")].append(str(value))
+        spellings["".join(normalize("NFKC", str(value)).casefold().split()).rstrip(".")].append(
+            str(value)
+        )
     return [
         f"column {quoted(name)} has {named(sorted(each))}, which differ only in case, spacing or a "
         "full stop but count as different; spell them alike if they are one"

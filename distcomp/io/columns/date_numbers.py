@@ -58,17 +58,19 @@ def are_days(values: Floats, is_named: bool) -> bool:
     A year or a month may be meant as a feature, and a salary is of a serial's size.
     """
     head = _head(values)
-    if not len(head) or not _SERIALS[0] <= head.min() < head.max():
+    if not len(head) or not _SERIALS[0] <= head.min():
         return False
     if head.max() > _SERIALS[1]:
-        is_digits = is_whole(head) and len(set(head)) > 5 and not _from_digits(head).hasnans
+        is_digits = is_whole(head) and not _from_digits(head).hasnans
         return is_digits or (
             is_named
             and head.min() > 1800_01_01
             and numeric_dates(head, True, False, False) is not None
         )
     steps = np.abs(np.diff(head))
-    is_sorted = len(head) >= _LEAST_DAYS and steps.sum() == np.ptp(head) and head.min() >= _RECENT
+    is_sorted = (
+        len(head) >= _LEAST_DAYS and 0 < steps.sum() == np.ptp(head) and head.min() >= _RECENT
+    )
     is_weekdays = len(set(head // 1)) >= 2 * _LEAST_DAYS and (head % 7 >= 2).all()
     return is_named or bool(is_weekdays or (is_sorted and steps.max() <= _LONGEST_STEP))
 

@@ -1,7 +1,9 @@
 """The fields of a price quote, as data vendors name them in several languages."""
 
 import re
+from functools import lru_cache
 
+from distcomp.io.limits import MAX_COLUMNS
 from distcomp.io.table import folded
 
 _NAMES = {
@@ -24,6 +26,7 @@ def price_field(name: str) -> str | None:
     return _FIELDS.get(" ".join(_words(name)))
 
 
+@lru_cache(maxsize=MAX_COLUMNS)
 def price_field_within(name: str) -> str | None:
     """The field in a name that may also carry a ticker, like `AAPL.Open` or `Close_MSFT`."""
     words = _words(name)

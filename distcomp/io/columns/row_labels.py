@@ -32,6 +32,8 @@ _UNITS = {
 _COUNTER_NAME = re.compile(
     r"data|time|dt|t|periode?|periodo|scenario|sample|index|level_0|id|obs|row|n[or]?\.?|#|x|\.+1"
 )
+# These tell apart the rows of one date, but name no asset.
+DRAW_NAME = re.compile(r"(scenario|path|sim|simulation|draw|trial|run|replication)([ _]?(id|no))?")
 
 
 @dataclass
@@ -118,11 +120,12 @@ def _is_period(name: str, own: pd.DatetimeIndex, dates: pd.DatetimeIndex) -> boo
 
 def _is_named_label(table: Table, name: str, labels: RowLabels, is_first: bool) -> bool:
     key = folded(name)
-    if not (is_date_name(name) or key in _UNITS or _COUNTER_NAME.fullmatch(key)):
+    is_draw = bool(DRAW_NAME.fullmatch(key))
+    if not (is_date_name(name) or key in _UNITS or _COUNTER_NAME.fullmatch(key) or is_draw):
         return False
     if name not in table.numeric:
         is_damaged = table.partly_numeric.get(name, (0, 0))[0] > 0.5
-        may_label = key in _UNITS or (is_first and labels.dates is None)
+        may_label = key in _UNITS or is_draw or (is_first and labels.dates is None)
         return is_date_name(name) or (may_label and not is_damaged)
     values = table.frame[name].to_numpy()
     if is_date_name(name):
@@ -133,7 +136,7 @@ def _is_named_label(table: Table, name: str, labels: RowLabels, is_first: bool) 
         return True
     if (values < 0).any() or not (is_whole(values) or key == "time"):
         return False
-    if key in _UNITS and (_UNITS[key] == "year" or np.nanmax(values) <= 53):
+    if is_draw or (key in _UNITS and (_UNITS[key] == "year" or np.nanmax(values) <= 53)):
         return True
     values = np.sort(values) if table.disorder else values
     step = steady_step(values)

@@ -5,7 +5,7 @@ from itertools import combinations, compress
 import numpy as np
 import pandas as pd
 
-from distcomp.core.arrays import Vector
+from distcomp.core.arrays import Array, Vector
 from distcomp.io.columns.date_numbers import is_whole
 
 # So many first rows are looked at, and fewer than the second number show nothing.
@@ -46,13 +46,16 @@ def volumes(frame: pd.DataFrame, beside_prices: bool) -> list[str]:
 
 def codes(frame: pd.DataFrame) -> list[str]:
     """Among columns of returns, which are signed fractions: those of small whole numbers."""
-    values = frame.iloc[:HEAD_ROWS].to_numpy()
-    is_code = ((values >= 0) & (values < MOST_CODES) & (values == np.floor(values))).all(axis=0)
-    others = values[:, ~is_code]
-    if len(values) < 2 * LEAST_ROWS or not ((others < 0) & (others != np.floor(others))).any():
+    head = frame.iloc[:HEAD_ROWS].to_numpy()
+    if len(head) < 2 * LEAST_ROWS or not ((head < 0) & (head != np.floor(head))).any():
         return []
+    found = frame.columns[np.flatnonzero(are_codes(head))]
     # Cash may have a return of 0 throughout.
-    return list(frame.columns[is_code & (values != values[0]).any(axis=0)])
+    return [k for k in found if are_codes(frame[k].to_numpy()) and frame[k].nunique() > 1]
+
+
+def are_codes(values: Array) -> Array:
+    return ((values >= 0) & (values < MOST_CODES) & (values == np.floor(values))).all(axis=0)
 
 
 def quote_prices(frame: pd.DataFrame, has_volume: bool) -> list[str]:

@@ -145,13 +145,13 @@ def _frame_table(frame: pd.DataFrame, labels: list[Any]) -> Table:
     header, fields = merge_levels(levels) if len(levels) > 1 else (levels[0], None)
     pairs = list(zip(fields or [""] * len(header), header, strict=True))
     names, unnamed, notes = name_columns([" ".join(pair).strip() for pair in pairs])
-    frame.columns, frame.index = pd.Index(names), _row_numbers(len(frame))
+    frame.columns, frame.index = pd.Index(names, dtype="object"), _row_numbers(len(frame))
     # Floats are converted together, which is far quicker where there are many columns.
     others = [k for k, kind in frame.dtypes.items() if kind not in (np.float64, np.float32)]
-    plain = frame.drop(columns=others).astype(np.float64)
+    plain = (frame.drop(columns=others) if others else frame).astype(np.float64)
     if others:
         rest = pd.DataFrame({name: _plain_column(frame[name]) for name in others}, frame.index)
-        plain = pd.concat([plain, rest], axis=1)[names]
+        plain = pd.concat([plain, rest], axis=1)[frame.columns]
     quotes = {name: pair for name, pair in zip(names, pairs, strict=True) if all(pair)}
     return Table(plain, notes, True, unnamed, quotes)
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from distcomp.core.errors import InputError
-from distcomp.data.doubts import is_covariance
+from distcomp.data.doubts import SENTINELS, is_covariance
 from distcomp.io.columns.date_numbers import numeric_dates, steady_step
 from distcomp.io.columns.date_text import date_parts, is_date_name
 from distcomp.io.columns.quotes import price_field, price_field_within
@@ -131,21 +131,22 @@ def _refuse_matrix(table: Table, assets: dict[str, str]) -> None:
 
 
 def _refuse_quote_fields(table: Table, names: list[str]) -> None:
-    numbers = table.select([name for name in names if name in table.numeric])
-    counts = volumes(numbers, beside_prices=True)
-    alike = quote_prices(numbers.drop(columns=counts), has_volume=len(counts) == 1)
+    numbers = table.select([name for name in names if name in table.numeric]).iloc[:HEAD_ROWS]
+    values = numbers.to_numpy()
+    # Returns are no fields of a quote.
+    numbers = numbers.iloc[
+        :, np.flatnonzero(~((values < 0) & (values > max(SENTINELS))).any(axis=0))
+    ]
+    counts = [] if numbers.empty else volumes(numbers, beside_prices=True)
+    alike = [] if numbers.empty else quote_prices(numbers.drop(columns=counts), len(counts) == 1)
     fields = {name: field for name in names if (field := price_field_within(name))}
     kinds = set(fields.values())
     closes = [name for kind in ("adjusted", "close") for name in fields if fields[name] == kind]
-    positive = numbers.columns[
-        np.ravel((numbers.iloc[:HEAD_ROWS].fillna(1).to_numpy() > 0).all(axis=0))
-    ]
-    has_only_returns = set(map(folded, positive)) <= {"volume"}
     # Low and High alone name portfolios too, and OPEN and LOW are tickers.
     if (
         (closes and (len(kinds) >= 3 or (len(kinds) == 2 and all(map(price_field, names)))))
         or {"open", "high", "low"} <= kinds
-        or ("volume" in map(folded, names) and len(names) > 1 and not has_only_returns)
+        or (numbers.shape[1] > 1 and "volume" in map(folded, numbers.columns))
         or (len(closes) == 1 and "volume" in kinds and len(names) > 2)
         or alike
     ):

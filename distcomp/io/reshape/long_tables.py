@@ -12,9 +12,9 @@ from distcomp.core.errors import InputError
 from distcomp.data.doubts import price_columns
 from distcomp.io.columns.date_numbers import is_whole
 from distcomp.io.columns.quotes import price_field
-from distcomp.io.columns.row_labels import RowLabels
+from distcomp.io.columns.row_labels import DRAW_NAME, RowLabels
 from distcomp.io.columns.series import HEAD_ROWS, volumes
-from distcomp.io.table import ColumnFinder, Columns, Table, name_columns, tidied
+from distcomp.io.table import ColumnFinder, Columns, Table, folded, name_columns, tidied
 from distcomp.io.wording import counted, named, option, quoted
 
 # Numbers name assets only if at least this share of all pairs of a date and a number occur. Without
@@ -152,7 +152,7 @@ def _keys(
     keys = [
         _key(name, frame[name])
         for name in ([asset] if asset else [*words, *others])
-        if name != labels.source
+        if name != labels.source and (asset or not DRAW_NAME.fullmatch(folded(name)))
     ]
     ranked = [
         (rank, time, key)

@@ -1,1 +1,0 @@
-from tests.data.conftest import large  # noqa: F401
