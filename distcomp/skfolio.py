@@ -19,7 +19,7 @@ from distcomp.data.weights import decayed
 from distcomp.driver.solve import solve
 from distcomp.models import benchmark, bounds, inputs, mandate
 from distcomp.models.assets import Assets, UnknownNameError
-from distcomp.models.tables import ranks_by_index
+from distcomp.models.tables.given import ranks_by_index
 from distcomp.problems.problem import Problem
 from distcomp.risks.envelope import DEFAULT_CONFIDENCE
 

@@ -26,8 +26,9 @@ from distcomp.io import Labelled, terminal_safe
 from distcomp.losses import LOSSES, loss_named
 from distcomp.losses.targets import CountValues, classes_of
 from distcomp.models.classifiers import CRITERIA
-from distcomp.models.in_place import labelled_in_place, labelled_ranks, plain_labels, source_of
 from distcomp.models.labels import has_text
+from distcomp.models.tables.in_place import labelled_in_place, plain_labels, source_of
+from distcomp.models.tables.surveys import ranks_of_labelled
 from distcomp.problems.problem import Problem
 from distcomp.result import Result
 from distcomp.risks import ENVELOPE_RISKS, RISKS
@@ -180,8 +181,8 @@ def _rows_from(args: argparse.Namespace) -> tuple[Source, Labelled]:
     args = with_stored(args)
     options = roles_from(args, args.groups or ()), spelling_from(args)
     can_stay = isinstance(args.file, Stored) and args.table is None
-    if can_stay and (placed := labelled_in_place(args.file, *options)) and placed.data:
-        source, data = told(placed), placed.data
+    if can_stay and (placed := labelled_in_place(args.file, *options)):
+        source, data = told(placed), placed.first
         if isinstance(source, ArraySource):
             source.arrays = source.arrays[0], *map(plain_labels, source.arrays[1:])
     else:
@@ -200,7 +201,7 @@ def _rows_from(args: argparse.Namespace) -> tuple[Source, Labelled]:
 def _ranks(data: Labelled) -> Indices | None:
     """Any order gives a fair split, so one that is not defined is no reason to refuse."""
     try:
-        return labelled_ranks(data, "holding out the same rows as from one file")
+        return ranks_of_labelled(data, "holding out the same rows as from one file")
     except InputError as error:
         warn(f"{str(error).rpartition(';')[0]}; so they are held out as they are stored")
         return None

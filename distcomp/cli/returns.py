@@ -22,8 +22,8 @@ from distcomp.io.table import ColumnFinder
 from distcomp.io.wording import named
 from distcomp.models import inputs
 from distcomp.models.assets import unknown
-from distcomp.models.in_place import returns_in_place
 from distcomp.models.portfolio import as_source
+from distcomp.models.tables.in_place import returns_in_place
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def returns_from(args: argparse.Namespace) -> Returns:
     # A benchmark's own file is matched with the rows by their dates.
     can_stay = isinstance(args.file, Stored) and not in_file and args.table is None
     if can_stay and (placed := returns_in_place(args.file, *options, column)) is not None:
-        return Returns(told(placed), Units.of(args, placed.returns), None, placed.ranks)
+        return Returns(told(placed), Units.of(args, placed.first.frame), None, placed.ranks)
     returns, weights = read_returns_from(args)
     benchmark = None
     if in_file:

@@ -4,6 +4,7 @@ import argparse
 import os
 from contextlib import suppress
 from copy import copy
+from typing import Any
 
 from distcomp.cli.telling import tell
 from distcomp.core.errors import InputError
@@ -11,7 +12,7 @@ from distcomp.core.source import Source
 from distcomp.data.columns import several
 from distcomp.data.files import is_pattern, stored_files
 from distcomp.data.stored import Stored
-from distcomp.models.in_place import Described
+from distcomp.models.tables.in_place import Described
 
 # One .npy or Parquet file of this size is not read into the driver's memory.
 LARGE_FILE_BYTES = 1 << 30
@@ -50,7 +51,7 @@ def _named(stored: Stored, given: str) -> str:
     return given
 
 
-def told(placed: Described) -> Source:
+def told(placed: Described[Any]) -> Source:
     tell(placed.summary)
     placed.source.columns = tuple(placed.names)
     return placed.source

@@ -55,7 +55,7 @@ def _sample(values: Array) -> Array:
 
 
 def impossible_returns(values: Array) -> Cells | None:
-    if values.min() >= -1 and values.max() <= 1:
+    if values.min(initial=0) >= -1 and values.max(initial=0) <= 1:
         return None
     if (usual := usual_size(sample := _sample(values))) is None:
         return None

@@ -148,7 +148,13 @@ def labelled_in(table: Table, roles: Roles, spelling: Spelling) -> Labelled:
     used = list(dict.fromkeys([*features, *required]))
     _refuse_damaged_numbers(table, [name for name in used if name not in forced])
     gaps = find_gaps(
-        table, [k for k in used if not (roles.keeps_gaps and k in table.numeric)], spelling
+        table,
+        [
+            k
+            for k in used
+            if not (roles.keeps_gaps and roles.missing == "error" and k in table.numeric)
+        ],
+        spelling,
     )
     gaps = that_count(gaps, table, weights)
     frame, dropped = settle_missing(table, table.select(used), gaps, roles.missing, required)

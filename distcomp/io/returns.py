@@ -49,7 +49,7 @@ class Choices:
     weights: str | int | None = None
     # What else needs the rows' order, such as "half_life".
     ordered_for: str | None = None
-    # Whether gaps are left for a model to judge, which has weights of its own for the rows.
+    # Whether gaps are left for a model to judge, which gives some rows the weight zero.
     keeps_gaps: bool = False
 
 
@@ -105,16 +105,9 @@ def read_returns(
             `missing_values`.
     """
     choices = Choices(
-        prices,
-        missing,
-        columns,
-        exclude,
-        dates,
-        day_first,
-        assume_returns,
-        asset_column,
-        value_column,
-    )
+        prices, missing, columns, exclude, dates, day_first, assume_returns,
+        asset_column, value_column,
+    )  # fmt: skip
     return read_whole(located(path, [columns, exclude]), table, choices, spelling).frame
 
 
@@ -143,7 +136,8 @@ def returns_in(table: Table, choices: Choices, spelling: Spelling) -> Returns:
     names = list(assets)
     # 3. Check the values.
     _refuse_mixed_units(table, names, spelling)
-    gaps = {} if choices.keeps_gaps else find_gaps(table, names, spelling)
+    is_excused = choices.keeps_gaps and choices.missing == "error" and not prices
+    gaps = {} if is_excused else find_gaps(table, names, spelling)
     if prices:
         price_data.refuse_impossible_prices(table, names, gaps)
     elif not choices.assume_returns:
@@ -153,9 +147,8 @@ def returns_in(table: Table, choices: Choices, spelling: Spelling) -> Returns:
     gaps |= find_gaps(table, extra, spelling)
     frame, dropped = _complete_rows(table, labels, assets, extra, gaps, choices.missing)
     notes = [*table.notes, *percent_note(table, names, spelling), *dropped, *weights_note(weights)]
-    if (
-        use := "a return from prices" if prices else choices.ordered_for
-    ) and choices.dates is not False:
+    use = "a return from prices" if prices else choices.ordered_for
+    if use and choices.dates is not False:
         kept = replace(table, frame=table.frame.loc[frame.index, labels.columns])
         dates = None if labels.dates is None else _dates(table, labels, frame)
         ranks = time_ranks(kept, replace(labels, dates=dates), use, ties_matter=not prices)
@@ -186,9 +179,8 @@ def labels_in(table: Table, choices: Choices) -> RowLabels:
     others = replace(table, frame=table.frame.drop(columns=extra)) if extra else table
     if dates in extra or others.frame.columns.empty:
         raise InputError(f"{option('weights')} needs a column of its own")
-    return find_row_labels(
-        others, dates, choices.day_first, bool(choices.prices or choices.ordered_for)
-    )
+    order_matters = choices.prices or choices.ordered_for is not None
+    return find_row_labels(others, dates, choices.day_first, order_matters)
 
 
 def _reshaped(
@@ -207,12 +199,11 @@ def _reshaped(
     assets = choose_assets(table, [*labels.columns, *extra], columns, exclude)
     if columns is None and wide is None:
         refuse_assets_in_rows(table, labels, assets)
+        are_returns = not (choices.prices or choices.assume_returns)
+        assets = without_remarks(table, labels, assets, are_returns)
         if not choices.assume_returns:
             refuse_other_shapes(table, assets)
             assets = without_volumes(table, assets, choices.prices)
-        assets = without_remarks(
-            table, labels, assets, not (choices.prices or choices.assume_returns)
-        )
     for name in assets:
         table.refuse_text(name, _TEXT_ADVICE)
     return *by_day(table, labels, [*assets, *extra]), assets

@@ -84,6 +84,11 @@ def weighted(source: Source, sample_weight: Any, array_names: Sequence[str]) -> 
     return source
 
 
+def has_zero_weights(sample_weight: Any) -> bool:
+    """Such rows may hold gaps."""
+    return sample_weight is not None and not vector(sample_weight, "sample_weight").all()
+
+
 def fixed(source: Source, option: str) -> Source:
     if not source.exact:
         raise InputError(f"{option} needs a fixed data set, and a simulator's rows are fresh draws")

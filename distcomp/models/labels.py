@@ -36,11 +36,11 @@ def labelled_source(features: Any, classes: bool, sample_weight: Any, **columns:
         features = from_table(features, first, groups=second, weights=weights)
         sample_weight = None if weights else sample_weight
     if (request := request_in(features, "X")) is not None:
-        from distcomp.models.tables import labelled_from
+        from distcomp.models.tables.given import labelled_from
 
         if is_table and len(named) < len(columns) and not request.stored.is_here:
             raise no_array("X")
-        features = source = labelled_from(request, keeps_gaps=sample_weight is not None)
+        features = source = labelled_from(request, inputs.has_zero_weights(sample_weight))
         if is_table and len(named) == len(columns):
             columns = dict.fromkeys(columns)
         elif is_table:

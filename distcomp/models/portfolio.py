@@ -160,7 +160,7 @@ def _rows(
     }
     request = None if is_read else request_in(returns, "returns")
     if request is not None or (is_read and use):
-        from distcomp.models import tables
+        from distcomp.models.tables import given as tables
     if request is None:
         ranks = tables.ranks_by_index(returns, use) if is_read and use else None
     else:
@@ -169,7 +169,7 @@ def _rows(
                 replace(request, labels=(request.stored.find("benchmark", tracked),)),
                 None,
             )
-        returns, ranks = tables.returns_from(request, use, keeps_gaps=weights is not None)
+        returns, ranks = tables.returns_from(request, use, inputs.has_zero_weights(weights))
     return (
         inputs.weighted(as_source(returns), weights, ["returns", "benchmark_returns"]),
         ranks,

@@ -108,6 +108,21 @@ def test_a_frame_is_not_copied_and_keeps_its_names(large):
     assert source.columns == ("a  b", "7", "7") and np.shares_memory(source.arrays[0], VALUES)
 
 
+@pytest.mark.parametrize("level", [{"names": ["path"]}, {}])
+@pytest.mark.parametrize("keys", [range(2), "ab"])
+def test_stacked_scenarios_are_no_long_table(keys, level):
+    stacked = pd.concat(dict.fromkeys(keys, RETURNS), **level)
+    assert_allclose(
+        dc.solve(dc.models.portfolio(stacked)).x, dc.solve(dc.models.portfolio(VALUES)).x
+    )
+
+
+def test_a_code_is_found_although_the_first_rows_share_it(large):
+    table = pa.table(RETURNS.assign(batch=np.arange(ROWS) // 50))
+    with pytest.warns(dc.DataWarning, match="left out.*'batch'"):
+        assert_allclose(recent(table), recent(VALUES), atol=1e-9)
+
+
 def test_numbers_that_a_model_leaves_out_are_named():
     with pytest.warns(dc.DataWarning, match="left out.*'year'"):
         problem = dc.models.portfolio(RETURNS.assign(year=DAYS.year))

@@ -9,6 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
@@ -54,12 +55,9 @@ def parquet_tables(stream: IO[bytes]) -> list[Candidate]:
         from pyarrow import parquet
 
         whole = parquet.ParquetFile(stream).read()
-        whole = whole.rename_columns(numbered(whole.column_names)).replace_schema_metadata(
-            whole.schema.metadata
-        )
-        return _arrow_table(
-            whole, schema_of("the file", whole.schema, lambda k: whole[k][:HEAD_ROWS])
-        )
+        whole = pa.table(whole.columns, numbered(whole.column_names), None, whole.schema.metadata)
+        schema = schema_of("the file", whole.schema, lambda name: whole[name][:HEAD_ROWS])
+        return _arrow_table(whole, schema)
 
     return [Candidate("", load)]
 
@@ -97,7 +95,7 @@ def _arrow_table(held: Any, schema: Schema) -> Table:
 
 def _pandas_table(frame: pd.DataFrame) -> Table:
     depth, index = frame.columns.nlevels, frame.index
-    names = [] if isinstance(index, pd.RangeIndex) else index.names
+    names = [] if isinstance(index, pd.RangeIndex | pd.TimedeltaIndex) else index.names
     header = [[*[""] * (depth - 1), "" if name is None else name] for name in names]
     header += [list(name) if depth > 1 else [name] for name in frame.columns]
     frame = frame.set_axis(pd.RangeIndex(len(frame))).set_axis(range(frame.shape[1]), axis=1)
@@ -169,7 +167,7 @@ def _plain_column(column: pd.Series) -> Any:
     texts = pd.Series([*map(label_text, distinct), None], dtype=object)
     # Whole numbers in text may be codes, but decimals are measurements.
     with suppress(ValueError):
-        if ((numbers := texts.to_numpy(np.float64, na_value=np.nan)) % 1 > 0).any():
+        if ((numbers := texts.to_numpy(np.float64, na_value=np.nan)) > np.floor(numbers)).any():
             return numbers[places]
     return pd.Series(texts.to_numpy()).array.take(places)
 

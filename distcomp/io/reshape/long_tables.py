@@ -65,6 +65,9 @@ def pivoted(table: Table, labels: RowLabels, options: LongOptions, advice: str) 
     others = [
         name for name in table.frame.columns if name not in (*excluded, options.weights, value)
     ]
+    # pandas stacks tables of several assets under an index that has no name.
+    if len(table.numeric - {*labels.columns, *excluded, options.weights}) > 1 and value is None:
+        others = [k for k in others if k not in table.index & table.unnamed or labels.dates is None]
     keys = _keys(table, labels, others, asset)
     if keys is None:
         if asset is not None or value is not None:

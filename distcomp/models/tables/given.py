@@ -1,9 +1,6 @@
-"""A table that is given to a model is read as the commands read one file.
+"""From what `from_files` and `from_table` were asked for, or a bare table, to a model's rows."""
 
-This module needs pandas, so it is imported only once a model has been given a table.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from typing import Any, TypeVar
@@ -21,8 +18,9 @@ from distcomp.io import labelled, returns
 from distcomp.io.columns.order import time_ranks
 from distcomp.io.decode.arrays import stored_table
 from distcomp.io.options import Spelling
+from distcomp.io.table import Table
 from distcomp.io.wording import named
-from distcomp.models import in_place
+from distcomp.models.tables import in_place
 
 Options = TypeVar("Options", returns.Choices, labelled.Roles)
 
@@ -40,12 +38,17 @@ def returns_from(
     if choices.columns is not None and benchmark is not None:
         choices = replace(choices, columns=[*choices.columns, benchmark])  # type: ignore[misc]
     with _advising():
-        if (placed := in_place.returns_in_place(stored, choices, spelling, benchmark)) is not None:
-            return _source(request, placed), placed.ranks
-        found = returns.read_whole(stored, None, choices, spelling)
+        placed = in_place.returns_in_place(stored, choices, spelling, benchmark)
+        found = placed.first if placed else returns.read_whole(stored, None, choices, spelling)
+    _warn_of_left_out(request, found.table, found.assets)
+    if placed is not None:
+        if found.table.quotes:
+            placed.source.columns = tuple(placed.names)
+            return placed.source, placed.ranks
+        return _named(request, placed.source), placed.ranks
     frame, labels = found.frame, []
     if benchmark is not None:
-        name = in_place.benchmark_in(found.assets, found.table, str(request.labels[0]))
+        name = in_place.benchmark_in(found, str(request.labels[0]))
         labels = [frame.pop(found.assets[name]).to_numpy()]
     source = ArraySource(frame.to_numpy(), *labels, columns=list(frame.columns))
     weights = None if found.weights is None else given_weights(found.weights, len(frame), "weights")
@@ -58,9 +61,11 @@ def labelled_from(request: Request, keeps_gaps: bool) -> Source:
     given = labelled.Roles(target, groups=groups, needs_target=False, keeps_gaps=keeps_gaps)
     roles, spelling = _options(replace(request, exclude=[*request.exclude, *request.labels]), given)
     with _advising():
-        if (placed := in_place.labelled_in_place(stored, roles, spelling)) is not None:
-            return _source(request, placed)
-        return in_place.source_of(labelled.read_whole(stored, None, roles, spelling))
+        placed = in_place.labelled_in_place(stored, roles, spelling)
+        data = placed.first if placed else labelled.read_whole(stored, None, roles, spelling)
+    if data.labels is not None:
+        _warn_of_left_out(request, data.labels, ())
+    return _named(request, placed.source) if placed else in_place.source_of(data)
 
 
 def ranks_by_index(frame: pd.DataFrame, use: str) -> Indices | None:
@@ -89,20 +94,28 @@ def _options(request: Request, given: Options) -> tuple[Options, Spelling]:
     return replace(given, **options, **reading), spelling
 
 
-def _source(request: Request, placed: in_place.Described) -> Source:
-    """A program knows the columns by their own names, and prints no summary."""
-    source, frame = placed.source, request.stored.frame
-    if placed.sample.quotes:
-        source.columns = tuple(placed.names)
-    elif frame is not None:
+def _named(request: Request, source: Source) -> Source:
+    """The columns of a pandas frame keep its names, even where those repeat."""
+    if (frame := request.stored.frame) is not None:
         own = dict(zip(request.stored.schema, map(str, frame.columns), strict=True))
         source.columns = tuple(own[name] for name in source.columns or ())
-    if placed.left_out:
-        warn_of_data(
-            f"{request.stored.name}: left out, as dates, row labels or volumes: "
-            f"{named(placed.left_out)}. Exclude them to silence this, or pass an array to use them"
-        )
     return source
+
+
+def _warn_of_left_out(request: Request, table: Table, used: Collection[str]) -> None:
+    """A program prints no summary, and may count on every column of numbers."""
+    stored, unused = request.stored, table.numeric - set(used)
+    meant = {*request.labels, request.weights, *request.exclude, *stored.keys}
+    left_out = [
+        name
+        for name, own in table.stored.items()
+        if name in unused and own not in meant and stored.schema[own] is not None
+    ]
+    if left_out and request.columns is None and not table.quotes:
+        warn_of_data(
+            f"{stored.name}: left out, as dates, row labels or volumes: {named(left_out)}. "
+            "Exclude them to silence this, or pass an array to use them"
+        )
 
 
 @contextmanager

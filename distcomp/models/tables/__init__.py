@@ -1,0 +1,1 @@
+"""A table of any kind is read as one file is. This needs pandas, so the models import it late."""
