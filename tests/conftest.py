@@ -1,4 +1,5 @@
 import os
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -6,6 +7,26 @@ import pytest
 from distcomp.runtime.engines.threads import single_threaded_blas
 
 pytest_plugins = ["tests.ray_support"]
+# These start Ray, compile much, or read large files.
+SLOW_FOLDERS = {"autodiff", "engines", "gpu"}
+SLOW_FIXTURES = {"two_workers", "real_data", "library"}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="two cases of each test that is not slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("quick"):
+        return
+    cases = defaultdict(list)
+    for item in items:
+        is_slow = item.path.parent.name in SLOW_FOLDERS or SLOW_FIXTURES & set(item.fixturenames)
+        if not (is_slow or item.get_closest_marker("slow")):
+            cases[item.path, item.originalname].append(item)
+    kept = {item for each in cases.values() for item in (each[0], each[-1])}
+    config.hook.pytest_deselected(items=[each for each in items if each not in kept])
+    items[:] = [each for each in items if each in kept]
 
 
 @pytest.fixture(scope="session")

@@ -126,12 +126,13 @@ def is_plainly_smooth(problem: Problem, at: Snapshot) -> bool:
 
 
 def first_model(run: Run, at: Snapshot, effort: Effort, merit: Merit | None = None) -> Model:
-    merit = merit or merit_for(run.problem, at)
+    """A given `merit` knows its multipliers."""
+    is_new, merit = merit is None, merit or merit_for(run.problem, at)
     origin = Origin(at.x, objective_scale(at))
     model = _judged(
         run.problem, at, merit, *measured_metric(run, at, merit, effort, None), 0, origin
     )
-    return rebuilt(run, model, effort) if merit.learns_multipliers else model
+    return rebuilt(run, model, effort) if is_new and merit.learns_multipliers else model
 
 
 def rebuilt(run: Run, model: Model, effort: Effort, at: Snapshot | None = None) -> Model:

@@ -11,14 +11,14 @@ from statistics import median
 from typing import Any
 
 import datasets
-import numpy as np
 import pandas as pd
 from datasets import Array
+from solves import mandates_of
 from tail import cvar
 
 import distcomp as dc
 
-ASSETS, GROUPS = 100, 20
+ASSETS = 100
 WINDOWS, TRAIN, TEST, WINDOW_ASSETS = 40, 1000, 21, 50
 
 
@@ -40,24 +40,7 @@ def mandates(returns: Array, risk: str, repeats: int) -> None:
         assert result.converged, result.message
         return result
 
-    members = np.arange(ASSETS).reshape(GROUPS, -1).astype(str).tolist()
-    groups = {f"G{number}": each for number, each in enumerate(members)}
-    limits = {
-        "groups": groups,
-        "constraints": [f"2% <= {name} <= 8%" for name in groups],
-        "previous_weights": np.full(ASSETS, 1 / ASSETS),
-        "max_turnover": 0.8,
-        "transaction_costs": 0.1 * np.abs(returns.mean(axis=0)).mean(),
-    }
-    cap = 1.1 * solved(**limits, objective="min-risk").report["risk"]
-    cases = {
-        "none": {},
-        "limits": limits,
-        "max-ratio": {"objective": "max-ratio"},
-        "limits and max-ratio": limits | {"objective": "max-ratio"},
-        "max_risk": {"objective": "max-return", "max_risk": cap},
-        "limits and max_risk": limits | {"objective": "max-return", "max_risk": cap},
-    }
+    cases = mandates_of(returns, risk)
     found = timed({name: partial(solved, **given) for name, given in cases.items()}, repeats)
     for name, (seconds, result) in found.items():
         bound = result.gap_bound / abs(result.objective)

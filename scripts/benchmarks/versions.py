@@ -1,6 +1,7 @@
 """Time this checkout against another on distcomp's side of every benchmark row.
 
-Each checkout runs its own `workloads.py` in a process of its own, and the two take turns.
+Each checkout runs its own `workloads.py`, and this one's `solves.py`, in a process of its own. The
+two take turns.
 """
 
 import argparse
@@ -11,8 +12,9 @@ from pathlib import Path
 from statistics import median
 
 SIDE = """
-import sys, time, workloads
-groups = [workloads.GENERATED[name](float(sys.argv[1])) for name in sys.argv[3:]]
+import runpy, sys, time, workloads
+known = workloads.GENERATED | runpy.run_path(sys.argv[3])["GROUPS"]
+groups = [known[name](float(sys.argv[1])) for name in sys.argv[4:]]
 for group in groups + ([workloads.command(sys.argv[2])] if sys.argv[2] else []):
     seen = set()
     for race in group:
@@ -62,7 +64,8 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=1.0, help="a multiple of the rows")
     args = parser.parse_args()
 
-    arguments = [str(args.scale), str(args.file.resolve() if args.file else ""), *args.only]
+    file, solves = args.file.resolve() if args.file else "", Path(__file__).with_name("solves.py")
+    arguments = [str(args.scale), str(file), str(solves.resolve()), *args.only]
     sides = [Side(each.resolve(), arguments) for each in (Path(__file__).parents[2], args.other)]
     print("| Workload | This, s | Other, s | Median ratio |\n|---|---|---|---|")
     while all(names := [side.answer() for side in sides]):

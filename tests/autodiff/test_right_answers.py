@@ -17,7 +17,7 @@ def solved(losses, name, rows=(X, Y), start=(0.0,) * 3, **given):
     return dc.solve(dc.models.from_losses(losses, rows, np.array(start), autodiff=name, **given))
 
 
-# Each has its abscissae, true parameters and noise, and a start from which Newton's steps go astray.
+# Each has its abscissae, true parameters and noise, and a start that leads Newton's steps astray.
 CURVES = {
     "a narrow valley": (
         lambda b, t, xp: b[0] * (b[1] + t) ** (-1 / b[2]),

@@ -32,14 +32,14 @@ def program(objective, x0, below=None, zero=None, bounds=None, two_sided=False):
 
 def flows(x1, x2, x3, x4, x5, x6, x7, x8, x9):
     a, b, c, d = 50.176, sin(0.25), cos(0.25), 0.7533e-3
-    first, second, third = x5 * x6, x5 * x7, x6 * x7
+    first, second, third, e = x5 * x6, x5 * x7, x6 * x7, d * a - 2 * c
     return [
         first * sin(-x3 - 0.25) + second * sin(-x4 - 0.25) + 2 * b * x5**2 - a * x1 + 400 * a,
         first * sin(x3 - 0.25) + third * sin(x3 - x4 - 0.25) + 2 * b * x6**2 - a * x2 + 400 * a,
         second * sin(x4 - 0.25) + third * sin(x4 - x3 - 0.25) + 2 * b * x7**2 + 881.779 * a,
-        first * cos(-x3 - 0.25) + second * cos(-x4 - 0.25) + (d * a - 2 * c) * x5**2 + a * (x8 - 200),
-        first * cos(x3 - 0.25) + third * cos(x3 - x4 - 0.25) + (d * a - 2 * c) * x6**2 + a * (x9 - 200),
-        second * cos(x4 - 0.25) + third * cos(x4 - x3 - 0.25) + (d * a - 2 * c) * x7**2 - 22.938 * a,
+        first * cos(-x3 - 0.25) + second * cos(-x4 - 0.25) + e * x5**2 + a * (x8 - 200),
+        first * cos(x3 - 0.25) + third * cos(x3 - x4 - 0.25) + e * x6**2 + a * (x9 - 200),
+        second * cos(x4 - 0.25) + third * cos(x4 - x3 - 0.25) + e * x7**2 - 22.938 * a,
     ]  # fmt: skip
 
 

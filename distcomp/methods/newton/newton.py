@@ -12,7 +12,7 @@ from distcomp.methods.method import Method, Verdict
 from distcomp.methods.newton.continuation import step_with_continuation
 from distcomp.methods.newton.iteration import NewtonState
 from distcomp.methods.newton.refresh import is_small, sample_size
-from distcomp.methods.newton.warm_start import warm_start
+from distcomp.methods.newton.warm_start import LEARNT, warm_start
 from distcomp.problems.problem import Feature
 from distcomp.solver.curvature.measuring import Effort
 from distcomp.solver.model import Model, first_model, moved
@@ -35,7 +35,8 @@ class Newton(Method[NewtonState]):
         return warm_start(run)
 
     def init(self, run: Run, at: Snapshot) -> NewtonState:
-        return NewtonState.of(first_model(run, at, Effort(sample_size(run))))
+        merit = run.kept.pop(LEARNT, None)
+        return NewtonState.of(first_model(run, at, Effort(sample_size(run)), merit))
 
     def epoch(self, run: Run, state: NewtonState, at: Snapshot) -> NewtonState:
         return polished(run, step_with_continuation(run, state))

@@ -242,6 +242,8 @@ def _sampled_hessian(
         hessian
         and sample < most
         and (not hessian.representative or view.gradient[hessian.diagonal == 0].any())
+        # Before any multiplier is known, a linear objective has no curvature on any rows.
+        and (hessian.diagonal.any() or not merit.learns_multipliers)
     ):
         sample = affordable()
         hessian = measure(max(sample, 1))

@@ -1,6 +1,7 @@
 """A proven lower bound on the optimum of a convex problem, from the snapshots of a solve."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -35,12 +36,16 @@ class LowerBound:
         self.exists = run.problem.exact and run.problem.why_no_bound() is None
         self._anchor: Minorant | None = None
 
+    @cached_property
+    def _penalty(self) -> Separable:
+        return Separable.of(self._run.problem.regularizer, self._run.problem.dimension)
+
     def may_take_a_pass(self, at: Snapshot) -> bool:
         """For its anchor."""
         problem = self._run.problem
         if not self.exists or self._anchor is not None or problem.least_value(at) > -np.inf:
             return False
-        penalty = Separable.of(problem.regularizer, problem.dimension)
+        penalty = self._penalty
         return bool(
             (np.isinf(penalty.upper - penalty.lower) * penalty.l1 * (penalty.l2 == 0)).any()
         )
@@ -58,7 +63,7 @@ class LowerBound:
         # A ratio's planes lie below another function.
         if not self.exists or (isinstance(at, RiskSnapshot) and at.is_ratio):
             return
-        penalty = Separable.of(problem.regularizer, problem.dimension)
+        penalty = self._penalty
         if (least := problem.least_value(at)) > -np.inf:
             self.value, self._anchor = max(self.value, least), Minorant.level(at.x, least)
         for plane in self._planes(at, model):
@@ -75,10 +80,14 @@ class LowerBound:
 
     def _planes(self, at: Snapshot, model: Model | Relaxation | None) -> Iterator[Minorant]:
         problem = self._run.problem
-        if isinstance(model, Relaxation) or (model and model.merit.dual_point(at) is not None):
-            yield plane_of(problem, at, model)
-        if not isinstance(model, Relaxation):
-            yield problem.minorant(at, None)
+        if isinstance(model, Relaxation):
+            yield model.plane
+            return
+        yield (tangent := problem.minorant(at, None))
+        if model is not None and model.merit.dual_point(at) is not None:
+            own = plane_of(problem, at, model)
+            if not np.array_equal(own.gradient, tangent.gradient):
+                yield own
 
     def _flatter(self, model: Model, plane: Minorant, penalty: Separable) -> Minorant | None:
         """The tangent at the optimum for a smaller l1 weight, which takes a pass."""

@@ -185,10 +185,14 @@ class Penalised(Merit):
         if isinstance(terms.metric, SecondOrderMetric):
             return large_constrained_step(gradient, values[1:], jacobian[1:], *rest), self
         is_direct = terms.regularizer.is_ridge() or isinstance(terms.metric, DenseMetric)
+        rows, guess = np.vstack([gradient, dense(jacobian[1:])]), np.append(1.0, self.multipliers)
+        model = LimitedModel(values, rows, *rest[:-1], terms.region, at.cost_weight, at.x)
         if not (terms.region.is_plain and is_direct):
-            rows = np.vstack([gradient, dense(jacobian[1:])])
-            model = LimitedModel(values, rows, *rest[:-1], terms.region, at.cost_weight, at.x)
-            step = model.step(np.append(1.0, self.multipliers))
+            step: Step | None = model.step(guess)
+        else:
+            has_face = terms.regularizer.polyhedron() and not terms.regularizer.is_ridge()
+            step = model.warm_step(guess) if has_face and self.multipliers.any() else None
+        if step is not None:
             return replace(step, multipliers=step.multipliers[1:]), self
         return constrained_step(gradient, values[1:], dense(jacobian[1:]), *rest), self
 

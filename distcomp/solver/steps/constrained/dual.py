@@ -54,11 +54,11 @@ class DualModel:
     upper: Vector = field(default_factory=lambda: np.zeros(0))
     allowed: Vector | float = 0.0
 
-    def step(self, guess: Vector) -> Step:
+    def step(self, guess: Vector, rounds: int = ROUNDS) -> Step:
         """From a guess of the multipliers. Its error is infinite if it breaks a hard limit."""
         best = here = self._trial(guess)
         rounding, move = LONG_ROUNDING * np.abs(self.values).max(), None
-        for _ in range(ROUNDS):
+        for _ in range(rounds):
             if best.gap <= ACCURACY * best.most + rounding:
                 break
             move = self._move(here) if move is None else move

@@ -6,19 +6,21 @@ from functools import cached_property
 
 import numpy as np
 
-from distcomp.core.arrays import TINY, Matrix, Vector
+from distcomp.core.arrays import ROUNDING, TINY, Matrix, Vector
 from distcomp.core.jacobians import row_lengths
 from distcomp.problems.penalties.regularizer import Regularizer
 from distcomp.problems.regions.limits import allowance
 from distcomp.problems.regions.region import Region, RegionDuals, TradingCosts
 from distcomp.solver.conic.region import FAR, Finder, RegionProgram
 from distcomp.solver.linalg.metric import DenseMetric, Metric
-from distcomp.solver.steps.constrained.dual import DualModel
+from distcomp.solver.steps.constrained.dual import ACCURACY, ROUNDS, DualModel
 from distcomp.solver.steps.projection import ON_BOUND
 from distcomp.solver.steps.proximal import Step, predicted_reduction, proximal_step
 
 # In the program's units: the trust radius where the model has no minimum that Clarabel can find.
 RADIUS = 1e3
+# So many proximal steps take about half as long as a cone program.
+WARM_ROUNDS = 6
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,16 @@ class LimitedModel:
                 return replace(
                     step, multipliers=np.ones(1), duals=self.region.no_duals(len(self.x))
                 )
-        step = self._by_cones() if isinstance(self.metric, DenseMetric) else self._by_duals(guess)
+        is_dense = isinstance(self.metric, DenseMetric)
+        return self._of_lagrangian(self._by_cones() if is_dense else self._by_duals(guess, ROUNDS))
+
+    def warm_step(self, guess: Vector) -> Step | None:
+        """The same for a plain region, if a few rounds from a good guess do without cones."""
+        step = self._by_duals(guess, WARM_ROUNDS)
+        is_exact = step.error <= ACCURACY * step.decrease + ROUNDING * self._scale
+        return self._of_lagrangian(step) if is_exact else None
+
+    def _of_lagrangian(self, step: Step) -> Step:
         costs, slopes = self.region.trading_costs, step.multipliers @ self.jacobian
         decrease = predicted_reduction(slopes, self.metric, self.regularizer, self.x, step.x)[0]
         decrease += self.cost_weight * (costs(self.x) - costs(step.x))
@@ -123,7 +134,7 @@ class LimitedModel:
 
         return program, multipliers, find_costs
 
-    def _by_duals(self, guess: Vector) -> Step:
+    def _by_duals(self, guess: Vector, rounds: int) -> Step:
         """For linear limits alone. Each row is scaled for a multiplier of about the size 1."""
         limits = [each.as_linear for each in self.region.limits if each.as_linear]
         x, count, lengths = self.x, self.objectives, np.sqrt(self.metric.scaling)
@@ -145,6 +156,6 @@ class LimitedModel:
             np.append(
                 0 * soft, natural * [allowance(each.scale(x) or each.unit) / 2 for each in limits]
             ),
-        ).step(np.append(guess, 0 * natural) / sizes)
+        ).step(np.append(guess, 0 * natural) / sizes, rounds)
         multipliers, own = np.split(sizes * step.multipliers, [len(self.values)])
         return replace(step, multipliers=multipliers, duals=RegionDuals(list(own[:, None]), 0 * x))
