@@ -156,6 +156,7 @@ def test_the_command_refuses_a_misspelt_method_before_reading(capsys):
     assert "unknown method 'sokc'" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_experiments_run_and_draw_their_figures(table, tmp_path):
     script = Path(__file__).parents[1] / "scripts" / "experiments" / "papers.py"
     command = [sys.executable, script, tmp_path / "figures", "--quick", "--returns", table.parent]

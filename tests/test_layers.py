@@ -93,6 +93,7 @@ def test_no_modules_import_each_other_even_inside_functions():
 
 
 @pytest.mark.parametrize("folder", PROTOCOLS)
+@pytest.mark.slow
 def test_no_type_test_tells_a_folders_classes_apart_outside_it(folder):
     classes = [(each.name, set(map(ast.unparse, each.bases))) for _, each in nodes(ast.ClassDef)]
     family = {PROTOCOLS[folder]}

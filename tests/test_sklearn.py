@@ -75,6 +75,7 @@ ESTIMATORS = [
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
+@pytest.mark.slow
 def test_scikit_learns_own_checks_pass(estimator):
     outcomes = check_estimator(estimator, on_skip=None)
     others = {each["check_name"] for each in outcomes if each["status"] != "passed"}

@@ -59,6 +59,7 @@ def test_each_outer_function_matches_cvxpy(outer, method):
 @pytest.mark.parametrize(
     ("outer", "regularizer"), list(zip(NONSMOOTH * 2, REGULARIZERS, strict=False))
 )
+@pytest.mark.slow
 def test_each_regulariser_matches_cvxpy(outer, regularizer, method):
     assert_matches(*convex_case(outer, regularizer), method)
 

@@ -43,6 +43,7 @@ def test_factorisation():
     np.testing.assert_allclose(made["left"] @ made["right"].T, made["truth"], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_bregman_experiments(tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "scripts" / "experiments")
     runpy.run_path(str(ROOT / "scripts" / "experiments" / "bregman.py"))["run"](tmp_path, True)

@@ -12,6 +12,7 @@ DRAWS = int(os.environ.get("DISTCOMP_TEST_DRAWS", "60"))
 KEPT = (27, 64, 76, 147, 257, 283, 327, 351, 384, 562)
 
 
+@pytest.mark.slow
 def test_bounds_hold_and_converged_is_within_a_millionth():
     outcomes = [faults(seed) for seed in range(DRAWS)]
     assert [each for _, found in outcomes for each in found] == []
@@ -25,6 +26,7 @@ def test_hard_draws(seed):
     assert status == "converged" or seed == 327
 
 
+@pytest.mark.slow
 def test_the_same_holds_for_the_tail_risks():
     outcomes = [faults(seed, tail=True) for seed in range(DRAWS // 2)]
     assert [each for _, found in outcomes for each in found] == []

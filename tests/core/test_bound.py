@@ -74,6 +74,7 @@ def test_portfolios(risk, limits):
 @pytest.mark.parametrize("penalties", [(0, 1e-3), (1e-2, 0), (1e-2, 1e-3)])
 @pytest.mark.parametrize("risk", [("variance", 0), ("entropic", 0.2), ("semideviation", 1)])
 @pytest.mark.parametrize("loss", CVXPY_LOSSES)
+@pytest.mark.slow
 def test_learning(loss, risk, penalties):
     check(*learning(loss, *risk, *penalties, intercept=penalties != (1e-2, 1e-3)), peer=1e-8)
 
@@ -102,6 +103,7 @@ def test_policy_evaluation(norm, penalties):
 
 
 @pytest.mark.parametrize("method", method_names())
+@pytest.mark.slow
 def test_every_method_gets_a_bound_wherever_it_ends(method):
     sparse_weights = LIMITS[-1]
     for problem, optimum in (

@@ -69,6 +69,7 @@ def test_a_code_in_a_users_level():
 
 
 @pytest.mark.parametrize(("rows", "others"), [(1000, 0), (300, 2500)])
+@pytest.mark.slow
 def test_timestamps_that_float64_cannot_tell_apart_are_named(rows, others):
     rng = np.random.default_rng(0)
     sent = np.round(1.4e12 + rng.uniform(0, 3650 * 864e5, rows))

@@ -181,6 +181,7 @@ def test_fairness_between_three_groups_matches_slsqp(method, bound):
 
 
 @pytest.mark.parametrize("l2", [1e-5, 1e-6, 1e-7])
+@pytest.mark.slow
 def test_wide_columns_that_sum_to_a_constant_do_not_end_a_solve_early(l2):
     rng, rows, width = np.random.default_rng(1), 30_000, 2100
     chances = 1 / np.arange(1, width + 1)

@@ -167,6 +167,7 @@ def large():
 
 
 @pytest.mark.parametrize(("risk", "most"), [("variance", 8), ("semideviation", 14)])
+@pytest.mark.slow
 def test_two_million_rows_take_few_passes_and_little_memory(large, risk, most):
     dc.solve(dc.models.portfolio(large[:100_000], risk))
     tracemalloc.start()

@@ -114,6 +114,7 @@ def many_rows():
 
 @pytest.mark.parametrize("share", [0.6, 0.99, 1 - 1e-6])
 @pytest.mark.parametrize("model", ["semideviation", "entropic", "logistic"])
+@pytest.mark.slow
 def test_few_passes_when_forty_rows_hold_most_of_the_weight(model, share, many_rows):
     table, features, labels = many_rows
     weights = np.full(500_000, (1 - share) / 499_960)

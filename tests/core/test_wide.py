@@ -118,6 +118,7 @@ def test_a_constrained_classifier(bought):
 
 
 @pytest.mark.parametrize("columns", [1900, 2100])
+@pytest.mark.slow
 def test_no_cliff_at_two_thousand_columns(columns):
     X, y = correlated(6000, 300)
     X = np.tile(X, 7)[:, :columns] + 0.03 * np.random.default_rng(0).normal(size=(6000, columns))
@@ -142,6 +143,7 @@ def test_a_correlated_lasso_of_few_rows():
 
 
 @pytest.mark.parametrize("risk", ["variance", "semideviation"])
+@pytest.mark.slow
 def test_a_long_only_portfolio_of_more_assets_than_rows(risk):
     table = dc.data.factor_returns(750, 3000).load().arrays[0]
     result = dc.solve(dc.models.portfolio(table, risk))

@@ -77,6 +77,7 @@ def test_repeated_columns_and_groups_change_nothing():
 
 
 @pytest.mark.parametrize(("l1", "l2"), [(0, 1e-3), (3e-3, 0), (2e-3, 1e-3)])
+@pytest.mark.slow
 def test_wide_sparse_rows_need_no_matrix(l1, l2, monkeypatch):
     rows = sparse.hstack([X, sparse.random_array((240, 3000), density=0.003, rng=0)], "csr")
     expected = linear_optimum(rows, LABELS, "logistic", l1, l2)[0]

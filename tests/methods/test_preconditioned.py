@@ -62,6 +62,7 @@ def test_raw_real_rows(method, file, real_data, newton_steps):
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("limits", [{}, {"bounds": (-0.02, 0.05), "l1": 0.01}, {"budget": None}])
 @pytest.mark.parametrize("risk", ["variance", "semideviation", "entropic"])
+@pytest.mark.slow
 def test_bounds_a_budget_and_l1(risk, limits, wide, monkeypatch, newton_steps):
     monkeypatch.setattr(curvature, "is_wide", lambda _: wide)
     table, limits = returns(1200, 70), limits | {"l2": 0.01}

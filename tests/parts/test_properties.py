@@ -19,6 +19,7 @@ def quietly(problem):
         return dc.solve(problem)
 
 
+@pytest.mark.slow
 def test_no_claim_is_false_under_mixtures_caps_and_limits():
     outcomes = [faults(seed) for seed in range(DRAWS)]
     assert [each for _, found in outcomes for each in found] == []

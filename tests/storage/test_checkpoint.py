@@ -226,6 +226,7 @@ def test_bad_files_and_paths_fail_before_any_engine_starts(path, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+@pytest.mark.slow
 def test_a_signal_while_saving_keeps_the_last_checkpoint(name, path):
     code = f"""if True:
         import os, signal, distcomp as dc

@@ -89,6 +89,7 @@ def test_kept_results_open(kept_file, result):
 @pytest.mark.parametrize(
     "kept_file", sorted(kept.FOLDER.glob("checkpoint-*.bin")), ids=lambda path: path.name
 )
+@pytest.mark.slow
 def test_kept_checkpoints_resume_with_an_older_cpus_arithmetic(kept_file, tmp_path, result):
     code = f"""
         import distcomp as dc

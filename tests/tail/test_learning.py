@@ -120,6 +120,7 @@ def test_the_estimators(kind, loss):
 
 
 @pytest.mark.parametrize("method", ["newton", "scvrg"])
+@pytest.mark.slow
 def test_smooth_methods_leave_a_start_where_all_losses_tie(method):
     X, y = rows("logistic")
     problem = dc.models.risk_averse(X, y, "logistic", "evar", 0.1, l2=0.01, confidence=0.8)

@@ -210,6 +210,7 @@ def test_bad_options(options, message):
 
 
 @pytest.mark.parametrize("risk", ENVELOPE_RISKS)
+@pytest.mark.slow
 def test_a_missing_value_is_named(risk):
     rows = returns(900_000, 5)
     rows[777_777, 3] = np.nan
@@ -218,6 +219,7 @@ def test_a_missing_value_is_named(risk):
 
 
 @pytest.mark.parametrize("method", ["newton", "scvrg", "gock", "prox-linear", "agd", "c-saga"])
+@pytest.mark.slow
 def test_smooth_methods_take_evar_and_say_why_not_the_others(method):
     problem = dc.models.portfolio(SMALL, "evar", confidence=0.8)
     optimum = by_cvxpy(SMALL, "evar", {"confidence": 0.8})
@@ -239,6 +241,7 @@ def test_one_huge_gain_does_not_loosen_the_test():
     assert result.objective - optimum <= (TOL * optimum if result.converged else result.gap_bound)
 
 
+@pytest.mark.slow
 def test_a_wide_portfolio_steps_in_few_assets():
     rows = returns(40, 9000)
     result = assert_proven(rows, "cvar", objective="min-risk")

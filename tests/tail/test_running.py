@@ -20,6 +20,7 @@ def cluster():
 
 
 @pytest.mark.parametrize("risk", ENVELOPE_RISKS)
+@pytest.mark.slow
 def test_workers_and_files_change_nothing(risk, cluster, tmp_path):
     rows, weights = AWKWARD["crashes last"](returns(30_000, 6)), np.arange(30_000.0) % 3
     for number, part in enumerate(np.array_split(rows, 3)):
@@ -32,6 +33,7 @@ def test_workers_and_files_change_nothing(risk, cluster, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["plain", "cash", "repeats"])
+@pytest.mark.slow
 def test_the_driver_gathers_about_the_root_of_the_rows(kind, cluster, monkeypatch):
     gathered, gather = [], RayEngine.gather
 
@@ -71,6 +73,7 @@ def table(tmp_path):
 
 
 @pytest.mark.parametrize("risk", ["cvar", "variance"])
+@pytest.mark.slow
 def test_the_command_tells_the_tail_and_draws_it(risk, table, tmp_path, capsys):
     rows, path = table
     flags = ["portfolio", path, "--risk", risk, "--confidence", "0.9", "--objective", "min-risk"]

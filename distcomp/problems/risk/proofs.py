@@ -77,6 +77,8 @@ class Proofs:
         may_be = self.linear.is_linear and (self.has_limits or self.goal.tails)
         if self.is_penalised or bounded or may_be:
             return None
+        if self.linear.is_linear:
+            return "nothing limits the weights. Add bounds, or an l2 or l1 penalty"
         return "nothing limits the weights. Add an l2 or l1 penalty, or bounds"
 
     def minorant(
