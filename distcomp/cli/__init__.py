@@ -58,7 +58,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(str(error), 2)
     except MemoryError:
         return _fail(
-            "out of memory; keep the rows in Parquet or .npy files and name their folder", 2
+            "out of memory; keep the rows in Parquet or .npy files and name their folder. They "
+            "stay there unless they need --prices or --missing, or are a long table",
+            2,
         )
     except KeyboardInterrupt:
         return _fail("interrupted", 130)

@@ -67,13 +67,13 @@ class Table:
 
     def place(self, row: int) -> str:
         label = self.frame.index[row]
-        return (
-            f"{self.frame.index.name} {label}" if self.origin is None else self.origin.place(label)
-        )
+        if self.origin is not None:
+            return self.origin.place(label)
+        return f"{self.frame.index.name} {spelt(label)}"
 
     def cell(self, row: int, column: str) -> str:
         value = self.frame[column].iloc[row]
-        shown = f"{value:.15g}" if isinstance(value, float) else quoted(str(value))
+        shown = spelt(value) if isinstance(value, float) else quoted(str(value))
         return f"{self.place(row)}, column {quoted(column)} holds {shown}"
 
 
@@ -91,6 +91,12 @@ def folded(name: str) -> str:
     """The name without letter case, accents or padding."""
     letters = unicodedata.normalize("NFKD", name.casefold())
     return " ".join("".join(c for c in letters if not unicodedata.combining(c)).split())
+
+
+def spelt(value: object) -> str:
+    if isinstance(value, pd.Timestamp):
+        return f"{value:%Y-%m-%d}" if value == value.normalize() else str(value)
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
 def tidied(name: str) -> str:

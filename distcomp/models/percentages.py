@@ -22,7 +22,8 @@ def warn_of_percentages(budget: float | None, lower: Any, upper: Any, mandate: M
     reach = np.nextafter(whole, np.inf) if is_long else MOST_USUAL_WEIGHT * whole
     limits = [("a bound on a weight", np.append(lower, upper), reach)]
     for each in mandate.constraints:
-        if set(np.abs(each.row)) <= {0.0, 1.0}:
+        # SciPy's constraints are computed, not typed.
+        if set(np.abs(each.row)) <= {0.0, 1.0} and not each.name.startswith("constraints["):
             limits.append(
                 (f"the limit in {each.name!r}", np.array([each.lower, each.upper]), reach)
             )

@@ -91,6 +91,14 @@ def test_each_way_that_a_refusal_offers_succeeds(case):
         assert code == 0, (message, way, said)
 
 
+@pytest.mark.parametrize("cell", [np.nan, -999.0, "n.d."])
+def test_each_way_that_fit_offers_succeeds(cell):
+    holes(RETURNS, cell, Elm=[3]).to_csv("bad.csv")
+    fit = "fit", "bad.csv", "--target=Oak", "--loss=squared", "--risk-aversion=0", "--l2=1"
+    ways = advised(refusal(*fit))
+    assert len(ways) > 1 and [command(*fit, *way)[0] for way in ways] == [0] * len(ways)
+
+
 @pytest.mark.parametrize("rule", ["drop-rows", "drop-columns"])
 def test_an_empty_row_and_an_empty_column_go_under_either_rule(rule):
     ADVISED["an empty row and column"][0].to_csv("gaps.csv")

@@ -102,7 +102,7 @@ def test_separable_classes_are_named():
         (np.where(X[9, 2] == X, np.nan, X), Y, "X has NaN at row 9, column 2"),
         (sparse.csr_array(np.where(X[9, 2] == X, np.inf, X)), Y, "infinity at row 9, column 2"),
         (X, Y[:-1], "X has 400, y has 399"),
-        (pd.DataFrame({"age": X[:, 0], "job": GROUPS}), Y, "text.*job"),
+        (pd.DataFrame({"age": X[:, 0], "job": " "}), Y, "missing values.*job"),
     ],
 )
 def test_bad_data_is_named(features, labels, message):

@@ -3,6 +3,7 @@
 import gc
 import os
 import time
+from contextlib import nullcontext
 from unittest.mock import patch
 
 import numpy as np
@@ -70,7 +71,8 @@ def draw_each():
 
     for seed in range(int(os.environ.get("DISTCOMP_TEST_DRAWS", "6"))):
         draw = drawn(seed)
-        draw.check(ray.data.from_arrow(blocks_of(draw, np.random.default_rng(seed))))
+        with as_if_large() if seed % 2 else nullcontext():
+            draw.check(ray.data.from_arrow(blocks_of(draw, np.random.default_rng(seed))))
 
 
 def referenced():
@@ -92,9 +94,10 @@ def without_blocks(get):
 def scenario(folder):
     from distcomp.runtime.engines.private import private_ray
 
-    with private_ray(2), as_if_large():
+    with private_ray(2):
         draw_each()
-        blocks, deadline = solve_each(folder), time.monotonic() + 30
+        with as_if_large():
+            blocks, deadline = solve_each(folder), time.monotonic() + 30
         while blocks & referenced():
             assert time.monotonic() < deadline, "the blocks are still pinned"
             gc.collect()

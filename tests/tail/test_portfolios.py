@@ -201,7 +201,7 @@ def test_the_least_smooth_risk(risk, method):
         ({"objective": "minrisk"}, "min-risk"),
         ({"objective": "min-risk", "risk": "entropic"}, "no risk term"),
         ({"objective": "min-risk", "risk_aversion": 2}, "would ignore risk_aversion=2"),
-        ({"risk": "CVaR"}, "cvar"),
+        ({"risk": "CVaaR"}, "cvar"),
     ],
 )
 def test_bad_options(options, message):

@@ -14,7 +14,7 @@ from distcomp.io.columns.date_numbers import is_whole
 from distcomp.io.columns.quotes import price_field
 from distcomp.io.columns.row_labels import DRAW_NAME, RowLabels
 from distcomp.io.columns.series import HEAD_ROWS, volumes
-from distcomp.io.table import ColumnFinder, Columns, Table, folded, name_columns, tidied
+from distcomp.io.table import ColumnFinder, Columns, Table, folded, name_columns, spelt, tidied
 from distcomp.io.wording import counted, named, option, quoted
 
 # Numbers name assets only if at least this share of all pairs of a date and a number occur. Without
@@ -217,7 +217,7 @@ def _refuse_repeats(table: Table, dates: Key, names: Key, cells: Indices) -> Non
     if _distinct(cells) < len(cells):
         row = int(pd.Series(cells).duplicated().argmax())
         earlier = int(np.argmax(cells == cells[row]))
-        asset, date = (_spelt(key.values[key.places[row]]) for key in (names, dates))
+        asset, date = (spelt(key.values[key.places[row]]) for key in (names, dates))
         pair = f"{quoted(asset)} on {date}"
         raise InputError(
             f"{table.place(earlier)} and {table.place(row)} are both for {pair}; keep one, or if "
@@ -257,8 +257,8 @@ def _wide(
 ) -> Table:
     values = np.full((len(dates.values), len(names.values)), np.nan)
     values.ravel()[cells] = table.frame[value].to_numpy()
-    index = pd.Index(list(map(_spelt, dates.values)), name=f"the row for {dates.name}")
-    assets = name_columns(list(map(_spelt, names.values)))[0]
+    index = pd.Index(dates.values, name=f"the row for {dates.name}")
+    assets = name_columns(list(map(spelt, names.values)))[0]
     frame = pd.DataFrame(values, index, assets, copy=False)
     if weights is not None:
         by_date = table.frame[weights].groupby(dates.places)
@@ -274,9 +274,3 @@ def _wide(
         for each in ("percent_columns", "partly_percent_columns")
     }
     return Table(frame, notes, **signed)
-
-
-def _spelt(value: Any) -> str:
-    if isinstance(value, pd.Timestamp):
-        return f"{value:%Y-%m-%d}" if value == value.normalize() else str(value)
-    return f"{value:.15g}" if isinstance(value, float) else str(value)

@@ -30,7 +30,7 @@ def by_day(table: Table, labels: RowLabels, names: list[str]) -> tuple[Table, Ro
     if not 0 < len(frame) <= MERGED * table.select(names).notna().any(axis=1).sum():
         return table, labels
     days = pd.DatetimeIndex(frame.index, name=dates.name)
-    frame.index = pd.Index(days.strftime("%Y-%m-%d"), name="the row for")
+    frame.index = days.rename("the row for")
     note = (
         "aligned by day, as the columns are stamped at different times or in different time zones"
     )
