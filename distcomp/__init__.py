@@ -10,6 +10,7 @@ from distcomp.core.errors import (
     DistcompError,
     InputError,
     OracleError,
+    Stop,
 )
 from distcomp.driver.solve import solve
 from distcomp.problems.levels.making import level
@@ -37,6 +38,7 @@ __all__ = [
     "Problem",
     "Record",
     "Result",
+    "Stop",
     "check_derivatives",
     "compare",
     "data",

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ class Record:
         objective: the objective at the iterate, with the regulariser.
         stationarity: the estimated gap to the optimum, relative to the objective.
         violation: the largest constraint value above zero.
+        x: the iterate, in the record that a callback gets. In a history it is None.
     """
 
     epoch: int
@@ -29,6 +30,16 @@ class Record:
     objective: float
     stationarity: float
     violation: float
+
+    @property
+    def x(self) -> Vector | None:
+        """It is no field, so it is neither compared nor saved."""
+        return vars(self).get("_x")
+
+    def _at(self, x: Vector) -> "Record":
+        shown = replace(self)
+        vars(shown)["_x"] = x
+        return shown
 
 
 @dataclass(frozen=True)
@@ -49,10 +60,11 @@ class Result:
     """What `solve` returns. It prints as a summary.
 
     Attributes:
-        x: the solution or, unless the solve converged, the best point that was checked.
+        x: the solution or, unless the solve converged or was stopped, the best point that was checked.
         names: the names of the entries of `x`, or None.
         objective: the objective at `x`, with the regulariser.
-        status: "converged", "max_passes", "stalled", "diverged", "unbounded" or "infeasible".
+        status: "converged", "max_passes", "stalled", "diverged", "unbounded", "infeasible" or
+            "stopped".
         message: why the solve ended, and what to do about it.
         stationarity: the estimated gap to the optimum, relative to the objective and capped at 1,
             from a full pass at `x`.

@@ -17,7 +17,7 @@ TREES = {
 LAYERS = """
     __main__ cli __init__ sklearn skfolio workflows models driver io result runtime/storage methods
     solver/judge solver/model solver/curvature solver/merits solver/steps solver/conic
-    solver/linalg solver/estimators solver/run solver/draws
+    solver/linalg solver/estimators solver/bad_rows solver/run solver/stream solver/draws
     problems/risk problems/affine problems/problem problems/estimators problems/regions
     problems/minorant outers regularizers problems/levels geometry risks losses problems/penalties
     runtime/autodiff runtime/kernels runtime/engines data core
@@ -39,7 +39,7 @@ ONLY_IN = {
         f"runtime/kernels/{name}.py"
         for name in ("compiling", "fused", "intrinsics", "softmax", "tiles")
     },
-    "jax": {"runtime/autodiff/with_jax.py"},
+    "jax": {"runtime/autodiff/with_jax.py", "runtime/autodiff/jax_loop.py"},
     "torch": {"runtime/autodiff/with_torch.py"},
     "cupy": {"runtime/engines/device.py"},
     "sklearn": {"sklearn.py", "skfolio.py"},

@@ -26,6 +26,10 @@ class ClusterError(DistcompError):
     """Ray could not be reached, could not place the workers, or kept losing them."""
 
 
+class Stop(Exception):
+    """Raise it in a callback to end the solve at that record's `x`, with the status "stopped"."""
+
+
 class ConvergenceWarning(UserWarning):
     """A solve ended with a status other than "converged"."""
 

@@ -12,6 +12,14 @@ class Stuck(Finding):
     """No step gains any more."""
 
 
+class Plateau(Finding):
+    """Steps gain too little to go on, and nothing tells the gap."""
+
+
+class Stopped(Finding):
+    """A callback asked for the end."""
+
+
 class Blocked(Finding):
     """No step lowers the violation of the constraints."""
 

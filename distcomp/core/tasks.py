@@ -51,6 +51,9 @@ class Reader(Protocol):
     def typical_rows(self, source: Source, count: int) -> Rows:
         """About `count` rows from all over the source, the same in every solve."""
 
+    def glance(self, source: Source) -> Rows:
+        """A few such rows to check a user's code on, which are not counted."""
+
 
 @dataclass(frozen=True)
 class Means:

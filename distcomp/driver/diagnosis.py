@@ -4,6 +4,7 @@ from distcomp.core.errors import DistcompError, OracleError
 from distcomp.core.jacobians import is_finite
 from distcomp.core.snapshot import Snapshot
 from distcomp.data.non_finite import FindNonFinite, non_finite_error
+from distcomp.solver.bad_rows import refuse_bad_rows
 from distcomp.solver.run import Run
 
 
@@ -17,6 +18,7 @@ def explain_non_finite(run: Run, at: Snapshot) -> DistcompError:
             names = problem.array_names or [f"array {entry.array} of level {level.name!r}"]
             name = names[min(entry.array, len(names) - 1)]
             return non_finite_error(entry, source, name)
+    refuse_bad_rows(run, at)
     for level, linear in zip(problem.levels, at.levels, strict=True):
         for what, numbers in (("value", linear.value), ("jacobian", linear.jacobian)):
             if not is_finite(numbers):

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from distcomp.core.arrays import Vector
-from distcomp.core.findings import Diverged, Finding, Spent, Stuck
+from distcomp.core.errors import Stop
+from distcomp.core.findings import Diverged, Finding, Spent, Stopped, Stuck
 from distcomp.core.snapshot import Snapshot
 from distcomp.driver.checkpoint import Checkpoint
 from distcomp.driver.diagnosis import explain_non_finite
@@ -54,6 +55,7 @@ class Driver:
         self.run, self.method, self.callback = run, method, callback
         self.checkpoint, self.certify = checkpoint, certify
         self.started = time.perf_counter()
+        self._stop: Stopped | None = None
 
     def solve(self, start: Vector | None) -> Result:
         # Overflow in a trial step is expected, and is dealt with where the snapshot is checked.
@@ -111,6 +113,8 @@ class Driver:
     def _run_on(self, progress: Progress, is_enough: Callable[[], bool] = bool) -> Assessment:
         finding = None
         while not is_enough():
+            if self._stop is not None:
+                return self.judge.assess(None, self._stop)
             found = self.judge.assess(self._claim(progress), finding)
             if found.status is not None:
                 return found
@@ -191,13 +195,21 @@ class Driver:
         progress.history.append(record)
         if self.checkpoint is not None:
             self.checkpoint.save(run, progress)
-        if self.callback is not None:
-            self.callback(record)
+        try:
+            if self.callback is not None:
+                self.callback(record._at(run.problem.centring.unscale(at.x).copy()))
+        except Stop as stop:
+            self._stop = Stopped(f"A callback stopped the solve. {stop}".strip())
 
     def _is_claimed(self, progress: Progress) -> bool:
         return progress.latest.verdict.stationarity <= self.judge.tol
 
     def _out_of_passes(self, progress: Progress) -> Spent:
+        if not self.method.estimates_gap:
+            return Spent(
+                f"The limit of {self.run.max_passes:g} passes was reached. {_pace(progress.history)}"
+                "Raise max_passes to go on for longer."
+            )
         other = "" if Feature.LIMITS in self.method.takes else ', or use method "auto"'
         return Spent(
             f"The limit of {self.run.max_passes:g} passes was reached at an estimated relative gap "
@@ -225,7 +237,8 @@ class Driver:
 
     def _result(self, progress: Progress, ending: Assessment, has_run: bool = True) -> Result:
         run, problem, bound = self.run, self.run.problem, self.judge.bound
-        latest, chosen = progress.latest, progress.best
+        latest = progress.latest
+        chosen = progress.best if self._stop is None else latest
         model = (progress.model or self.method.model(progress.state)) if has_run else None
         if ending.has_converged:
             # An earlier point can be better only at a kink that was approached from outside.
@@ -270,6 +283,20 @@ class Driver:
             report=report,
             gap_bound=bound.gap(at),
         )
+
+
+def _pace(history: list[Record]) -> str:
+    if len(history) < 2:
+        return ""
+    before, last = history[-2:]
+    passes, gain = last.passes - before.passes, before.objective - last.objective
+    if gain <= 0:
+        return f"In the last {passes:.2g} passes the objective was no longer improving. "
+    share = f", or {100 * gain / passes / abs(last.objective):.2g}%," if last.objective else ""
+    return (
+        f"In the last {passes:.2g} passes the objective was still improving by "
+        f"{gain / passes:.2g}{share} per pass. "
+    )
 
 
 def _rank(checked: Checked) -> tuple[float, float]:

@@ -33,7 +33,7 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     certify: bool = False,
 ) -> Result:
-    """Minimise `problem`, and warn unless the result's status is "converged".
+    """Minimise `problem`, and warn unless the result's status is "converged" or "stopped".
 
     Args:
         problem: a `Problem`, of your own levels or from `distcomp.models`.
@@ -45,7 +45,7 @@ def solve(
         seed: fixes every random draw, whatever the number of workers.
         workers: 0 runs in this process, and n on n Ray actors.
         address: the Ray cluster to place the workers on.
-        callback: called with a `Record` at the start and after each epoch.
+        callback: called with a `Record` at the start and after each epoch. It may raise `Stop`.
         cluster: an open `Cluster`, whose workers keep their rows across solves. It takes the place
             of `workers`, `address` and `device`.
         device: "cpu", or "cuda" for passes on GPUs.
@@ -69,8 +69,8 @@ def solve(
             raise InputError(f"certify needs a bound on the gap, and there is none: {reason}")
     store = None if checkpoint is None else Checkpoint(checkpoint, seed)
     with open_engine(workers, address, device, cluster) as engine:
-        run = Run(problem, engine, seed, tol, budget, counts_differences=max_passes is not None)
+        run = Run(problem, engine, seed, tol, budget, has_given_budget=max_passes is not None)
         result = Driver(run, chosen, callback, store, certify).solve(start)
-    if not result.converged:
+    if not result.converged and result.status != "stopped":
         warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
     return result

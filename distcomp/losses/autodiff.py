@@ -1,21 +1,23 @@
 """A user's function that returns a loss for each row, differentiated by JAX or torch."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Matrix, Vector
+from distcomp.core.arrays import Array, Matrix, Rows, Vector
 from distcomp.core.batch import Batch
 from distcomp.core.errors import OracleError
 from distcomp.losses.rows import Pullback, RowLosses
-from distcomp.runtime.autodiff.backend import Bound, Structure, backend_named
+from distcomp.runtime.autodiff.backend import Structure, backend_named
+from distcomp.runtime.autodiff.first_order import WithDifferences
 from distcomp.runtime.autodiff.function import Function, in_groups
 
 # A row's loss may differ by this share of the largest between one batch and another.
-ROUNDING = 1e-9
+ROUNDING, SINGLE_ROUNDING = 1e-9, 1e-4
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,15 @@ class AutodiffLosses(RowLosses):
         self._function = Function(
             library, Structured(losses, library, structure), "losses(x, batch)"
         )
+        self.library, self.shapes = library, structure.shapes
+        self._is_single, self._most_precise = structure.is_single, np.dtype(np.float64)
+
+    def traced(self, x: Any, rows: Rows) -> Any:
+        return self._function.flat(x, rows)
+
+    def values(self, batch: Batch, x: Vector) -> Array:
+        with self._function.explaining():
+            return np.concatenate([self._checked(*each) for each in self._pieces(batch, x)])
 
     def refresh(self) -> None:
         self._function.refresh()
@@ -77,26 +88,41 @@ class AutodiffLosses(RowLosses):
                 total += in_groups(partial(bound.hvp, first[rows], second[rows]), tangents)
         return total
 
+    def choose_precision(self, batch: Batch, x: Vector) -> None:
+        """A model in float32 takes its steps in float32, and its snapshots in float64. Constants
+        inside its function can tie it to either.
+        """
+        working = []
+        for kind in (np.float64, np.float32) if self._is_single else ():
+            self._most_precise = np.dtype(kind)
+            with suppress(OracleError):
+                self.values(batch, x)
+                working.append(kind)
+        working = working or [np.float64]
+        self._most_precise, self.step_type = np.dtype(working[0]), working[-1]
+
     def check_rows_are_apart(self, batch: Batch, x: Vector) -> None:
         """With a row put in another's place, the others' losses must stay as they are."""
         places = np.minimum(np.arange(batch.size), max(batch.size - 2, 0))[::-1]
         losses = self.linearized(batch, x)[0][places]
         others = self.linearized(Batch(tuple(each[places] for each in batch.arrays)), x)[0]
-        if (np.abs(losses - others) > ROUNDING * np.abs(losses).max()).any():
+        rounding = ROUNDING if self._most_precise == np.float64 else SINGLE_ROUNDING
+        if (np.abs(losses - others) > rounding * np.abs(losses).max()).any():
             raise OracleError(
                 f"{self._function.name} gives a row another loss in another batch. Each loss must "
                 "depend on its own row alone: use no statistics of the batch and no randomness, "
                 "and put a module with dropout or batch normalisation in eval mode"
             )
 
-    def _pieces(self, batch: Batch, x: Vector) -> Iterator[tuple[slice, Bound]]:
-        return self._function.pieces(x, batch.arrays)
+    def _pieces(self, batch: Batch, x: Vector) -> Iterator[tuple[slice, WithDifferences]]:
+        point = x if x.itemsize < 8 else x.astype(self._most_precise, copy=False)
+        return self._function.pieces(point, batch.arrays)
 
-    def _checked(self, rows: slice, bound: Bound) -> Vector:
+    def _checked(self, rows: slice, bound: WithDifferences) -> Vector:
         value, size = self._function.value_of(bound), rows.stop - rows.start
         if value.shape not in ((size,), (size, 1)):
             raise OracleError(
                 f"{self._function.name} has shape {value.shape} on {size} row(s), expected "
                 f"({size},): one loss for each row, not their mean"
             )
-        return value.ravel()
+        return value.ravel().astype(np.float64, copy=False)

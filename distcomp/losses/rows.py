@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from distcomp.core.arrays import Array, Matrix, Vector, namespace, to_host
+from distcomp.core.arrays import Array, Matrix, Rows, Vector, namespace, to_host
 from distcomp.core.batch import Batch
 from distcomp.core.tasks import Task
 from distcomp.losses.centring import Centring
@@ -23,12 +23,24 @@ class RowLosses(ABC):
     # hand it rows on a GPU.
     has_hvp = True
     runs_user_code = takes_device_rows = False
+    # The library that differentiates them, and the shapes of the arrays that `x` is made of.
+    library: str | None = None
+    shapes: tuple[tuple[int, ...], ...] | None = None
+    # The precision in which mini-batch steps call them.
+    step_type: Any = np.float64
     # For a pass.
     block_bytes = Task.block_bytes
 
     @abstractmethod
     def linearized(self, batch: Batch, x: Vector) -> tuple[Array, Pullback]:
         """Each row's loss, beside the batch's weights."""
+
+    def values(self, batch: Batch, x: Vector) -> Array:
+        return self.linearized(batch, x)[0]
+
+    def traced(self, x: Any, rows: Rows) -> Any:
+        """The losses, of that library's own arrays."""
+        raise NotImplementedError
 
     def gradients(self, batch: Batch, x: Vector) -> Matrix:
         """A row for each row. The batch is on the host."""

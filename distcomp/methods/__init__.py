@@ -3,6 +3,7 @@
 from typing import Any
 
 from distcomp.core.registry import Registry
+from distcomp.methods.adaptive.adaptive import Adaptive
 from distcomp.methods.band.band import Band
 from distcomp.methods.baselines.agd import AGD
 from distcomp.methods.baselines.asc_pg import ASCPG
@@ -30,6 +31,7 @@ __all__ = [
     "SCSC",
     "SCVRG",
     "VRSCPG",
+    "Adaptive",
     "AugmentedLagrangian",
     "Band",
     "GoCK",
@@ -45,5 +47,5 @@ __all__ = [
 METHODS: Registry[Method[Any]] = Registry(
     "method", None,
     Newton, SCVRG, SoCK, GoCK, NoCK, ProxLinear, AugmentedLagrangian, SoR, RoR, RoSVR,
-    AGD, SCGD, ASCPG, VRSCPG, CSAGA, SCSC, NASA, Band,
+    AGD, SCGD, ASCPG, VRSCPG, CSAGA, SCSC, NASA, Band, Adaptive,
 )  # fmt: skip

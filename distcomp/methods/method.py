@@ -42,6 +42,8 @@ class Method(ABC, Generic[StateT]):
     default_passes: ClassVar[float] = 200.0
     # False where epochs do not read the driver's snapshot, which then only scores them.
     uses_snapshots: ClassVar[bool] = True
+    # False where it cannot tell how far a point is from optimal.
+    estimates_gap: ClassVar[bool] = True
     # False where steps and parameters are defined in the user's own variables, as in the papers.
     presolves: bool = False
     # The features of a problem that it can take, and those that it is made for. EVaR alone is

@@ -11,7 +11,7 @@ from distcomp.core import checks
 from distcomp.core.arrays import Vector
 from distcomp.core.batch import Batch
 from distcomp.core.errors import InputError
-from distcomp.core.tasks import TYPICAL_ROWS, Reader
+from distcomp.core.tasks import Reader
 from distcomp.losses.autodiff import AutodiffLosses
 from distcomp.models import inputs
 from distcomp.models.aims import checked_aim
@@ -138,8 +138,9 @@ class OwnModel(Recipe):
 
     def parts(self, reader: Reader | None, presolve: bool) -> Parts:
         if reader is not None:
-            rows = Batch(reader.typical_rows(self.known.source, TYPICAL_ROWS))
-            self.losses.check_rows_are_apart(rows, self.known.region.penalty.project(self.known.x0))
+            rows, x = Batch(reader.glance(self.known.source)), self.known.x0
+            self.losses.choose_precision(rows, x := self.known.region.penalty.project(x))
+            self.losses.check_rows_are_apart(rows, x)
         return self.known
 
     def report(self, problem: RiskProblem, reader: Reader, at: RiskSnapshot) -> dict[str, Any]:
@@ -174,4 +175,5 @@ def flattened(backend: Backend, parameters: Any) -> tuple[Vector, Structure]:
             'x0 must be an array of numbers, a tree of such arrays, or with autodiff="torch" a '
             "module that has parameters to train"
         ) from None
-    return x, Structure(tuple(names), tuple(each.shape for each in leaves), tree)
+    is_single = any(each.dtype.kind in "fV" and each.itemsize < 8 for each in leaves)
+    return x, Structure(tuple(names), tuple(each.shape for each in leaves), tree, is_single)

@@ -73,6 +73,8 @@ class Problem:
     has_hessian = has_gauss_newton = has_gram = False
     # False where only `prepare` can tell the number of variables.
     is_sized = True
+    # The precision in which mini-batch steps call its functions.
+    step_type: Any = np.float64
 
     def __init__(
         self,
@@ -117,6 +119,11 @@ class Problem:
     @property
     def runs_user_code(self) -> bool:
         return any((each.as_constraint() or each).runs_user_code for each in self.levels)
+
+    @property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        """Of the arrays that `x` is made of."""
+        return ((self.dimension,),)
 
     @property
     def sources(self) -> list[Source]:
@@ -199,6 +206,10 @@ class Problem:
         """
         return self
 
+    def for_steps(self) -> "Problem":
+        """The same, where its snapshots only score points, and may leave out the gradients."""
+        return self
+
     def settings(self) -> Any:
         """What else than its levels and regulariser tells it from others in a checkpoint."""
         return None
@@ -211,6 +222,10 @@ class Problem:
             levels.append(linearized(reader, level, x, u, outputs))
             u = levels[-1].value
         return self.snapshot(x, levels)
+
+    def with_gradients(self, reader: Reader, at: Snapshot) -> Snapshot:
+        """The same snapshot, with the gradients if it left them out."""
+        return at
 
     def exactly(self, reader: Reader, at: Snapshot) -> Snapshot:
         """The same snapshot, with the exact objective where a method made do with a bound."""

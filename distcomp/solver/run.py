@@ -16,7 +16,7 @@ from distcomp.core.errors import InputError
 from distcomp.core.jacobians import Jacobian, Operator
 from distcomp.core.snapshot import Snapshot
 from distcomp.core.source import Source
-from distcomp.core.tasks import Partial, Task
+from distcomp.core.tasks import TYPICAL_ROWS, Partial, Task
 from distcomp.core.updates import PoolLayout
 from distcomp.data.generated import Simulator
 from distcomp.data.source import BLOCK_BYTES, ArraySource
@@ -29,6 +29,7 @@ from distcomp.runtime.engines.local import LocalEngine
 from distcomp.runtime.engines.threads import parallel_blas
 from distcomp.runtime.engines.weight_table import WeightLookup, WeightTable
 from distcomp.solver.draws import Sample, draw_sample, stratified
+from distcomp.solver.stream import shuffled
 
 # The most that the driver gathers in one round of calls.
 GATHER_BYTES = 96 << 20
@@ -92,10 +93,10 @@ class Run:
         seed: int,
         tol: float,
         max_passes: float,
-        counts_differences: bool = True,
+        has_given_budget: bool = True,
     ) -> None:
         """A default budget is meant for a method's own steps, and leaves differences out."""
-        self.counts_differences = counts_differences
+        self.has_given_budget = has_given_budget
         self.engine, self.tol, self.max_passes = engine, tol, max_passes
         self.rng = np.random.default_rng(seed)
         self.tally = Tally(0, [0] * len(problem.levels), [0] * len(problem.levels))
@@ -185,7 +186,7 @@ class Run:
     @property
     def rows_left(self) -> int:
         """The rows that may still be read, keeping enough back to check the result."""
-        spent = self.tally.rows - (0 if self.counts_differences else self.tally.differenced)
+        spent = self.tally.rows - (0 if self.has_given_budget else self.tally.differenced)
         return (
             int(self.max_passes * self.rows_per_pass) - spent - self.kept_back * self.snapshot_rows
         )
@@ -258,6 +259,10 @@ class Run:
             self._typical[source, count] = self.gather(source, indices).arrays
         return self._typical[source, count]
 
+    def glance(self, source: Source) -> Rows:
+        with self.uncounted():
+            return self.typical_rows(source, TYPICAL_ROWS)
+
     def sample(self, size: int) -> list[Batch]:
         """For each level, up to `size` rows that count alike: a heavy row is repeated.
 
@@ -277,6 +282,16 @@ class Run:
         if weights is None:
             return self._sample(source, count, rng).indices
         return weights.locate(stratified(rng, count), math.inf)[0]
+
+    def sweeping(self, source: Source, seed: int, start: int, count: int) -> Indices:
+        """Part of an endless order of rows that count alike. Any stretch of it is a random sample,
+        however the rows are sorted.
+        """
+        places, weights = shuffled(seed, source.n_rows, start, count), self._lookup(source)
+        if weights is None:
+            return places
+        within = np.random.default_rng([seed, start]).random(count)
+        return weights.locate((places + within) / source.n_rows, math.inf)[0]
 
     def batches(self, plan: Sequence[tuple[int, int]], steps: int) -> Iterator[list[Batch]]:
         """For each step, an independent batch for each `(level number, size)` in `plan`.

@@ -106,7 +106,7 @@ def _next_second_order(run: Run, model: Model, metric: SecondOrderMetric, at: Sn
 
 def _must_last(run: Run, model: Model) -> bool:
     """On a tight budget, a Hessian by differences serves until the steps have cost half as much."""
-    if not (run.counts_differences and not run.problem.has_hessian):
+    if not (run.has_given_budget and not run.problem.has_hessian):
         return False
     cost = differencing_passes(run, model.effort.rows)
     return model.age < cost / 2 and run.rows_left < AMPLE_HESSIANS * cost * run.snapshot_rows

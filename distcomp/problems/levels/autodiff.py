@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from distcomp.core.arrays import Matrix, Vector
+from distcomp.core.arrays import Matrix, Rows, Vector
 from distcomp.core.batch import Batch
 from distcomp.core.errors import OracleError
 from distcomp.core.snapshot import Linearization
@@ -43,12 +43,18 @@ class AutodiffLevel(Level):
     ) -> None:
         self._value, self._function = value, Function(library, Arguments(value, None), name)
         self.source, self.name, self.sees_x = source, name, sees_x
+        self.library = library
 
     def refresh(self) -> None:
         self._function.refresh()
 
     def pieces(self, batch: Batch) -> int:
         return len(self._function.sizes(batch.arrays))
+
+    def traced(self, point: Any, cut: int, rows: Rows) -> Any:
+        if cut == len(point) or self.sees_x:
+            return Arguments(self._value, cut if cut < len(point) else None)(point, rows)
+        return Arguments(self._value, None)(point[cut:], rows)
 
     def value(self, x: Vector, u: Vector, batch: Batch) -> Vector:
         return self._mean(x, u, batch, lambda bound, value: value)

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from distcomp.core.arrays import Matrix, Vector
+from distcomp.core.arrays import Matrix, Rows, Vector
 from distcomp.core.batch import Batch
 from distcomp.core.jacobians import Jacobian
 from distcomp.core.snapshot import Linearization, Snapshot
@@ -27,6 +27,8 @@ class Level(ABC):
     runs_user_code: bool = False
     # Whether that code takes the mean over a batch itself, and so may take something else.
     takes_own_mean = False
+    # The library that differentiates it.
+    library: str | None = None
     # Which products it finds without forming its Jacobian.
     has_vjp = has_jvp = has_hvp = False
     # Whether its oracles take batches on a GPU. They return host arrays all the same.
@@ -59,6 +61,10 @@ class Level(ABC):
 
     def hvp(self, x: Vector, u: Vector, batch: Batch, adjoint: Vector, tangents: Matrix) -> Matrix:
         """With the Hessian of `adjoint . value` in the inputs."""
+        raise NotImplementedError
+
+    def traced(self, point: Any, cut: int, rows: Rows) -> Any:
+        """The value, of that library's own arrays. `u` begins at `cut`."""
         raise NotImplementedError
 
     def as_outer(self) -> "Outer | None":

@@ -24,7 +24,7 @@ class OfLosses(Task[Partial]):
     task: Task[Partial]
 
     def compute(self, batch: Batch) -> Partial:
-        losses = self.row_losses.linearized(batch, self.x)[0]
+        losses = self.row_losses.values(batch, self.x)
         return self.task.compute(batch.with_arrays(losses).on_host())
 
     def merge(self, earlier: Partial, later: Partial) -> Partial:
@@ -48,7 +48,7 @@ class Losses(Distribution):
         rows = Batch(self.reader.typical_rows(self.source, SAMPLE_ROWS))
         if self.members is not None and (own := self.members.rows(rows)).size:
             rows = own
-        losses: Vector = self.row_losses.linearized(rows, self.x)[0]
+        losses: Vector = self.row_losses.values(rows, self.x)
         return np.nan_to_num(losses, posinf=0.0, neginf=0.0)
 
 

@@ -1,7 +1,7 @@
 """The problem behind every model of the rows' losses. A model only chooses its parts."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -30,6 +30,7 @@ from distcomp.problems.risk.goal import Goal, Measure
 from distcomp.problems.risk.hessian import Lagrangian, RiskGram, RiskHessian, SoftmaxRiskGram
 from distcomp.problems.risk.passes import RatesPass, RiskPass, reduced
 from distcomp.problems.risk.proofs import Proofs
+from distcomp.problems.risk.scoring import MOST_LOSSES, Collected, ValuesOnly, scoring_selection
 from distcomp.problems.risk.snapshot import RiskSnapshot, as_risk_snapshot, beside
 from distcomp.problems.risk.tail import Tail, first_selection
 from distcomp.risks import MEAN
@@ -78,6 +79,8 @@ class Parts:
     # Of linear losses, once a pass has found them. The gradient is exact on a sample too.
     mean_gradient: Vector | None = None
     ranges: DataRanges | None = None
+    # False where snapshots only score points.
+    has_gradients: bool = True
 
 
 class RiskProblem(Problem):
@@ -91,6 +94,7 @@ class RiskProblem(Problem):
         levels = chain(parts.losses, parts.source, goal)
         super().__init__(levels, dimension, parts.region.regularizer, names=parts.names)
         self.region, self.array_names = parts.region, parts.array_names
+        self.step_type = parts.losses.step_type
         self.x0 = super().point(parts.x0)
         if (linear := self.linear) is not None:
             self.centring, self.scores_per_row = linear.of_variables(), linear.scores_per_row
@@ -123,6 +127,10 @@ class RiskProblem(Problem):
         return super().features | {feature for feature, present in found.items() if present}
 
     @property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        return self.row_losses.shapes or super().shapes
+
+    @property
     def first_point(self) -> Vector:
         """A portfolio that is limited in its trades stays near its holdings."""
         mandate = self.parts.mandate
@@ -143,6 +151,10 @@ class RiskProblem(Problem):
     def prepare(self, reader: Reader, presolve: bool) -> "RiskProblem":
         return RiskProblem(self.parts.recipe.parts(reader, presolve))
 
+    def for_steps(self) -> "RiskProblem":
+        """A linear model's gradients cost little, and give its bound."""
+        return self.with_parts(has_gradients=self.linear is not None)
+
     def settings(self) -> Mandate | None:
         return self.parts.mandate
 
@@ -155,8 +167,26 @@ class RiskProblem(Problem):
         return Losses(reader, self.source, self.row_losses, x, self.goal.members)
 
     def evaluate(self, reader: Reader, x: Vector, near: Snapshot | None) -> RiskSnapshot:
-        losses = self.losses(reader, x)
-        selections = [first_selection(each, losses) for each in self.goal.tails.values()]
+        if self.parts.has_gradients:
+            return self._evaluate(reader, x, near, first_selection)
+        if self.source.n_rows > MOST_LOSSES:
+            scoring = self.with_parts(losses=ValuesOnly(self.row_losses))
+        else:
+            reader = Collected.of(self.losses(reader, x))
+            scoring = self.with_parts(losses=ValuesOnly(None))
+        return scoring._evaluate(reader, x, near, scoring_selection)
+
+    def with_gradients(self, reader: Reader, at: Snapshot) -> Snapshot:
+        return at if self.parts.has_gradients else self._evaluate(reader, at.x, at, first_selection)
+
+    def _evaluate(
+        self,
+        reader: Reader,
+        x: Vector,
+        near: Snapshot | None,
+        select: Callable[[EnvelopeRisk, Losses], Selection],
+    ) -> RiskSnapshot:
+        selections = [select(each, self.losses(reader, x)) for each in self.goal.tails.values()]
         return self.exactly(reader, self.selecting(reader, x, near, selections))
 
     def selecting(

@@ -10,6 +10,7 @@ import numpy as np
 
 from distcomp.core.arrays import Matrix, Rows, Vector
 from distcomp.core.errors import InputError, unknown_name
+from distcomp.runtime.autodiff.tracing import Eager
 
 LIBRARIES = ("jax", "torch")
 
@@ -45,6 +46,8 @@ class Structure:
     shapes: tuple[tuple[int, ...], ...]
     # The library's own description of what holds the leaves.
     tree: Any
+    # Whether they came in less than double precision.
+    is_single: bool = False
 
     def leaves(self, x: Any) -> Iterator[Any]:
         start = 0
@@ -97,3 +100,11 @@ def backend_named(library: object) -> Backend:
             f"`pip install 'distcomp[{library}]'`, on every node that runs a worker too"
         ) from error
     return backend
+
+
+def looping(library: str | None) -> Eager:
+    """Where runs of steps execute, if all their functions are this library's."""
+    if library != "jax":
+        return Eager()
+    loop: Eager = import_module("distcomp.runtime.autodiff.jax_loop").Compiled()
+    return loop

@@ -20,6 +20,7 @@ class WithDifferences(Bound):
 
     def __init__(self, bind: Callable[[Vector], Bound], point: Vector) -> None:
         self._bind, self._point, self._own = bind, point, bind(point)
+        self.precision = point.dtype
 
     def value(self) -> Vector:
         return self._own.value()

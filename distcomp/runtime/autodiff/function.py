@@ -7,12 +7,13 @@ from contextlib import contextmanager
 from copy import copy
 from functools import lru_cache, partial
 from textwrap import shorten
+from typing import Any
 
 import numpy as np
 
 from distcomp.core.arrays import Array, Matrix, Rows, Vector, is_sparse, namespace, row_range
 from distcomp.core.errors import DistcompError, InputError, OracleError
-from distcomp.runtime.autodiff.backend import Backend, Bound, Flat, backend_named
+from distcomp.runtime.autodiff.backend import Backend, Flat, backend_named
 from distcomp.runtime.autodiff.first_order import WithDifferences
 
 # A piece of this many numbers stays in cache while its derivatives are found. A GPU needs more
@@ -44,21 +45,23 @@ class Function:
         other.flat, other.name = flat, name
         return other
 
-    def pieces(self, point: Vector, rows: Rows) -> Iterator[tuple[slice, Bound]]:
+    def pieces(self, point: Vector, rows: Rows) -> Iterator[tuple[slice, WithDifferences]]:
         """Use each inside `explaining`."""
         backend, start = self.backend, 0
         for size in self.sizes(rows) if rows else [1]:
-            piece = tuple(self._dense(row_range(each, start, start + size)) for each in rows)
+            piece = tuple(
+                self._dense(row_range(each, start, start + size), point.dtype) for each in rows
+            )
             bind = partial(backend.bind, self.flat, self._token, rows=piece)
             yield slice(start, start + size), WithDifferences(bind, point)
             start += size
 
-    def value_of(self, bound: Bound) -> Vector:
+    def value_of(self, bound: WithDifferences) -> Vector:
         value = bound.value()
-        if value.dtype != np.float64:
+        if value.dtype not in (np.dtype(np.float64), kind := bound.precision):
             raise OracleError(
-                f"{self.name} returned {value.dtype} values, expected float64; its arguments are "
-                "float64, so leave them in that precision"
+                f"{self.name} returned {value.dtype} values, expected {kind}; its arguments are "
+                f"{kind}, so leave them in that precision"
             )
         return value
 
@@ -90,11 +93,16 @@ class Function:
             left -= sizes[-1]
         return sizes
 
-    def _dense(self, array: Array) -> Array:
-        array = array.toarray() if is_sparse(array) else array
+    def _dense(self, array: Array, kind: Any) -> Array:
         if array.dtype.kind not in "biuf":
             raise InputError(f"the rows of {self.name} hold {array.dtype} values; give numbers")
-        return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
+        return as_numbers(array, kind, dense=True)
+
+
+def as_numbers(array: Array, kind: Any, dense: bool) -> Array:
+    """With floating-point numbers of this kind."""
+    array = array.toarray() if dense and is_sparse(array) else array
+    return array.astype(kind, copy=False) if array.dtype.kind == "f" else array
 
 
 @lru_cache

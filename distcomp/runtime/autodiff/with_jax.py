@@ -62,6 +62,12 @@ def compiled(function: Callable[..., Any], key: Any, *arguments: Any) -> Any:
     return _remembered((key, _form(arguments)), make)
 
 
+def compiled_by_trace(function: Callable[..., Any], *arguments: Any) -> Any:
+    """For a function that has its derivatives inside it, so that its trace tells all."""
+    traced = jax.jit(function, compiler_options=OPTIONS).trace(*arguments)
+    return _remembered(_digest(traced.jaxpr), lambda: traced.lower().compile())
+
+
 def _digest(trace: Any) -> bytes:
     digest = xxh3_128(str(trace).encode())
     for constant in _constants(trace):
@@ -129,7 +135,7 @@ class JaxBound(Bound):
             self._key = identity_of(function, token, *self._inputs), device
 
     def _run(self, product: Callable[..., Any], *vectors: Any) -> Matrix:
-        arguments = *self._inputs, *vectors
+        arguments = *self._inputs, *(k.astype(self._inputs[0].dtype, copy=False) for k in vectors)
         with jax.enable_x64(True):
             call = compiled(partial(product, self._function), (product, self._key), *arguments)
             return np.asarray(call(*arguments))

@@ -125,12 +125,18 @@ class _Caller(torch.nn.Module):  # type: ignore[misc]
         return function(self.module, batch)
 
 
-def _own_copy(module: Any, device: Any) -> Any:
+def _own_copy(module: Any, like: Any) -> Any:
     """For this thread, as a call swaps the module's parameters while it runs."""
     copies = vars(_local).setdefault("copies", WeakKeyDictionary())
-    if module not in copies:
-        copies[module] = _Caller(deepcopy(module).double())
-    return copies[module].to(device)
+    own, kind = copies.setdefault(module, {}), (like.dtype, like.device)
+    if kind not in own:
+        own[kind] = _Caller(deepcopy(module).to(like.device, like.dtype))
+    return own[kind]
+
+
+def _for_numpy(tensor: Any) -> Any:
+    """NumPy has no bfloat16."""
+    return tensor.detach().cpu().to(torch.promote_types(tensor.dtype, torch.float32))
 
 
 def _trained(module: Any) -> dict[str, Any]:
@@ -165,7 +171,7 @@ class Torch(Backend):
             found, tree = _trained(parameters), deepcopy(parameters).cpu()
         else:
             tree = _mapped(found.__setitem__, parameters)
-        leaves = [k.detach().cpu().double() if torch.is_tensor(k) else k for k in found.values()]
+        leaves = [_for_numpy(k) if torch.is_tensor(k) else k for k in found.values()]
         return list(found), list(map(np.asarray, leaves)), tree
 
     def rebuilt(self, structure: Structure, x: Vector) -> Any:
@@ -183,7 +189,7 @@ class Torch(Backend):
         if not isinstance(structure.tree, torch.nn.Module):
             return function(_mapped(lambda *_: next(leaves), structure.tree), batch)
         named = {f"module.{name}": next(leaves) for name in structure.names}
-        caller = _own_copy(structure.tree, x.device)
+        caller = _own_copy(structure.tree, x)
         return torch.func.functional_call(caller, named, (function, batch))
 
 

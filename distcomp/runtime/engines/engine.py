@@ -45,6 +45,11 @@ class Engine(ABC):
         self.inventory = Inventory()
         self.usage = Usage()
 
+    @property
+    def workers(self) -> int:
+        """0 where the rows are in this process."""
+        return 0
+
     def reduce(
         self,
         source: Source,

@@ -216,7 +216,7 @@ def _sampled_hessian(
     directions = problem.dimension if full or view.all_dense else PROBES
     if differences:
         # Each level reads a sample of its own, and evaluates it once for each variable.
-        readings = len(problem.levels) * (1 + directions * run.counts_differences)
+        readings = len(problem.levels) * (1 + directions * run.has_given_budget)
 
     def affordable() -> int:
         rows = (run.rows_left + run.snapshot_rows) // readings if problem.sources else 1

@@ -3,7 +3,7 @@
 import math
 
 from distcomp.core.arrays import Vector
-from distcomp.core.findings import Blocked, Diverged, Finding, Runaway, Spent, Stuck
+from distcomp.core.findings import Blocked, Diverged, Finding, Runaway, Spent, Stopped, Stuck
 from distcomp.core.snapshot import Snapshot
 from distcomp.solver.judge.bound import LowerBound
 from distcomp.solver.judge.challenge import refuting_point
@@ -50,6 +50,8 @@ class Judge:
         """Of the latest point, and of what its method found when it tried to go on from there."""
         run, problem = self._run, self._run.problem
         run.tol = self.tol
+        if isinstance(finding, Stopped):
+            return Assessment("stopped", str(finding))
         # 1. There may be no feasible point.
         conflict = self._conflict if claim is None else self._conflict_in(claim, finding)
         if isinstance(conflict, Conflict):
@@ -154,7 +156,7 @@ class Judge:
         ):
             return reason
         if isinstance(finding, Spent):
-            may_be_kinked = problem.smooth and not problem.has_hessian
+            may_be_kinked = claim.model and problem.smooth and not problem.has_hessian
             return f"{message} {IF_NOT_SMOOTH}" if may_be_kinked else message
         if claim.at.violation > self.tol and not is_feasible(problem, claim.at, self.tol):
             return f"No feasible point was found. {message}".strip()
