@@ -60,7 +60,7 @@ class Result:
     """What `solve` returns. It prints as a summary.
 
     Attributes:
-        x: the solution or, unless the solve converged or was stopped, the best point that was checked.
+        x: the solution or, unless the solve converged or was stopped, the best point seen.
         names: the names of the entries of `x`, or None.
         objective: the objective at `x`, with the regulariser.
         status: "converged", "max_passes", "stalled", "diverged", "unbounded", "infeasible" or

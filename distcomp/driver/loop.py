@@ -207,8 +207,8 @@ class Driver:
     def _out_of_passes(self, progress: Progress) -> Spent:
         if not self.method.estimates_gap:
             return Spent(
-                f"The limit of {self.run.max_passes:g} passes was reached. {_pace(progress.history)}"
-                "Raise max_passes to go on for longer."
+                f"The limit of {self.run.max_passes:g} passes was reached. "
+                f"{_pace(progress.history)}Raise max_passes to go on for longer."
             )
         other = "" if Feature.LIMITS in self.method.takes else ', or use method "auto"'
         return Spent(

@@ -20,8 +20,8 @@ from distcomp.solver.run import Run
 class Auto(Newton):
     """The adaptive loop for networks, the band method for tails, and otherwise Newton's.
 
-    Where no factor of a linear model's Hessian fits in memory, mini-batch steps in a low-rank metric
-    gain more in a pass than L-BFGS does, if the rows are dense and outnumber the columns.
+    Where no factor of a linear model's Hessian fits in memory, mini-batch steps in a low-rank
+    metric gain more in a pass than L-BFGS does, if the rows are dense and outnumber the columns.
     """
 
     takes = frozenset(Feature)

@@ -1,7 +1,7 @@
 """The metric of Vyas and others' "SOAP: Improving and Stabilizing Shampoo using Adam".
 
 Each array of parameters is a matrix. Its gradients have a covariance on each side, and a step is
-Adam's in the eigenvectors of those. A side that is too long keeps its axes, so with none it is Adam.
+Adam's in the eigenvectors of those. A side that is too long keeps its axes.
 """
 
 import math

@@ -30,9 +30,9 @@ REMEMBERED = 16
 # second number of rows in one.
 TAIL_ROWS, RAREST = 4, 1024
 # A batch's part in the sum that its exponentials are divided by, which keeps their factors finite.
-OWN_PART = 0.1
-# A cap's multiplier, in natural units, rises by the first number over a whole schedule while the cap
-# is broken by its own size. The second is its part that is proportional to that excess.
+OWN_PART = 0.5
+# A cap's multiplier, in natural units, rises by the first number over a whole schedule while the
+# cap is broken by its own size. The second is its part that is proportional to that excess.
 INTEGRAL, PROPORTIONAL = 200.0, 4.0
 # Steps aim at this share of a cap's size below it, as their estimate of the risk is not exact.
 MARGIN = 0.01

@@ -15,6 +15,7 @@ from distcomp.solver.judge.challenge.probe import Prober
 from distcomp.solver.judge.challenge.saddle import off_a_saddle
 from distcomp.solver.judge.challenge.tails import (
     between_collinear_columns,
+    beyond_vanishing_losses,
     off_a_kinked_saddle,
     past_huge_cells,
 )
@@ -25,7 +26,8 @@ from distcomp.solver.run import Run
 
 
 def refuting_point(run: Run, claim: Claim, start: Vector, least_size: float) -> Snapshot | None:
-    """A point that is lower than the claimed one by more than the tolerance, if one is found.
+    """A point that is lower than the claimed one by more than the tolerance, or one as low from
+    which the method can see further, if one is found.
 
     Raises a `Finding` where the claim can be neither refuted nor believed.
     """
@@ -42,6 +44,8 @@ def refuting_point(run: Run, claim: Claim, start: Vector, least_size: float) -> 
         found = test(probe)
         if found is not None and probe.refutes(found):
             return found
+    if isinstance(claim.model, Relaxation) and (level := beyond_vanishing_losses(probe)):
+        return level
     if reason := blurred_columns(probe):
         raise Stuck(reason)
     if probe.ran_out:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from distcomp.core.snapshot import Snapshot
-from distcomp.solver.judge.challenge.few_rows import lowest_deciles, outlying_columns
+from distcomp.solver.judge.challenge.few_rows import FAR, OUTLIER, lowest_deciles, outlying_columns
 from distcomp.solver.judge.challenge.flat import collinear_directions
 from distcomp.solver.judge.challenge.probe import Prober
 from distcomp.solver.judge.challenge.saddle import along_least_curvature
@@ -32,6 +32,25 @@ def past_huge_cells(probe: Prober) -> Snapshot | None:
         if lower is not None:
             return lower
     return None
+
+
+def beyond_vanishing_losses(probe: Prober) -> Snapshot | None:
+    """A point that is no higher, where steps were still pushing a huge cell's loss towards 0.
+
+    Until it is there, its curvature hides what the other rows would gain, and at a kink they gain
+    only if several variables move together.
+    """
+    outlying, x = outlying_columns(probe), probe.origin.x
+    if not outlying.any():
+        return None
+    own, step = x[: len(outlying)], (probe.relaxation.x - x)[: len(outlying)]
+    is_idle = OUTLIER * np.abs(own) * lowest_deciles(probe.typical_features) < 1
+    is_creeping = outlying & is_idle & (FAR * step * own > own**2)
+    if not is_creeping.any():
+        return None
+    there = probe.at(np.append(np.where(is_creeping, FAR * own, own), x[len(own) :]))
+    is_level = probe.merit(there) <= probe.merit(probe.origin) + probe.rounding(probe.origin)
+    return there if is_level and not np.array_equal(there.x, x) else None
 
 
 def between_collinear_columns(probe: Prober) -> Snapshot | None:
