@@ -13,7 +13,15 @@ from distcomp.core.arrays import Rows
 from distcomp.core.errors import InputError
 from distcomp.core.names import numbered as distinct_names
 from distcomp.data import ray_blocks
-from distcomp.data.arrow import HEAD_ROWS, ArrowTable, HeldTable, in_batches, numbered, schema_of
+from distcomp.data.arrow import (
+    HEAD_ROWS,
+    UNNAMED_INDEX,
+    ArrowTable,
+    HeldTable,
+    in_batches,
+    numbered,
+    schema_of,
+)
 from distcomp.data.files import why_unordered
 from distcomp.data.listing import LISTING_THREADS, File, file_at, refusing
 from distcomp.data.stored import Stored
@@ -112,11 +120,13 @@ def stored_table(data: Any, name: str) -> Stored:
 
 
 def stored_frame(frame: Any, name: str) -> Stored | None:
-    """None unless this pandas frame holds only numbers and dates."""
+    """None unless this pandas frame holds only numbers and dates, and no saved index among them."""
     dtypes = list(frame.dtypes)
     if frame.empty or any(each.kind not in "biufM" for each in set(dtypes)):
         return None
     names = distinct_names(list(map(str, frame.columns)))
+    if any(map(UNNAMED_INDEX.fullmatch, names)):
+        return None
     kinds = {k: None if k.kind == "M" else np.dtype(k.type) for k in set(dtypes)}
     table = FrameTable("the table", len(frame), frame, {k: n for n, k in enumerate(names)})
     schema: Schema = {column: kinds[dtype] for column, dtype in zip(names, dtypes, strict=True)}
