@@ -22,15 +22,17 @@ from distcomp.runtime.autodiff.tracing import Eager
 from distcomp.solver.estimators.tracking import Tracker
 
 # Each term has these figures: the loss that its factors are measured from, the term's inner mean
-# (for an exponential, the loss's unit), the mean factor, and the term's value.
+# (for an exponential, the loss's unit), the mean factor, and the term's value. The mean loss's inner
+# figure is the share of the schedule that is done.
 CENTRE, INNER, MEAN_FACTOR, VALUE = range(4)
 # The estimates forget at such a pace that they rest on about this many batches.
 REMEMBERED = 16
 # A batch should have this many rows in each tail. The worst loss is followed as the tail of the
 # second number of rows in one.
 TAIL_ROWS, RAREST = 4, 1024
-# A batch's part in the sum that its exponentials are divided by, which keeps their factors finite.
-OWN_PART = 0.5
+# A batch's exponentials are divided by a blend of their own sum and the tracked one. Its own sum
+# bounds the gradient but biases it, so its part falls over the first cycle from 1 to this.
+LEAST_OWN_PART = 0.02
 # A cap's multiplier, in natural units, rises by the first number over a whole schedule while the
 # cap is broken by its own size. The second is its part that is proportional to that excess.
 INTEGRAL, PROPORTIONAL = 200.0, 4.0
@@ -57,8 +59,10 @@ class TrackedRisk(Tracker):
         for (k, tail_risk), tail in zip(goal.tails.items(), at.tails, strict=True):
             band = tail.band.distribution()
             table[k, :VALUE] = _of_tail(tail_risk, band.losses, band.weights)[:VALUE]
-        multipliers = np.zeros(len(goal.caps)) if figures is None else self._split(figures)[1]
-        return np.append(table, multipliers)
+        if figures is None:
+            return np.append(table, np.zeros(len(goal.caps)))
+        table[0, INNER] = figures[INNER]
+        return np.append(table, self._split(figures)[1])
 
     def inputs(self, figures: Vector) -> Vector:
         """For each column, the multiple of its factor, its centre, and its unit."""
@@ -79,15 +83,16 @@ class TrackedRisk(Tracker):
             losses, pull = self._losses.linearized(Batch(rows[0]), x)
         else:
             losses, pull = loop.linearized(lambda point: self._losses.traced(point, rows[0]), x)
-        (of_mean, _, _), *others = inputs.reshape(-1, 3)
+        (of_mean, _, done), *others = inputs.reshape(-1, 3)
         factors = of_mean + loop.xp.zeros_like(losses)
         for term, (weight, centre, unit) in zip(self._goal.terms, others, strict=True):
-            factors = factors + weight * _factors(loop, term, losses - centre, unit)
+            factors = factors + weight * _factors(loop, term, losses - centre, unit, done)
         return pull(factors / len(losses)), inputs, losses
 
     def updated(self, figures: Vector, inputs: Vector, seen: Array, share: float) -> Vector:
         table, multipliers = self._split(figures)
         table = table + min(1.0, len(seen) / REMEMBERED * 2) * (self._table(seen) - table)
+        table[0, INNER] = min(1.0, figures[INNER] + share)
         moved = multipliers + INTEGRAL * share * np.clip(self._excess(table), -1.0, 1.0)
         return np.append(table, np.maximum(moved, 0.0))
 
@@ -157,12 +162,13 @@ def _of_tail(risk: EnvelopeRisk, losses: Vector, weights: Vector | None) -> list
     return [centre, 0.0, mass, above + (not risk.about_mean) * centre]
 
 
-def _factors(loop: Eager, term: Measure, excess: Array, unit: Any) -> Array:
+def _factors(loop: Eager, term: Measure, excess: Array, unit: Any, done: Any) -> Array:
     xp = loop.xp
     if _is_exponential(term):
         top = xp.maximum(excess.max(), 0.0)
         terms = xp.exp((excess - top) / unit)
-        return terms / ((1 - OWN_PART) * xp.exp(-top / unit) + OWN_PART * terms.mean())
+        own = LEAST_OWN_PART**done
+        return terms / ((1 - own) * xp.exp(-top / unit) + own * terms.mean())
     if isinstance(term, EnvelopeRisk):
         return min(term.cap, RAREST) * (excess >= 0).astype(excess.dtype)
     return loop.ufuncs(term.shape, excess, *term.parameters)[1]
