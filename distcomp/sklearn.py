@@ -328,7 +328,9 @@ class FairClassifier(_ConstrainedClassifier):
             **self._risk_options(),
         }
         if self.max_disparity is None:
-            plain = {"risk": "variance", "risk_aversion": 0.0} if self.risk is None else {}
+            plain: dict[str, Any] = (
+                {"risk": "variance", "risk_aversion": 0.0} if self.risk is None else {}
+            )
             problem = models.risk_averse(X, y, **options | plain)
         else:
             problem = models.fair_classifier(

@@ -43,14 +43,20 @@ class AutodiffLosses(RowLosses):
             library, Structured(losses, library, structure), "losses(x, batch)"
         )
         self.library, self.shapes = library, structure.shapes
-        self._is_single, self._most_precise = structure.is_single, np.dtype(np.float64)
+        self._is_single = structure.is_single
+        self._most_precise: np.dtype[Any] = np.dtype(np.float64)
 
     def traced(self, x: Any, rows: Rows) -> Any:
         return self._function.flat(x, rows)
 
     def values(self, batch: Batch, x: Vector) -> Array:
+        first, found = self._function.full_piece(batch.arrays), []
+        if left := batch.size % first if batch.size > first else 0:
+            # A last piece that overlaps the one before costs less than compiling another size.
+            found = [self.values(batch.part(batch.size - first, batch.size), x)[-left:]]
         with self._function.explaining():
-            return np.concatenate([self._checked(*each) for each in self._pieces(batch, x)])
+            pieces = self._pieces(batch.part(0, batch.size - left), x)
+            return np.concatenate([*(self._checked(*each) for each in pieces), *found])
 
     def refresh(self) -> None:
         self._function.refresh()
@@ -92,7 +98,7 @@ class AutodiffLosses(RowLosses):
         """A model in float32 takes its steps in float32, and its snapshots in float64. Constants
         inside its function can tie it to either.
         """
-        working = []
+        working: list[Any] = []
         for kind in (np.float64, np.float32) if self._is_single else ():
             self._most_precise = np.dtype(kind)
             with suppress(OracleError):

@@ -62,7 +62,8 @@ def from_losses(
     The problem's `unflatten(result)` gives the solution in the form of `x0`.
 
     Args:
-        losses: a smooth function in JAX or torch. It gets `x` in the form of `x0`, in float64.
+        losses: a function in JAX or torch. It gets `x` in the form of `x0`, in float64, and if `x0`
+            is float32, in that too.
         rows: an array, a tuple of arrays of equal length (`batch` is then a tuple), or a source.
         x0: the start: an array, a tree of arrays, or a `torch.nn.Module`.
         autodiff: "jax" or "torch".

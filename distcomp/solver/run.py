@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from copy import copy, deepcopy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ from distcomp.runtime.engines.local import LocalEngine
 from distcomp.runtime.engines.threads import parallel_blas
 from distcomp.runtime.engines.weight_table import WeightLookup, WeightTable
 from distcomp.solver.draws import Sample, draw_sample, stratified
-from distcomp.solver.stream import shuffled
+from distcomp.solver.stream import STREAM_BYTES, fetched_ahead, shuffled
 
 # The most that the driver gathers in one round of calls.
 GATHER_BYTES = 96 << 20
@@ -328,23 +329,41 @@ class Run:
         block = max(1, int(GATHER_BYTES / max(step_bytes, 1.0)))
         for first in range(0, steps, block):
             count = min(block, steps - first)
-            yield (
-                count,
-                {each: self._draw(each, size * count) for each, size in strides.items() if size},
-            )
+            yield from self._streamed(strides, count, step_bytes)
+
+    def _streamed(
+        self, strides: dict[Source, int], steps: int, step_bytes: float
+    ) -> Iterator[tuple[int, dict[Source, Rows]]]:
+        """The rows are chosen at once, so they do not depend on the parts that they come in."""
+        takers = {each: self._draw(each, size * steps) for each, size in strides.items() if size}
+        overlaps = self.engine.workers > 0
+        part = max(1, int(STREAM_BYTES / max(step_bytes, 1.0))) if overlaps else steps
+
+        def fetch(first: int) -> tuple[int, dict[Source, Rows]]:
+            last = min(first + part, steps)
+            return last - first, {
+                each: take(first * strides[each], last * strides[each])
+                for each, take in takers.items()
+            }
+
+        return fetched_ahead((partial(fetch, k) for k in range(0, steps, part)), overlaps)
 
     def rows_per_step(self, plan: Sequence[tuple[int, int]]) -> int:
         own = sum(size for position, size in plan if self.levels[position].source is not None)
         return own + self.anchor_rows
 
-    def _draw(self, source: Source, count: int) -> Rows:
+    def _draw(self, source: Source, count: int) -> Callable[[int, int], Rows]:
+        """What takes a range of the rows that were drawn."""
+        self.tally.rows += count
         if isinstance(source, Simulator) and source not in self._subsets | self._gathered:
-            self.tally.rows += count
-            return source.draw(self.rng, count)
-        weights = self._lookup(source)
-        if weights is None:
-            return self.gather(source, self.rng.integers(self.size(source), size=count)).arrays
-        return self.gather(source, weights.locate(self.rng.random(count), math.inf)[0]).arrays
+            rows = Batch(source.draw(self.rng, count))
+            return lambda start, stop: rows.part(start, stop).arrays
+        if (weights := self._lookup(source)) is None:
+            drawn = self.rng.integers(self.size(source), size=count)
+        else:
+            drawn = weights.locate(self.rng.random(count), math.inf)[0]
+        holder, places = self._gathered.get(source, source), self._in_source(source, drawn)
+        return lambda start, stop: self.engine.gather(holder, places[start:stop]).arrays
 
     def _sample(self, source: Source, count: int, rng: np.random.Generator) -> Sample:
         return draw_sample(rng, self.size(source), count, self._lookup(source))

@@ -6,9 +6,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from distcomp.core.arrays import Indices
+from distcomp.core.arrays import Array, Indices
 
 Fetched = TypeVar("Fetched")
+
+# Rows come in parts of this size, which take several times as long as a call to the workers.
+STREAM_BYTES = 8 << 20
 
 
 def fetched_ahead(
@@ -48,7 +51,7 @@ def shuffled(seed: int, rows: int, start: int, count: int) -> Indices:
     return places.astype(np.int64)
 
 
-def _mixed(words: np.ndarray) -> np.ndarray:  # type: ignore[type-arg]
+def _mixed(words: Array) -> Array:
     words = words * np.uint64(0x9E3779B97F4A7C15)
     words = (words ^ words >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
     return words ^ words >> np.uint64(32)

@@ -67,7 +67,7 @@ CONVEX = {
 def test_each_risk_and_term_comes_near_the_exact_optimum(name):
     problem = linear(**CONVEX[name])
     exact, result = dc.solve(problem), dc.solve(problem, "adaptive", max_passes=30)
-    assert exact.converged and result.status == "max_passes" and result.passes <= 30
+    assert exact.converged and result.status == "max_passes" and result.history[-1].passes <= 30
     assert result.violation == 0
     assert result.objective == pytest.approx(exact.objective, rel=0.02)
     if name in ("penalties", "bounds"):
@@ -217,3 +217,12 @@ def test_the_stream_is_at_most_one_block_ahead():
     assert [next(stream) for _ in range(5)] == [0, 1, 2, 3, 4]
     stream.close()
     assert next(made) == 6
+
+
+def test_a_network_keeps_a_cap_that_binds():
+    plain = {"risk": "variance", "objective": "utility", "risk_aversion": 0.0, "l2": 0.02}
+    free = dc.solve(problem := network(**plain), max_passes=30)
+    cap = 0.7 * tail_of(problem, free)
+    result = dc.solve(network(constraints=[dc.risk("cvar", 0.9) <= cap], **plain), max_passes=40)
+    assert result.method == "adaptive" and result.violation == 0
+    assert 0.9 * cap < tail_of(problem, result) <= cap

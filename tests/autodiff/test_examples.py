@@ -11,10 +11,12 @@ from scipy import optimize, special
 from tests.ray_support import ROOT
 
 
-def ran(name, library):
+def ran(name, library, status="converged"):
     pytest.importorskip(library)
-    found = SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / f"{name}.py")))
-    assert found.result.converged
+    found = SimpleNamespace(
+        **runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    )
+    assert found.result.status == status
     return found
 
 
@@ -57,23 +59,18 @@ def test_maml_against_least_squares():
     assert_allclose(example.result.x, expected, atol=1e-8)
 
 
-def test_the_network_is_at_a_stationary_point_of_its_cvar(capsys):
-    example = ran("network_cvar", "torch")
-    (features, targets), x = example.training, example.result.x
+def test_the_network_stops_where_its_held_out_risk_is_least():
+    example = ran("early_stopping", "torch", "stopped")
+    risks = example.risks
+    assert np.argmin(risks) == len(risks) - 1 - example.PATIENCE
+    assert example.held_out_cvar(example.best) == min(risks) < risks[0] / 3
+    assert example.result.objective < example.result.history[np.argmin(risks)].objective
 
-    def losses(x):
-        hidden = np.tanh(features @ x[:10].reshape(5, 2).T + x[10:15])
-        return (hidden @ x[15:20] + x[20] - targets) ** 2
 
-    tail = np.sort(losses(x))[-100:].mean()
-    assert example.result.objective == pytest.approx(tail + 1e-4 * x @ x / 2, rel=1e-10)
-    assert example.figures(example.averse, example.training)[1] == pytest.approx(tail)
-    # No step in a small box lowers the CVaR of the linearised losses: a linear program.
-    slopes = np.column_stack([losses(x + 1e-20j * each).imag * 1e20 for each in np.eye(21)])
-    near = np.argsort(losses(x))[-300:]
-    costs = np.concatenate([1e-4 * x, [1.0], np.full(300, 1 / 100)])
-    rows = np.hstack([slopes[near], -np.ones((300, 1)), -np.eye(300)])
-    bounds = [(-1e-3, 1e-3)] * 21 + [(None, None)] + [(0, None)] * 300
-    least = optimize.linprog(costs, rows, -losses(x)[near], bounds=bounds).fun
-    assert tail - least < 1e-6 * tail
-    assert capsys.readouterr().out.count("held-out") == 2
+def test_the_policy_hedges_better_than_delta_on_new_paths(tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", ["deep_hedging.py", "--paths", "20000", "--workers", "0"])
+    example = ran("deep_hedging", "jax", "max_passes")
+    policy, delta = (np.sort(each)[:2500].mean() for each in example.profits.values())
+    assert 0.95 * delta < policy < 0 and (tmp_path / "deep_hedging.png").stat().st_size > 10_000

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from distcomp.core import checks
-from distcomp.core.arrays import Vector
+from distcomp.core.arrays import TINY, Vector
 from distcomp.core.findings import Diverged, Plateau
 from distcomp.core.snapshot import Snapshot
 from distcomp.methods.adaptive.metric import as_matrix
@@ -54,10 +54,14 @@ class AdaptiveState(State):
     divisor: float
     cycle: Cycle
     cycles: int
-    # The objective at the start, the least so far, and the point of the snapshot before `x`.
-    first: float
+    # The objective and the caps' excesses at the start, the least objective so far, and the point
+    # of the snapshot before `x`.
+    first: Vector
     least: float
     previous: Vector
+    # Under caps, the best point that kept them and by how much, until it is fallen back on.
+    safe: Vector
+    room: Vector
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +109,10 @@ class Adaptive(Method[AdaptiveState]):
         units = Steps.units(run, batch, at.x)
         steps = Steps(run, tracker, batch, seed, units)
         own = steps.start(at, None), seed, 0, batch, units, math.nan, 1.0
-        return AdaptiveState(at.x, *own, Cycle(0, 1, 0, 0, math.inf), 0, *[at.objective] * 2, at.x)
+        cycles, none = (Cycle(0, 1, 0, 0, math.inf), 0), np.zeros(0)
+        return _seen(
+            AdaptiveState(at.x, *own, *cycles, _values(at), math.inf, at.x, none, none), at
+        )
 
     def verdict(self, run: Run, state: AdaptiveState, at: Snapshot) -> Verdict:
         """It has no estimate of the gap, and so never claims to have converged."""
@@ -113,6 +120,8 @@ class Adaptive(Method[AdaptiveState]):
 
     def epoch(self, run: Run, state: AdaptiveState, at: Snapshot) -> AdaptiveState:
         steps = _steps(run, state, at, corrected=False)
+        if state.cycle.is_over and at.violation > 0 and state.safe.size:
+            return _back_within_caps(run, state, at)
         if state.cycle.is_over:
             state = self._next_cycle(run, state, steps, at)
         figures = steps.tracker.reset(at, state.iterate.figures)
@@ -128,20 +137,17 @@ class Adaptive(Method[AdaptiveState]):
         if after.cycle.taken == state.cycle.taken:
             return state
         reached = run.snapshot(after.x)
-        if not (reached.finite and reached.objective <= _ceiling(state)):
+        if not reached.finite or _is_too_high(state, _values(reached)):
             back = _set_back(after, _steps(run, state, at, corrected=False), at)
             return replace(back, x=at.x)
-        is_feasible = reached.violation <= 0
-        return replace(
-            after, least=min(state.least, reached.objective if is_feasible else math.inf)
-        )
+        return _seen(after, reached)
 
     def _next_cycle(
         self, run: Run, state: AdaptiveState, steps: Steps, at: Snapshot
     ) -> AdaptiveState:
         gain = state.cycle.before - state.least
-        needed = max(PLATEAU * abs(state.least), LAST_GAIN * (state.first - state.least))
-        if not run.has_given_budget and state.cycles > 1 and not gain > needed:
+        needed = max(PLATEAU * abs(state.least), LAST_GAIN * (state.first[0] - state.least))
+        if not run.has_given_budget and state.cycles > 1 and gain <= needed < math.inf:
             raise Plateau(
                 f"The objective has reached a plateau: the last cycle of steps lowered it by "
                 f"{gain:.2g}. This method cannot tell how far that is from a minimum. To go on "
@@ -167,11 +173,11 @@ def _stepped(steps: Steps, state: AdaptiveState, at: Snapshot, stop: int) -> Ada
         for rows in blocks:
             count, here = min(steps.block, stop - taken), state.iterate
             rate = state.rate / state.divisor / math.sqrt(cycle.steps)
-            rates = rate * cycle.shares(taken, count, here.moments.steps)
-            here, seen = steps.take(here, rows, rates, 1 / cycle.steps)
+            shares = cycle.shares(taken, count, here.moments.steps)
+            here, seen = steps.take(here, rows, rate, shares, 1 / cycle.steps)
             taken, state = taken + count, replace(state, iterate=here)
             is_finite = bool(np.isfinite(here.x).all())
-            above = above + 1 if is_finite and steps.merit(here, seen) > _ceiling(state) else 0
+            above = above + 1 if is_finite and _is_too_high(state, steps.values(here, seen)) else 0
             if not is_finite:
                 refuse_bad_rows(steps.run, at, np.unique(rows[-1]))
             if not is_finite or above == DIVERGED_BLOCKS:
@@ -184,8 +190,30 @@ def _stepped(steps: Steps, state: AdaptiveState, at: Snapshot, stop: int) -> Ada
     return replace(state, x=x, drawn=drawn, cycle=cycle)
 
 
-def _ceiling(state: AdaptiveState) -> float:
-    return state.first + CEILING * (abs(state.first) + state.first - min(state.least, state.first))
+def _seen(state: AdaptiveState, at: Snapshot) -> AdaptiveState:
+    if at.violation > 0 or at.objective > state.least:
+        return state
+    state = replace(state, least=at.objective)
+    return replace(state, safe=at.x, room=-at.constraints) if at.constraints.size else state
+
+
+def _back_within_caps(run: Run, state: AdaptiveState, at: Snapshot) -> AdaptiveState:
+    """Towards the safe point, as far as the caps would need if they were convex."""
+    excess = np.maximum(at.constraints, 0.0)
+    x = at.x + np.max(excess / (excess + state.room + TINY)) * (state.safe - at.x)
+    back = replace(state, x=run.problem.regularizer.project(x), safe=np.zeros(0))
+    return _seen(back, run.snapshot(back.x))
+
+
+def _values(at: Snapshot) -> Vector:
+    return np.append(at.objective, at.constraints)
+
+
+def _is_too_high(state: AdaptiveState, values: Vector) -> bool:
+    """The objective may rise for the sake of a cap, so all must have risen."""
+    sizes = np.abs(state.first)
+    sizes[0] += max(state.first[0] - state.least, 0.0)
+    return bool((values > state.first + CEILING * sizes).all())
 
 
 def _set_back(state: AdaptiveState, steps: Steps, at: Snapshot) -> AdaptiveState:

@@ -72,6 +72,15 @@ class Kronecker:
         lengths = xp.sqrt(squares) + (LEAST * xp.sqrt(squares.mean()) + 1e-30)
         return self._turned(xp, unbiased * mean / lengths, bases), mean, squares
 
+    @staticmethod
+    def clipped(xp: Any, gradient: Array, squares: Array, steps: Any, most: Any) -> Array:
+        """To `most` times the root mean square of the gradients' lengths."""
+        allowed = most**2 * squares.sum() / (1 - SQUARES**steps)
+        is_long = (gradient @ gradient > allowed) & (allowed > 0)
+        return gradient * xp.sqrt(
+            xp.where(is_long, allowed, 1) / xp.where(is_long, gradient @ gradient, 1)
+        )
+
     def refreshed(self, moments: Moments, gradients: Matrix) -> Moments:
         """In the eigenvectors of the covariances, which have taken in these gradients."""
         covariances = list(moments.covariances)

@@ -36,10 +36,10 @@ def probed_rate(steps: Steps, start: Iterate, planned: int) -> float:
     shares = Cycle(length, 1, 0, 0, 0.0).shares(0, length, 0)
 
     def merit(power: int) -> float:
-        rates, here, seen = USUAL_SHORT * STRIDE**power / math.sqrt(length) * shares, start, []
+        rate, here, seen = USUAL_SHORT * STRIDE**power / math.sqrt(length), start, []
         for number, rows in enumerate(blocks):
-            own = rates[number * steps.block :][: steps.block]
-            here, last = steps.take(here, rows, own, 0.0)
+            own = shares[number * steps.block :][: steps.block]
+            here, last = steps.take(here, rows, rate, own, 0.0)
             if not np.isfinite(here.x).all():
                 return math.inf
             seen.append(last)

@@ -58,6 +58,8 @@ def rows_of_cycle(run: Run, number: int) -> int:
 
 def planned(run: Run, rows: int, rows_per_step: int, before: float) -> Cycle:
     snapshot = max(run.snapshot_rows, 1)
+    # A last point that breaks a cap is moved back, which takes one more.
+    rows -= snapshot * (run.problem.constrained and rows > 3 * snapshot)
     epochs = max(1, round(rows / ((1 + STEPS_PER_SNAPSHOT) * snapshot)))
     return Cycle(max(0, (rows - epochs * snapshot) // rows_per_step), epochs, 0, 0, before)
 

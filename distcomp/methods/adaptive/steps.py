@@ -27,6 +27,9 @@ BLOCK_STEPS, BLOCK_BYTES = 32, 16 << 20
 RUN_SHARE = 0.25
 # What the slope that holds an entry on a bound or a kink keeps of itself in a step.
 SLOPE = 0.98
+# One batch with a huge loss can undo many steps, so at the full rate a gradient is clipped at this
+# many times the usual length. That is a bias, so the limit rises as the rate falls.
+CLIPPED = 2.0
 # The multiplications in a gradient that take about as long as a round of calls to the workers.
 CALL_WORK = 5e8
 
@@ -83,11 +86,14 @@ class Steps:
     def start(self, at: Snapshot, figures: Vector | None) -> Iterate:
         return Iterate(at.x, self.metric.first(), self.tracker.reset(at, figures), 0 * at.x)
 
+    def values(self, here: Iterate, seen: Array) -> Vector:
+        """Estimates of the objective, and of each cap's excess."""
+        regularizer, values = self.run.problem.regularizer, self.tracker.values(seen)
+        return np.append(values[0] + regularizer.value(regularizer.project(here.x)), values[1:])
+
     def merit(self, here: Iterate, seen: Array) -> float:
-        regularizer = self.run.problem.regularizer
-        return self.tracker.merit(here.figures, seen) + regularizer.value(
-            regularizer.project(here.x)
-        )
+        values = self.values(here, seen)
+        return float(values[0] + self.tracker.prices(here.figures) @ np.maximum(values[1:], 0.0))
 
     def gradients(self, points: list[Vector], figures: Vector, drawn: int) -> list[Vector]:
         """On the next batch."""
@@ -107,14 +113,16 @@ class Steps:
         )
         return fetched_ahead(jobs, overlaps=self.run.engine.workers > 0 and not self._on_workers)
 
-    def take(self, here: Iterate, rows: Rows, rates: Vector, share: float) -> tuple[Iterate, Array]:
-        """A step for each rate on this block, each that `share` of the schedule. With them comes
-        what they saw. They end where `x` is no longer finite.
+    def take(
+        self, here: Iterate, rows: Rows, rate: float, rates: Vector, share: float
+    ) -> tuple[Iterate, Array]:
+        """A step on this block for each of these shares of the rate, each that `share` of the
+        schedule. With them comes what they saw. They end where `x` is no longer finite.
         """
         first, seen = 0, []
         while first < len(rates) and np.isfinite(here.x).all():
             count = max(1, int(RUN_SHARE * here.moments.steps))
-            here, last = self._run(here, rows, first, rates[first : first + count], share)
+            here, last = self._run(here, rows, first, rate, rates[first : first + count], share)
             first += count
             seen.append(last)
         return here, np.concatenate(seen)
@@ -129,12 +137,12 @@ class Steps:
         return (*arrays, places[0])
 
     def _run(
-        self, here: Iterate, rows: Rows, first: int, rates: Vector, share: float
+        self, here: Iterate, rows: Rows, first: int, rate: float, rates: Vector, share: float
     ) -> tuple[Iterate, Array]:
         moments, tally, kind = here.moments, self.run.tally, self._type
         inputs, steps = self.tracker.inputs(here.figures).astype(kind), SINGLE(moments.steps)
         carry = here.x.astype(kind), here.slope.astype(kind), inputs, moments.mean, moments.squares
-        fixed = self._fixed | {"bases": moments.bases}
+        fixed = self._fixed | {"bases": moments.bases, "rate": np.array(rate, kind)}
         ((x, slope, inputs, mean, squares), _), (gradients, seen) = self._loop.run(
             self._step, (carry, steps), fixed, rows, self.batch, first, rates.astype(kind)
         )
@@ -149,7 +157,7 @@ class Steps:
         moments = self.metric.refreshed(moments, gradients)
         return Iterate(x.astype(np.float64), moments, figures, slope.astype(np.float64)), seen
 
-    def _step(self, carry: Any, fixed: Any, rows: Rows, rate: Any) -> tuple[Any, Sequence[Array]]:
+    def _step(self, carry: Any, fixed: Any, rows: Rows, share: Any) -> tuple[Any, Sequence[Array]]:
         ((x, slope, inputs, mean, squares), steps), xp = carry, self._loop.xp
         gradient, inputs, seen = self._gradient(x, inputs, rows)
         gradient = gradient.astype(x.dtype) + (fixed["ridge"] * x if "ridge" in fixed else 0)
@@ -157,11 +165,12 @@ class Steps:
             slope = SLOPE * slope + (1 - SLOPE) * gradient
             pull, lower, upper = _face(xp, x, slope, fixed)
             gradient = xp.where(lower < upper, gradient + pull, 0)
-        gradient, steps = gradient.astype(SINGLE), steps + 1
+        steps = steps + 1
+        gradient = self.metric.clipped(xp, gradient, squares, steps, CLIPPED / share).astype(SINGLE)
         move, mean, squares = self.metric.direction(
             xp, gradient, mean, squares, fixed["bases"], steps
         )
-        x = x - rate * fixed["units"] * move
+        x = x - share * fixed["rate"] * fixed["units"] * move
         x = xp.clip(x, lower, upper) if "l1" in fixed else x
         return ((x, slope, inputs, mean, squares), steps), (gradient, seen)
 

@@ -78,12 +78,15 @@ class Function:
                 f"{type(error).__name__}: {reason.rstrip('.')}. {self.backend.advice}"
             ) from error
 
-    def sizes(self, rows: Rows) -> list[int]:
-        """Of the pieces."""
+    @staticmethod
+    def full_piece(rows: Rows) -> int:
         width, on_host = sum(math.prod(each.shape[1:]) for each in rows), namespace(rows[0]) is np
         most = (PIECE_NUMBERS if on_host else GPU_PIECE_NUMBERS) // max(width, 1)
-        most = 1 << max(0, (min(most, MOST_ROWS) if on_host else most).bit_length() - 1)
-        whole, left = divmod(rows[0].shape[0], most)
+        return 1 << max(0, (min(most, MOST_ROWS) if on_host else most).bit_length() - 1)
+
+    def sizes(self, rows: Rows) -> list[int]:
+        """Of the pieces."""
+        whole, left = divmod(rows[0].shape[0], most := self.full_piece(rows))
         sizes, seen = [most] * whole, _sizes_seen(self._token)
         if left and (left in seen or len(seen) < MOST_SIZES or not self.backend.compiles):
             seen.add(left)

@@ -1,6 +1,7 @@
 """A team of workers: made whole again when some are lost or hang, and grown when there is room."""
 
 import logging
+import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -49,11 +50,17 @@ class Pool:
         self.top: list[Branch] = []
         self._whole, self._gone = False, set[Member]()
         self._grace, self._next_look = GRACE_SECONDS, 0.0
+        # Mini-batches are fetched on a thread of their own.
+        self._one_round = threading.RLock()
         # For each kind of round.
         self._longest: dict[str, float] = defaultdict(float)
 
     def attempt(self, action: Callable[[], Outcome]) -> Outcome:
         """Run `action`, and run it again on a repaired team if a worker is lost meanwhile."""
+        with self._one_round:
+            return self._attempt(action)
+
+    def _attempt(self, action: Callable[[], Outcome]) -> Outcome:
         losses, timeouts, self._grace = 0, 0, GRACE_SECONDS
         while True:
             try:

@@ -39,5 +39,5 @@ class Corrected(Tracker):
         own = self._plain.updated(figures[: -self.extra], inputs[: -self.extra], seen, share)
         return np.append(own, inputs[-self.extra :])
 
-    def merit(self, figures: Vector, seen: Array) -> float:
-        return self._plain.merit(figures[: -self.extra], seen)
+    def values(self, seen: Array) -> Vector:
+        return self._plain.values(seen)

@@ -49,8 +49,8 @@ class TrackedLevels(Tracker):
     def updated(self, figures: Vector, inputs: Vector, seen: Array, share: float) -> Vector:
         return inputs.astype(np.float64)
 
-    def merit(self, figures: Vector, seen: Array) -> float:
-        return float(seen.mean())
+    def values(self, seen: Array) -> Vector:
+        return np.array([seen.mean()], np.float64)
 
 
 def _linearized(

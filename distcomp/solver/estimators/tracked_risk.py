@@ -22,8 +22,8 @@ from distcomp.runtime.autodiff.tracing import Eager
 from distcomp.solver.estimators.tracking import Tracker
 
 # Each term has these figures: the loss that its factors are measured from, the term's inner mean
-# (for an exponential, the loss's unit), the mean factor, and the term's value. The mean loss's inner
-# figure is the share of the schedule that is done.
+# (for an exponential, the loss's unit), the mean factor, and the term's value. The mean loss's
+# inner figure is the share of the schedule that is done.
 CENTRE, INNER, MEAN_FACTOR, VALUE = range(4)
 # The estimates forget at such a pace that they rest on about this many batches.
 REMEMBERED = 16
@@ -96,10 +96,11 @@ class TrackedRisk(Tracker):
         moved = multipliers + INTEGRAL * share * np.clip(self._excess(table), -1.0, 1.0)
         return np.append(table, np.maximum(moved, 0.0))
 
-    def merit(self, figures: Vector, seen: Array) -> float:
-        goal, table = self._goal, self._table(seen)
-        values = goal.weights @ table[:, VALUE] - goal.bounds
-        return float(values[0] + self._multipliers(figures)[1:] @ np.maximum(values[1:], 0.0))
+    def values(self, seen: Array) -> Vector:
+        return np.asarray(self._goal.weights @ self._table(seen)[:, VALUE] - self._goal.bounds)
+
+    def prices(self, figures: Vector) -> Vector:
+        return self._multipliers(figures)[1:]
 
     def _split(self, figures: Vector) -> tuple[Matrix, Vector]:
         cut = 4 * (1 + len(self._goal.terms))
@@ -118,7 +119,9 @@ class TrackedRisk(Tracker):
                 value = top + math.log(np.mean(np.exp(rate * (losses - top)))) / rate
                 rows.append([value, 1 / rate, 0.0, value])
             else:
-                spread, slope, _ = map(np.mean, term.shape(losses - mean, *term.parameters))
+                spread, slope, _ = (
+                    float(np.mean(k)) for k in term.shape(losses - mean, *term.parameters)
+                )
                 rows.append([mean, spread, slope, term.outer_at(spread)[0]])
         return np.array(rows)
 

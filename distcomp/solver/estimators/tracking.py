@@ -42,5 +42,9 @@ class Tracker(ABC):
         """After steps that saw this, and made this share of their schedule."""
 
     @abstractmethod
-    def merit(self, figures: Vector, seen: Array) -> float:
-        """The objective without the regulariser, with any charge for broken caps."""
+    def values(self, seen: Array) -> Vector:
+        """The objective without the regulariser, and each cap's excess."""
+
+    def prices(self, figures: Vector) -> Vector:
+        """The caps' multipliers."""
+        return figures[:0]
