@@ -65,6 +65,7 @@ def plot(profits, path):
         print(label := f"{name}: mean {each.mean():.2f}, CVaR of the loss {cvar:.2f}")
         axes.hist(each, np.linspace(-3.5, 2, 111), density=True, alpha=0.55, label=label)
     axes.set(xlabel="P&L at expiry, on paths not used in training", ylabel="Density")
+    axes.margins(y=0.25)
     axes.legend(loc="upper left")
     axes.figure.savefig(path, dpi=100)
 
