@@ -54,6 +54,11 @@ class Snapshot:
         """Of a problem that has any. Each must be at most zero."""
         return self.levels[-1].u[1:]
 
+    @property
+    def constraint_terms(self) -> Vector | float:
+        """The size of the terms that each one adds up, where those are known."""
+        return np.inf
+
     def outputs(self) -> tuple[Vector, Array]:
         """The objective without its penalties and then those constraints, with their Jacobian."""
         return self.inner_matrix()

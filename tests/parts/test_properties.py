@@ -69,3 +69,8 @@ def test_passes_counts_every_row_that_is_read(seed, monkeypatch):
     monkeypatch.setattr(LocalEngine, "_reduce", reducing)
     monkeypatch.setattr(LocalEngine, "gather", gathering)
     assert quietly(problem).passes == pytest.approx(sum(read) / rows.n_rows)
+
+
+@pytest.mark.parametrize("seed", [686, 1524, 1791, 2261])
+def test_a_huge_code_hides_neither_a_gain_nor_a_broken_limit(seed):
+    assert not faults(seed)[1]

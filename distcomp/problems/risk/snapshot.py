@@ -48,6 +48,12 @@ class RiskSnapshot(Snapshot):
     def constraints(self) -> Vector:
         return self.values[1:]
 
+    @property
+    def constraint_terms(self) -> Vector:
+        sizes = np.full(len(self.values), np.inf)
+        sizes[self.rows] = np.abs(self.weights) @ np.abs(self.terms)
+        return sizes[1:]
+
     def outputs(self) -> tuple[Vector, Matrix]:
         """The chain's own numbers can overflow where these do not."""
         return self.values, self.jacobian

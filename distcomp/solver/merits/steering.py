@@ -18,6 +18,9 @@ from distcomp.solver.steps.proximal import Step
 SATURATED = 0.999
 # The share of a violation's terms that rounding can leave of it.
 VIOLATION_ROUNDING = 1e-12
+# One huge cell can inflate a constraint's slope, but no more than this share of what its value adds
+# up is put down to rounding.
+MOST_ROUNDING = 1e-7
 # A step that leaves at most this share of the violation needs no comparison.
 NEARLY_FEASIBLE = 0.1
 # Otherwise it must meet the constraints if a step can, and else gain this share of the most.
@@ -67,7 +70,8 @@ def linearized_constraints(at: Snapshot, x: Vector) -> Vector:
 def relative_violation(at: Snapshot) -> float:
     """The largest beyond rounding, over its terms' size where that is below 1. It is at most 1."""
     sizes = abs(at.outputs()[1][1:]) @ np.abs(at.x)
-    excess = (at.constraints - LONG_ROUNDING * sizes) / np.clip(sizes, TINY, 1.0)
+    rounding = np.minimum(LONG_ROUNDING * sizes, MOST_ROUNDING * at.constraint_terms)
+    excess = (at.constraints - rounding) / np.clip(sizes, TINY, 1.0)
     return min(float(excess.max(initial=0.0)), 1.0)
 
 
