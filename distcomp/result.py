@@ -21,7 +21,6 @@ class Record:
         objective: the objective at the iterate, with the regulariser.
         stationarity: the estimated gap to the optimum, relative to the objective.
         violation: the largest constraint value above zero.
-        x: the iterate, in the record that a callback gets. In a history it is None.
     """
 
     epoch: int
@@ -33,7 +32,9 @@ class Record:
 
     @property
     def x(self) -> Vector | None:
-        """It is no field, so it is neither compared nor saved."""
+        """The iterate, in the record that a callback gets. It is neither compared nor saved, and
+        in a history it is None.
+        """
         return vars(self).get("_x")
 
     def _at(self, x: Vector) -> "Record":

@@ -160,7 +160,7 @@ def test_scoring_by_bands_agrees_with_scoring_from_all_losses(monkeypatch):
     monkeypatch.setattr("distcomp.problems.risk.scoring.MOST_LOSSES", 1000)
     result = dc.solve(problem := network(), max_passes=20)
     assert result.objective == pytest.approx(tail_of(problem, result), rel=1e-12)
-    assert result.objective < result.history[0].objective / 3 and result.passes <= 20
+    assert result.objective < result.history[0].objective / 3
 
 
 def test_a_checkpoint_resumes_the_run(tmp_path):

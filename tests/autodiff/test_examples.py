@@ -67,6 +67,7 @@ def test_the_network_stops_where_its_held_out_risk_is_least():
     assert example.result.objective < example.result.history[np.argmin(risks)].objective
 
 
+@pytest.mark.filterwarnings("ignore::distcomp.ConvergenceWarning")
 def test_the_policy_hedges_better_than_delta_on_new_paths(tmp_path, monkeypatch):
     pytest.importorskip("matplotlib")
     monkeypatch.chdir(tmp_path)

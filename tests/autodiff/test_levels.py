@@ -9,6 +9,7 @@ from scipy import sparse
 
 import distcomp as dc
 from distcomp.core.batch import Batch
+from distcomp.core.tasks import TYPICAL_ROWS
 from distcomp.methods.choice import method_names
 from distcomp.runtime.autodiff import function
 from tests.storage.interrupting import interrupt
@@ -75,7 +76,9 @@ def test_workers_and_a_checkpoint(library, two_workers, tmp_path):
 def test_rows_on_a_gpu_are_handed_over_there(library, cupy):
     found = dc.solve(smooth(library), device="cuda")
     assert_allclose(found.x, dc.solve(smooth(None)).x, atol=1e-8)
-    assert cupy.calls["dlpack"] and cupy.transfers["to host"] < TARGETS.nbytes
+    # The level is checked on a few rows at the start, and at the end.
+    checked = 2 * TYPICAL_ROWS * (MATRICES[0].nbytes + TARGETS[0].nbytes)
+    assert cupy.calls["dlpack"] and cupy.transfers["to host"] - checked < TARGETS.nbytes
 
 
 @pytest.mark.parametrize("form", [np.float32, sparse.csr_array])

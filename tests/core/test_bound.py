@@ -102,9 +102,9 @@ def test_policy_evaluation(norm, penalties):
     check(dc.models.policy_evaluation(now, following, rewards, 0.9, norm, *penalties), optimum)
 
 
-@pytest.mark.parametrize("method", method_names())
+@pytest.mark.parametrize("method", [each for each in method_names() if each != "adaptive"])
 @pytest.mark.slow
-def test_every_method_gets_a_bound_wherever_it_ends(method):
+def test_every_method_with_a_model_gets_a_bound_wherever_it_ends(method):
     sparse_weights = LIMITS[-1]
     for problem, optimum in (
         (dc.models.portfolio(RETURNS), peers.portfolio_optimum(RETURNS, "variance")),
@@ -183,7 +183,7 @@ def test_a_finished_checkpoint_can_be_certified(tmp_path):
             dc.models.risk_averse(FEATURES, LABELS, "logistic", "semideviation", 1.1, l2=0.1),
             "at most 1",
         ),
-        (dc.models.neyman_pearson(FEATURES, LABELS, 0.3), "Add an l2 penalty"),
+        (dc.models.neyman_pearson(FEATURES, LABELS, 0.3), "Add an l2 or l1 penalty"),
         (dc.models.fair_classifier(FEATURES, LABELS, MEASURED > 0, 0.3, l2=0.1), "not convex"),
         (dc.Problem([dc.level(lambda x, b: x @ x, lambda x, b: 2 * x, RETURNS)], 2), "ready-made"),
     ],

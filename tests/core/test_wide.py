@@ -221,7 +221,7 @@ def test_auto_runs_mini_batches_where_no_factor_fits(monkeypatch, two_workers):
     monkeypatch.setattr(curvature, "is_wide", lambda _: True)
     monkeypatch.setattr(costs, "FACTOR_BYTES", 100_000)
     monkeypatch.setattr(costs, "SKETCH_COPIES", 1)
-    for cluster, method in ((None, "scvrg"), (two_workers, "newton")):
+    for cluster in (None, two_workers):
         result = dc.solve(problem, cluster=cluster)
-        assert (result.method, result.status) == (method, "converged")
+        assert (result.method, result.status) == ("scvrg", "converged")
         assert result.objective == pytest.approx(optimum, rel=1e-9)

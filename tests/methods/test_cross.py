@@ -24,13 +24,15 @@ REGULARIZED = [
 NONSMOOTH = ["l1 norm", "l2 norm", "max norm", "maximum", "exact penalty"]
 KINDS = [*SMOOTH, *REGULARIZED, *NONSMOOTH, "constraints"]
 # Their noise never dies out, so they get only so close.
-NOISY = {"scgd", "asc-pg", "scsc", "nasa", "sor", "ror"}
+NOISY = {"scgd", "asc-pg", "scsc", "nasa", "sor", "ror", "adaptive"}
 GENERAL = {"auto", "newton", "prox-linear"}
 
 
 def accepts(name, kind):
     if name == "augmented-lagrangian":
         return kind == "constraints"
+    if name == "adaptive":
+        return kind in [*SMOOTH, "l1", "l2", "elastic net", "box"]
     return name in GENERAL or (kind in SMOOTH + REGULARIZED and name != "band")
 
 
