@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import distcomp as dc
 from distcomp import regularizers as r
+from distcomp.methods import METHODS
 from distcomp.solver.linalg.metric import DenseMetric, LimitedMetric
 from distcomp.solver.linalg.preconditioners import LowRank
 from distcomp.solver.steps.proximal import proximal_step
@@ -133,7 +134,7 @@ def test_smooth_nonsmooth_and_constrained_problems_match_cvxpy(case):
 
 
 @pytest.mark.filterwarnings("ignore::distcomp.ConvergenceWarning")
-@pytest.mark.parametrize("method", [k for k in method_names() if k not in ("band", "adaptive")])
+@pytest.mark.parametrize("method", [k for k in METHODS if k not in ("band", "adaptive")])
 def test_every_method_takes_blocks(method):
     ours = r.simplex().on(slice(3)) + r.ball(0.3).on([3, 4]) + OWN.on([-1]) + r.l2(0.1)
 
