@@ -67,12 +67,17 @@ class AutodiffLosses(RowLosses):
         return Batch(batch.arrays, batch.with_arrays().on_host().weights, batch.places)
 
     def linearized(self, batch: Batch, x: Vector) -> tuple[Array, Pullback]:
+        size = self._function.padded(batch.arrays)
+        whole = batch if size == batch.size else batch.taken(np.arange(size) % batch.size)
         with self._function.explaining():
-            pieces = list(self._pieces(batch, x))
-            losses = np.concatenate([self._checked(*each) for each in pieces])
+            pieces = list(self._pieces(whole, x))
+            losses = np.concatenate([self._checked(*each) for each in pieces])[: batch.size]
 
         def pullback(multiples: Array) -> Array:
             several = np.atleast_2d(multiples * np.ones(batch.size))
+            several = (
+                np.pad(several, ((0, 0), (0, size - batch.size))) if whole is not batch else several
+            )
             with self._function.explaining():
                 total = sum(in_groups(bound.vjp, several[:, rows]) for rows, bound in pieces)
             return np.reshape(total, (*np.shape(multiples)[:-1], x.size))

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import distcomp as dc
+from distcomp.core.batch import Batch
 from distcomp.methods.adaptive import steps
 from distcomp.methods.adaptive.adaptive import PLATEAU
 from distcomp.solver.stream import fetched_ahead, shuffled
@@ -192,6 +193,15 @@ def test_sorted_shards_and_a_killed_worker_change_nothing(two_workers):
     problem = linear(np.argsort(LINEAR), **CONVEX["cvar"])
     there = dc.solve(problem, "adaptive", max_passes=12, cluster=two_workers)
     assert there.objective == pytest.approx(dc.solve(problem).objective, rel=0.02)
+
+
+def test_a_batch_of_any_size_gives_its_own_losses_and_gradient():
+    losses, x = linear().row_losses, np.arange(6.0)
+    for size in range(100, 130):
+        rows, factors = (FEATURES[:size], LINEAR[:size]), CURVED[:size]
+        found, pull = losses.linearized(Batch(rows), x)
+        assert_allclose(found, (rows[0] @ x - rows[1]) ** 2)
+        assert_allclose(pull(factors), 2 * factors * (rows[0] @ x - rows[1]) @ rows[0])
 
 
 def test_workers_compute_costly_gradients(two_workers, monkeypatch):

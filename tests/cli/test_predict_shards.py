@@ -29,6 +29,7 @@ def write(frame):
 
 
 @pytest.mark.parametrize("workers", [0, 2])
+@pytest.mark.slow
 def test_shards_give_the_predictions_and_scores_of_one_file(whole, workers, request):
     if workers:
         request.getfixturevalue("two_workers")

@@ -292,6 +292,7 @@ def test_on_workers_the_driver_loads_no_rows_itself(
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/status"), reason="needs Linux's peak memory")
 @pytest.mark.parametrize("kind", ["npy", "parquet"])
+@pytest.mark.slow
 def test_a_large_shard_is_never_resident(tmp_path, kind):
     shape = (1_200_000, 100)
     if kind == "npy":

@@ -104,5 +104,6 @@ def scenario(folder):
             time.sleep(0.1)
 
 
+@pytest.mark.slow
 def test_blocks_go_to_the_workers_in_order_and_are_released(tmp_path):
     run_python(f"from {__name__} import scenario; scenario({str(tmp_path)!r})", timeout=150)

@@ -266,6 +266,7 @@ def test_code_pages(tmp_path, names, encoding):
     assert list(dc.read_returns(tmp_path / "r.csv")) == names[1:]
 
 
+@pytest.mark.slow
 def test_a_name_that_no_font_has_is_reported(tmp_path):
     # The last is of a plane that Unicode leaves empty.
     path = written(RETURNS.set_axis(["Ünï", "Жук", "x\U00050000"], axis=1), tmp_path)

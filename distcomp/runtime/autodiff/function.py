@@ -23,6 +23,8 @@ PIECE_NUMBERS, GPU_PIECE_NUMBERS = 1 << 19, 1 << 23
 MOST_ROWS, MOST_PRODUCTS = 4096, 128
 # Each size of a piece is compiled. After so many, the rest of a batch is cut into powers of BASE.
 MOST_SIZES, BASE = 8, 8
+# A worker's share of a mini-batch differs in each step. It is padded to a size of so many bits.
+PADDED_BITS = 4
 
 
 class Function:
@@ -77,6 +79,19 @@ class Function:
                 f"{self.name} cannot be differentiated by {self.library}: "
                 f"{type(error).__name__}: {reason.rstrip('.')}. {self.backend.advice}"
             ) from error
+
+    def padded(self, rows: Rows) -> int:
+        """A size for these rows that is one piece, where their own would be cut into many."""
+        size, seen = rows[0].shape[0], _sizes_seen(self._token)
+        if (
+            len(self.sizes(rows)) == 1
+            or size > self.full_piece(rows)
+            or namespace(rows[0]) is not np
+        ):
+            return size
+        stride = 1 << max(0, size.bit_length() - PADDED_BITS)
+        seen.add(size := math.ceil(size / stride) * stride)
+        return size
 
     @staticmethod
     def full_piece(rows: Rows) -> int:
