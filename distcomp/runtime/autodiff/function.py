@@ -82,7 +82,7 @@ class Function:
 
     def padded(self, rows: Rows) -> int:
         """A size for these rows that is one piece, where their own would be cut into many."""
-        size, seen = rows[0].shape[0], _sizes_seen(self._token)
+        size, seen = int(rows[0].shape[0]), _sizes_seen(self._token)
         if (
             len(self.sizes(rows)) == 1
             or size > self.full_piece(rows)
