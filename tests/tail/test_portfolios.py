@@ -198,7 +198,7 @@ def test_the_least_smooth_risk(risk, method):
         ({"confidence": 0}, "strictly between 0 and 1, not 0$"),
         ({"confidence": 1}, 'the largest loss is the risk "worst"'),
         ({"confidence": np.nan}, "finite number"),
-        ({"objective": "minrisk"}, "min-risk"),
+        ({"objective": "min-rsk"}, "min-risk"),
         ({"objective": "min-risk", "risk": "entropic"}, "no risk term"),
         ({"objective": "min-risk", "risk_aversion": 2}, "would ignore risk_aversion=2"),
         ({"risk": "CVaaR"}, "cvar"),
